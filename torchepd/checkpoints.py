@@ -1,0 +1,114 @@
+"""Checkpoints: safetensors files whose JSON metadata says how to rebuild the model."""
+
+import json
+import math
+import os
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+
+from torchepd import recognition
+from torchepd.detectors import DEFAULT, METHODS
+from torchepd.detectors.base import Detector
+from torchepd.detectors.model import Model
+from torchepd.io.atomic import replacing
+
+FORMAT_VERSION = 1
+WEIGHTS = Path(__file__).parent / "weights"
+OPTIONS = ("threshold", "min_speech", "min_silence", "pad", "max_speech")
+
+_LOCATIONS = {name: f"torchepd.detectors.{method.location}" for name, method in METHODS.items()} | {
+    name: f"torchepd.recognition.{location}" for name, location in recognition.METHODS.items()
+}
+
+
+def load(detector: str | os.PathLike[str] = DEFAULT) -> Detector:
+    """A detector by name or from a checkpoint, on the CPU, in eval mode, its weights frozen.
+
+    Raises:
+        ValueError: the name is unknown, or the file is no detector's checkpoint.
+        FileNotFoundError: the checkpoint is missing.
+    """
+    if not isinstance(detector, str | os.PathLike):
+        raise TypeError(f"expected a detector's name or a checkpoint's path, not {detector!r}")
+    if isinstance(detector, str) and detector in METHODS:
+        trained = METHODS[detector].trained
+        model = read(WEIGHTS / f"{detector}.safetensors") if trained else build(detector)
+    elif isinstance(detector, str) and not _looks_like_path(detector):
+        raise ValueError(
+            f"unknown detector {detector!r}; give a checkpoint's path or one of: "
+            + ", ".join(METHODS)
+        )
+    else:
+        model = read(detector)
+    if not isinstance(model, Detector):
+        raise ValueError(f"{detector}: holds a {method_of(model)} recogniser, not a detector")
+    return model.eval().requires_grad_(False)
+
+
+def build(method: str, **settings: Any) -> Model:
+    """An untrained model of a registered method."""
+    module, name = _LOCATIONS[method].split(":")
+    return getattr(import_module(module), name)(**settings)
+
+
+def method_of(model: Model) -> str:
+    """The name under which `model`'s class is registered."""
+    location = f"{type(model).__module__}:{type(model).__name__}"
+    for name, known in _LOCATIONS.items():
+        if known == location:
+            return name
+    raise ValueError(f"{type(model).__name__} is not a registered method")
+
+
+def save(model: Model, path: str | os.PathLike[str], *, credits: str | None = None) -> None:
+    """Write a detector or recogniser; `credits` names the data that it was trained on."""
+    options = {name: getattr(model, name) for name in OPTIONS if isinstance(model, Detector)}
+    description = {
+        "format_version": FORMAT_VERSION,
+        "method": method_of(model),
+        "settings": model.settings,
+        "options": {k: None if math.isinf(v) else v for k, v in options.items()},
+        "credits": model.credits if credits is None else credits,
+    }
+    tensors = {k: v.detach().cpu().contiguous().clone() for k, v in model.state_dict().items()}
+    with replacing(path) as scratch:
+        scratch.write_bytes(safetensors.torch.save(tensors, {"torchepd": json.dumps(description)}))
+
+
+def read(path: str | os.PathLike[str]) -> Model:
+    """Whatever model `save` wrote to `path`, in eval mode, its weights frozen."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"{path}: no such checkpoint file")
+    try:
+        with safetensors.safe_open(os.fspath(path), "pt") as file:
+            description = json.loads(file.metadata()["torchepd"])
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        version, method = int(description["format_version"]), str(description["method"])
+    except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path}: not a torchepd checkpoint, or a damaged one") from error
+    if version > FORMAT_VERSION or method not in _LOCATIONS:
+        raise ValueError(
+            f"{path}: method {method!r} in format version {version} needs a newer torchepd"
+        )
+    try:
+        with torch.random.fork_rng(devices=[]):  # loading must not disturb a seeded program
+            model = build(method, **description["settings"])
+        model.load_state_dict(tensors)
+        for name in OPTIONS if isinstance(model, Detector) else ():
+            value = description["options"][name]
+            setattr(model, name, math.inf if value is None else float(value))
+        model.__dict__["credits"] = description["credits"]
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        cause = " ".join(str(error).split())
+        raise ValueError(f"{path}: its contents do not fit method {method!r}: {cause}") from error
+    return model.eval().requires_grad_(False)
+
+
+def _looks_like_path(text: str) -> bool:
+    path = Path(text)
+    return path.is_file() or bool(path.suffix) or len(path.parts) > 1

@@ -1,0 +1,35 @@
+"""The registry of detectors. It imports no torch, so the command line can read it at once."""
+
+from typing import NamedTuple
+
+
+class Method(NamedTuple):
+    """Where a method's class is ("module:Class"), and whether weights ship for it."""
+
+    location: str
+    trained: bool
+    summary: str
+
+
+DEFAULT = "hybrid"
+
+METHODS = {
+    "hybrid": Method("hybrid:Hybrid", True, "neural HMM; the most exact"),
+    "hybrid-live": Method("hybrid_live:HybridLive", True, "neural HMM for live streams"),
+    "dnhmm": Method("dnhmm:DNHMM", True, "wavelet denoising, MFCC and a 3-state HMM"),
+    "hmmseg": Method("hmmseg:HMMseg", True, "MFCC and a 7-state HMM"),
+    "two-hmm": Method("two_hmm:TwoHMM", True, "likelihood ratio of a speech and a silence HMM"),
+    "two-hmm-adaptive": Method(
+        "two_hmm_adaptive:AdaptiveTwoHMM", True, "two-hmm whose silence model follows the noise"
+    ),
+    "discrete-hmm": Method("discrete_hmm:DiscreteHMM", True, "3-state HMM on four energy symbols"),
+    "wavelet-mlr": Method("wavelet_mlr:WaveletMLR", False, "changes of variance by wavelet level"),
+    "voiced": Method("voiced:Voiced", True, "vowels only: energy, voicing and phone models vote"),
+    "energy": Method("energy:Energy", False, "short-term energy between two thresholds"),
+    "ezc": Method("ezc:EZC", False, "energy, widened by zero crossings"),
+    "dnezc": Method("dnezc:DNEZC", False, "ezc after wavelet denoising"),
+    "cepstral": Method("cepstral:Cepstral", False, "differential cepstral distance"),
+    "mlr": Method("mlr:MLR", False, "Gaussian likelihood ratio by band"),
+    "hirsch": Method("hirsch:Hirsch", False, "noise level from histograms by band"),
+    "histogram": Method("histogram:Histogram", False, "two Gaussians fitted to log power"),
+}

@@ -1,0 +1,271 @@
+"""What all detectors share: input checks, tiling, and the step from frames to segments."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchepd.detectors.model import Model
+from torchepd.segments import check_options, frames_to_segments, to_samples
+
+
+class Detection(NamedTuple):
+    """Frame `i` covers samples `[i * hop, (i + 1) * hop)`; frames past a row's length are zero.
+
+    Attributes:
+        probs: `(batch, frames)`, how speech-like each frame is, from 0 to 1.
+        speech: `(batch, frames)` bool, the decision before minimum lengths and padding.
+        lengths: `(batch,)` int64, the frames of each row.
+    """
+
+    probs: Tensor
+    speech: Tensor
+    lengths: Tensor
+
+
+def to_float(pcm: Tensor, dtype: torch.dtype) -> Tensor:
+    """Samples as `dtype`, integer PCM being scaled to [-1, 1)."""
+    if pcm.is_floating_point():
+        return pcm.to(dtype)
+    if pcm.is_complex() or pcm.dtype == torch.bool:
+        raise ValueError("audio must be real floating point or integer PCM")
+    scaled = pcm.to(dtype) / 2.0 ** (8 * pcm.element_size() - 1)
+    return scaled if pcm.is_signed() else scaled - 1.0
+
+
+def on_host(x: Tensor) -> bool:
+    """Whether reading `x`'s values neither stalls a device nor breaks a graph capture."""
+    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
+        if torch.compiler.is_compiling():
+            return False
+    return x.device.type == "cpu"
+
+
+def require_finite(values: Tensor) -> None:
+    """Raise for the first row of `(batch, n)` that holds NaN."""
+    broken = values.sum(1).isnan()
+    if bool(broken.any()):
+        row = int(broken.nonzero()[0, 0])
+        raise ValueError(f"audio holds NaN or infinity (row {row})")
+
+
+class Detector(Model):
+    """Finds speech in a padded batch. A method supplies `score` and `decide`.
+
+    Attributes:
+        sample_rate: the rate of the waveforms that it takes, in Hz.
+        hop: samples a frame.
+        context: samples to either side that a frame's result can depend on, or -1 where the method
+            needs the whole recording. Blocks that start at multiples of `alignment` samples and
+            overlap by `context` give the result of the whole.
+        tile: on the CPU, `score` sees about this many samples at a time, to stay in the cache.
+        threshold, min_speech, min_silence, pad, max_speech: the defaults of `segments`.
+    """
+
+    def __init__(
+        self,
+        *,
+        sample_rate: int,
+        hop: int,
+        context: int = -1,
+        alignment: int = 0,
+        tile: int = 400_000,
+        threshold: float = 0.5,
+        min_speech: float = 0.05,
+        min_silence: float = 0.2,
+        pad: float = 0.03,
+    ) -> None:
+        super().__init__()
+        self.sample_rate = sample_rate
+        self.hop = hop
+        self.context = context
+        self.alignment = alignment or hop
+        self.tile = tile
+        self.threshold = threshold
+        self.min_speech = min_speech
+        self.min_silence = min_silence
+        self.pad = pad
+        self.max_speech = float("inf")
+        # Follows `.to()`, so a detector without weights has a device and a dtype too.
+        self.anchor: Tensor
+        self.register_buffer("anchor", torch.zeros(1), persistent=False)
+
+    def score(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
+        """What `decide` needs of each frame, `(batch, ceil(time / hop), any)`.
+
+        Args:
+            waveforms: `(batch, time)`, float, zero past each row's length; time is at least 1.
+            lengths: `(batch,)` samples, each at least 1.
+        """
+        raise NotImplementedError
+
+    def decide(self, scores: Tensor, frames: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
+        """`probs` and `speech`, both `(batch, frames)`, from scores that are zero past `frames`."""
+        raise NotImplementedError
+
+    def forward(
+        self, waveforms: Tensor, lengths: Tensor | None = None, threshold: float | None = None
+    ) -> Detection:
+        """Judge each frame.
+
+        NaN or infinity raises on the CPU. Elsewhere raising would stall the device, so such a
+        row's `probs` are NaN, and `segments` raises.
+
+        Args:
+            waveforms: `(batch, time)` at `sample_rate`, float or integer PCM.
+            lengths: `(batch,)` samples of each row; what lies past them is ignored.
+            threshold: between 0 and 1; higher finds less speech.
+        """
+        chosen = self.threshold if threshold is None else threshold
+        check_options(chosen, 0.0, 0.0, 0.0, float("inf"))
+        samples = self.checked_lengths(waveforms, lengths)
+        frames = self.frame_count(samples)
+        width = (waveforms.shape[1] + self.hop - 1) // self.hop
+        if waveforms.shape[0] == 0 or waveforms.shape[1] == 0:
+            nothing = self.anchor.new_zeros(waveforms.shape[0], width)
+            return Detection(nothing, nothing > 0, frames)
+
+        if on_host(waveforms):
+            scores, spans = self._score_in_tiles(waveforms, samples, width)
+            require_finite(spans * 0.0)
+        else:
+            scores, spans = self._score_rows(waveforms, samples, True)
+        probs, speech = self._decide_in_full_precision(scores, frames.clamp(min=1), chosen)
+        audible = (spans > 0) & (samples >= self.sample_rate // 20).unsqueeze(1)
+        keep = audible & (torch.arange(width, device=frames.device) < frames.unsqueeze(1))
+        probs = torch.where(keep, probs, 0.0) + spans * 0.0  # hands a broken row's NaN on
+        return Detection(probs, speech & keep, frames)
+
+    @torch.jit.export
+    def segments(
+        self,
+        waveforms: Tensor,
+        lengths: Tensor | None = None,
+        threshold: float | None = None,
+        min_speech: float | None = None,
+        min_silence: float | None = None,
+        pad: float | None = None,
+        max_speech: float | None = None,
+    ) -> Tensor:
+        """Speech as `(n, 3)` int64: row, start sample, end sample (half-open), sorted and apart.
+
+        Pauses under `min_silence` are bridged, speech under `min_speech` is dropped, `pad` is
+        added at both ends, and what exceeds `max_speech` is cut where it is least speech-like.
+        All four are seconds.
+        """
+        with torch.no_grad():
+            found = self.forward(waveforms, lengths, threshold)
+        samples = self.checked_lengths(waveforms, lengths)
+        return self.segments_of(found, samples, min_speech, min_silence, pad, max_speech)
+
+    @torch.jit.export
+    def segments_of(
+        self,
+        found: Detection,
+        lengths: Tensor,
+        min_speech: float | None = None,
+        min_silence: float | None = None,
+        pad: float | None = None,
+        max_speech: float | None = None,
+    ) -> Tensor:
+        """`segments` for frames already judged; `lengths` is `(batch,)` samples."""
+        shortest = self.min_speech if min_speech is None else min_speech
+        pause = self.min_silence if min_silence is None else min_silence
+        margin = self.pad if pad is None else pad
+        longest = self.max_speech if max_speech is None else max_speech
+        check_options(self.threshold, shortest, pause, margin, longest)
+        require_finite(found.probs)
+        return frames_to_segments(
+            found.speech,
+            found.probs,
+            lengths,
+            self.hop,
+            to_samples(shortest, self.sample_rate),
+            to_samples(pause, self.sample_rate),
+            to_samples(margin, self.sample_rate),
+            to_samples(longest, self.sample_rate),
+        )
+
+    def frame_count(self, samples: Tensor) -> Tensor:
+        """Frames that cover `samples`."""
+        return torch.div(samples + (self.hop - 1), self.hop, rounding_mode="floor")
+
+    def checked_lengths(self, waveforms: Tensor, lengths: Tensor | None) -> Tensor:
+        """Each row's samples, int64 on the waveforms' device, once both arguments make sense."""
+        if waveforms.dim() != 2:
+            raise ValueError(f"waveforms must be (batch, time), not {list(waveforms.shape)}")
+        if waveforms.device != self.anchor.device:
+            raise ValueError(
+                f"the waveforms are on {waveforms.device}, the detector on {self.anchor.device}"
+            )
+        batch, time = waveforms.shape[0], waveforms.shape[1]
+        if lengths is None:
+            return torch.full([batch], time, dtype=torch.int64, device=waveforms.device)
+        if lengths.dim() != 1 or lengths.shape[0] != batch:
+            raise ValueError(f"lengths must have shape [{batch}], not {list(lengths.shape)}")
+        if lengths.is_floating_point() or lengths.dtype == torch.bool:
+            raise ValueError("lengths must be integers: the samples of each row")
+        if on_host(lengths) and bool(((lengths < 0) | (lengths > time)).any()):
+            raise ValueError(f"lengths must lie between 0 and the waveforms' {time} samples")
+        return lengths.to(waveforms.device, torch.int64).clamp(0, time)
+
+    def _score_rows(self, rows: Tensor, lengths: Tensor, padded: bool) -> tuple[Tensor, Tensor]:
+        """Scores, and `(batch, 1)` peak-to-peak spans, which show constant and broken rows."""
+        rows = to_float(rows, self.anchor.dtype)
+        own = rows.detach()
+        if padded:
+            inside = torch.arange(rows.shape[1], device=rows.device) < lengths.unsqueeze(1)
+            rows = torch.where(inside, rows, 0.0)
+            own = torch.where(inside, own, rows.detach()[:, :1])
+        spans = own.amax(1, keepdim=True) - own.amin(1, keepdim=True)
+        lengths = lengths.clamp(min=1)
+        if on_host(spans) and not bool(spans.isfinite().all()):
+            rows = rows.nan_to_num(0.0, 0.0, 0.0)  # the caller names the row
+        scores = self._score_in_full_precision(rows, lengths)
+        if padded:
+            steps = torch.arange(scores.shape[1], device=rows.device)
+            live = steps < self.frame_count(lengths).unsqueeze(1)
+            scores = torch.where(live.unsqueeze(2), scores, 0.0)
+        return scores, spans
+
+    def _score_in_tiles(
+        self, waveforms: Tensor, lengths: Tensor, width: int
+    ) -> tuple[Tensor, Tensor]:
+        """`_score_rows` on groups of like length, so that little time goes into padding."""
+        ordered, order = lengths.sort(descending=True)
+        sizes: list[int] = ordered.tolist()
+        scores: list[Tensor] = []
+        spans: list[Tensor] = []
+        first = 0
+        while first < len(sizes):
+            time = max(sizes[first], 1)
+            last = min(first + max(self.tile // time, 1), len(sizes))
+            rows = waveforms[:, :time].index_select(0, order[first:last])
+            part, span = self._score_rows(rows, ordered[first:last], sizes[last - 1] < time)
+            scores.append(torch.nn.functional.pad(part, [0, 0, 0, width - part.shape[1]]))
+            spans.append(span)
+            first = last
+        back = order.argsort()
+        return torch.cat(scores).index_select(0, back), torch.cat(spans).index_select(0, back)
+
+    # Half precision cannot hold spectra or log-likelihoods, so autocast is switched off inside.
+    def _score_in_full_precision(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
+        if not torch.jit.is_scripting():  # noqa: SIM102
+            if _autocasting(waveforms):
+                with torch.autocast(waveforms.device.type, enabled=False):
+                    return self.score(waveforms, lengths)
+        return self.score(waveforms, lengths)
+
+    def _decide_in_full_precision(
+        self, scores: Tensor, frames: Tensor, threshold: float
+    ) -> tuple[Tensor, Tensor]:
+        if not torch.jit.is_scripting():  # noqa: SIM102
+            if _autocasting(scores):
+                with torch.autocast(scores.device.type, enabled=False):
+                    return self.decide(scores, frames, threshold)
+        return self.decide(scores, frames, threshold)
+
+
+def _autocasting(x: Tensor) -> bool:
+    kind = x.device.type
+    return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)

@@ -1,0 +1,21 @@
+"""What a checkpoint needs to know of a module."""
+
+import inspect
+from typing import Any, Self
+
+from torch import nn
+
+
+class Model(nn.Module):
+    """A module that remembers its constructor's arguments, so that a checkpoint can rebuild it.
+
+    Subclasses name every argument, keyword-only, with values that JSON can hold. Defaults are
+    recorded too: a stored model must not change when a default does.
+    """
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        model = super().__new__(cls)
+        parameters = inspect.signature(cls.__init__).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        model.__dict__.update(settings=defaults | kwargs, credits="")
+        return model

@@ -1,0 +1,3 @@
+"""Isolated-word recognisers, by which the papers judge a detector."""
+
+METHODS: dict[str, str] = {}
