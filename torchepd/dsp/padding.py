@@ -1,0 +1,77 @@
+"""Rows of unequal length in one tensor."""
+
+import torch
+from torch import Tensor
+
+
+def exporting() -> bool:
+    """Whether a graph is being captured, so that nothing may branch on a shape or a value."""
+    if not torch.jit.is_scripting():
+        return torch.compiler.is_compiling()
+    return False
+
+
+def on_host(x: Tensor) -> bool:
+    """Whether reading `x`'s values neither stalls a device nor breaks a graph capture."""
+    return x.device.type == "cpu" and not exporting()
+
+
+def ceil_div(lengths: Tensor, step: int) -> Tensor:
+    """How many steps cover each of `lengths`."""
+    return torch.div(lengths + (step - 1), step, rounding_mode="floor")
+
+
+def row_lengths(waveforms: Tensor, lengths: Tensor | None) -> Tensor:
+    """`(batch,)` int64 samples of each row of floating-point `(batch, time)`; all, by default."""
+    if waveforms.dim() != 2:
+        raise ValueError(f"waveforms must be (batch, time), not {list(waveforms.shape)}")
+    if not waveforms.is_floating_point():
+        raise ValueError("waveforms must be floating point")
+    batch, time = waveforms.shape[0], waveforms.shape[1]
+    if lengths is None:
+        return torch.full([batch], time, dtype=torch.int64, device=waveforms.device)
+    if lengths.dim() != 1 or lengths.shape[0] != batch or lengths.is_floating_point():
+        raise ValueError(f"lengths must be integers of shape [{batch}]")
+    if on_host(lengths) and bool(((lengths < 0) | (lengths > time)).any()):
+        raise ValueError(f"lengths must lie between 0 and the waveforms' {time} samples")
+    return lengths.to(waveforms.device, torch.int64)
+
+
+def inside(x: Tensor, lengths: Tensor) -> Tensor:
+    """Which steps of `(batch, steps, ...)` lie within `lengths`: bool `(batch, steps, 1, ...)`."""
+    mask = torch.arange(x.shape[1], device=x.device) < lengths.unsqueeze(1)
+    for _ in range(x.dim() - 2):
+        mask = mask.unsqueeze(-1)
+    return mask
+
+
+def fill_padding(x: Tensor, lengths: Tensor | None, value: float = 0.0) -> Tensor:
+    """`(batch, steps, ...)` with `value` past each row's length; may be `x` itself."""
+    if lengths is None:
+        return x
+    if on_host(lengths):
+        if bool((lengths >= x.shape[1]).all()):
+            return x
+        if x.shape[1] >= 4096 and not x.requires_grad:  # slices beat a mask on long rows
+            filled = x.clone()
+            ends: list[int] = lengths.long().tolist()
+            for row, end in enumerate(ends):
+                filled[row, end:].fill_(value)
+            return filled
+    return x.masked_fill(~inside(x, lengths), value)
+
+
+def take_steps(x: Tensor, steps: Tensor) -> Tensor:
+    """`x[row, steps[row, i]]` of `(batch, steps, ...)`, for int64 `steps` `(batch, n)`."""
+    for _ in range(x.dim() - 2):
+        steps = steps.unsqueeze(-1)
+    return x.gather(1, steps.expand([-1, -1] + list(x.shape[2:])))  # noqa: RUF005 (TorchScript)
+
+
+def repeat_edges(x: Tensor, lengths: Tensor | None, before: int, after: int) -> Tensor:
+    """`(batch, before + steps + after, ...)`: each row's own first and last step repeated."""
+    steps = torch.arange(-before, x.shape[1] + after, device=x.device)
+    steps = steps.clamp(0, x.shape[1] - 1).unsqueeze(0).expand(x.shape[0], -1)
+    if lengths is not None:
+        steps = torch.minimum(steps, (lengths - 1).clamp(min=0).unsqueeze(1))
+    return take_steps(x, steps)

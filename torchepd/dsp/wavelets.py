@@ -1,0 +1,106 @@
+"""The discrete wavelet transform, as PyWavelets computes it in its default "symmetric" mode."""
+
+import numpy as np
+import pywt
+import torch
+from torch import Tensor, nn
+
+from torchepd.dsp.framing import windows
+from torchepd.dsp.padding import fill_padding, row_lengths
+
+
+class DWT(nn.Module):
+    """The transform and its inverse for one of PyWavelets' discrete wavelets, such as "db8".
+
+    The filters are laid out as banded matrices that give `block` coefficients at a time: a matrix
+    product is several times faster than a one-channel convolution.
+
+    Attributes:
+        taps: the length of the filters.
+    """
+
+    def __init__(self, wavelet: str = "bior2.2") -> None:
+        super().__init__()
+        if wavelet not in pywt.wavelist(kind="discrete"):
+            raise ValueError(
+                f"unknown wavelet {wavelet!r}; try haar, db8, sym4, coif2 or bior2.2, or another "
+                'of pywt.wavelist(kind="discrete")'
+            )
+        low, high, inverse_low, inverse_high = pywt.Wavelet(wavelet).filter_bank
+        self.taps = len(low)
+        self.block = 16
+        lag = np.arange(2 * self.block + self.taps - 2)[:, None] - 2 * np.arange(self.block)
+        analysis = np.stack([_banded(taps[::-1], lag) for taps in (low, high)])
+        reach = np.arange(self.block + self.taps // 2 - 1)[:, None]
+        lag = np.arange(2 * self.block) + self.taps - 2 - 2 * reach
+        synthesis = np.concatenate([_banded(taps, lag) for taps in (inverse_low, inverse_high)])
+        self.analysis: Tensor
+        self.synthesis: Tensor
+        self.register_buffer("analysis", torch.tensor(analysis), persistent=False)
+        self.register_buffer("synthesis", torch.tensor(synthesis), persistent=False)
+
+    def forward(self, waveforms: Tensor, level: int, lengths: Tensor | None = None) -> list[Tensor]:
+        """`[approximation, coarsest detail, ..., finest detail]` of `(batch, time)`.
+
+        Each is `(batch, n)`, zero past the row's own count, which `sizes` gives.
+        """
+        samples = row_lengths(waveforms, lengths)
+        if level < 0:
+            raise ValueError(f"level must be 0 or more, not {level}")
+        if waveforms.shape[1] == 0:
+            raise ValueError("waveforms must hold at least one sample")
+        sizes = self.sizes(samples, level)
+        bands = self.decompose(fill_padding(waveforms, samples), sizes)
+        return [
+            fill_padding(band, sizes[min(level + 1 - i, level)]) for i, band in enumerate(bands)
+        ]
+
+    @torch.jit.export
+    def inverse(self, coefficients: list[Tensor], lengths: Tensor | None = None) -> Tensor:
+        """`(batch, time)` from what `forward` gives; zero past `lengths`, the rows' samples.
+
+        As in PyWavelets, an odd `time` comes back one sample longer.
+        """
+        signal = coefficients[0]
+        for detail in coefficients[1:]:
+            size = 2 * detail.shape[1] - self.taps + 2
+            count = (size + 2 * self.block - 1) // (2 * self.block)
+            reach = self.block + self.taps // 2 - 1
+            near = [windows(band, reach, self.block, count) for band in (signal, detail)]
+            blocks = torch.cat(near, 2) @ self.synthesis.to(signal.dtype)
+            signal = blocks.flatten(1).narrow(1, 0, size)
+        return fill_padding(signal, lengths)
+
+    @torch.jit.export
+    def sizes(self, lengths: Tensor, level: int) -> Tensor:
+        """`(level + 1, batch)`: each row's samples, then its coefficients at levels 1, 2, ..."""
+        scale = 2 ** torch.arange(level + 1, device=lengths.device).unsqueeze(1)
+        return torch.div(lengths + (scale - 1) * (self.taps - 1), scale, rounding_mode="floor")
+
+    def decompose(self, waveforms: Tensor, sizes: Tensor) -> list[Tensor]:
+        """`forward` for finite padding, which leaves meaningless values past a row's `sizes`."""
+        margin = self.taps - 2
+        own = sizes[:-1].clamp(min=1).unsqueeze(2)
+        edge = torch.arange(-margin, margin + 1, device=sizes.device)
+        outside = edge + own * (edge >= 0)
+        folded = outside % (2 * own)
+        sources, targets = torch.minimum(folded, 2 * own - 1 - folded), outside + margin
+        low, high = self.analysis.to(waveforms.dtype).unbind(0)
+        signal = waveforms
+        bands: list[Tensor] = []
+        for level in range(sizes.shape[0] - 1):
+            size = (signal.shape[1] + self.taps - 1) // 2
+            count = (size + self.block - 1) // self.block
+            after = 2 * self.block * (count + 1) - signal.shape[1]
+            extended = nn.functional.pad(signal, [margin, after])
+            extended.scatter_(1, targets[level], signal.gather(1, sources[level]))
+            near = extended.unfold(1, low.shape[0], 2 * self.block).contiguous()
+            bands.insert(0, (near @ high).flatten(1).narrow(1, 0, size))
+            signal = (near @ low).flatten(1).narrow(1, 0, size)
+        bands.insert(0, signal)
+        return bands
+
+
+def _banded(taps: list[float], lag: np.ndarray) -> np.ndarray:
+    within = (lag >= 0) & (lag < len(taps))
+    return np.where(within, np.take(taps, lag, mode="clip"), 0.0).astype(np.float32)
