@@ -1,0 +1,67 @@
+"""The default detector: a small network supplies the emissions of an HMM."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchepd.detectors.base import Detector
+from torchepd.detectors.neural.durations import SCORES, Durations
+from torchepd.detectors.neural.front_end import HOP, SAMPLE_RATE, Contrast, LogMel
+from torchepd.detectors.neural.network import Network
+from torchepd.hmm import windowed
+
+LAYERS = ((3, 1), (3, 1), (3, 2), (3, 4), (3, 8), (3, 16), (3, 2), (3, 1))
+
+
+class Hybrid(Detector):
+    """Log-mel contrast, dilated convolutions, and the posteriors of a six-state HMM.
+
+    Args:
+        stride: 10 ms frames that the network takes, and scores, at each step.
+        width: channels of each layer.
+        layers: taps and dilation of each layer.
+    """
+
+    def __init__(
+        self, *, stride: int = 4, width: int = 96, layers: Sequence[Sequence[int]] = LAYERS
+    ) -> None:
+        contrast = Contrast(stride, doublings=6)
+        network = Network(contrast.width, width, layers, stride * SCORES, causal=False)
+        frames = (contrast.ahead + network.reach // 2 + 2) * stride + windowed.MEMORY
+        grid = windowed.CHUNK * stride
+        super().__init__(
+            sample_rate=SAMPLE_RATE,
+            hop=HOP,
+            context=(frames // grid + 2) * grid * HOP,
+            alignment=grid * HOP,
+            min_silence=0.25,
+        )
+        self.stride = stride
+        self.log_mel = LogMel()
+        self.contrast = contrast
+        self.network = network
+        self.durations = Durations()
+
+    def features(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
+        """The network's input, `(batch, steps, any)`."""
+        step = self.stride * self.hop
+        steps = (waveforms.shape[1] + step - 1) // step
+        bands, heard = self.log_mel(waveforms, lengths, steps * self.stride)
+        return self.contrast(bands, heard)
+
+    def emit(self, features: Tensor, lengths: Tensor) -> Tensor:
+        """Scores `(batch, steps * stride, 3)` for rows of `lengths` samples."""
+        starts = torch.arange(features.shape[1], device=lengths.device) * (self.stride * self.hop)
+        inside = (starts < lengths.unsqueeze(1)).unsqueeze(2).to(features.dtype)
+        return self.network(features, inside).unflatten(2, [self.stride, -1]).flatten(1, 2)
+
+    def score(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
+        frames = (waveforms.shape[1] + self.hop - 1) // self.hop
+        return self.emit(self.features(waveforms, lengths), lengths).narrow(1, 0, frames)
+
+    def decide(self, scores: Tensor, frames: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
+        emissions = self.durations.log_emissions(scores).exp()
+        states = windowed.smoothed(emissions, self.durations.log_transitions().exp())
+        probs = (states @ self.durations.routes[0]).clamp(0.0, 1.0)
+        return probs, probs > threshold

@@ -1,0 +1,85 @@
+"""The hybrid for live audio: it looks a fixed, short way ahead."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchepd.detectors.base import Detector
+from torchepd.detectors.neural.durations import SCORES, Durations
+from torchepd.detectors.neural.front_end import HOP, SAMPLE_RATE, Contrast, LogMel
+from torchepd.detectors.neural.network import Network
+from torchepd.hmm import windowed
+
+LAYERS = ((3, 1), (3, 1), (3, 2), (2, 6), (2, 12), (2, 20), (3, 1))
+
+
+class HybridLive(Detector):
+    """`Hybrid` with a running mean, causal convolutions and fixed-lag smoothing.
+
+    Args:
+        stride: 10 ms frames that the network takes, and scores, at each step.
+        width: channels of each layer.
+        layers: taps and dilation of each layer.
+        delay: steps that the network has heard past the frames that it scores.
+        lag: frames of scores that the HMM waits for before it decides.
+
+    Attributes:
+        look_ahead: the most samples past a frame's end on which its result depends.
+    """
+
+    def __init__(
+        self,
+        *,
+        stride: int = 2,
+        width: int = 64,
+        layers: Sequence[Sequence[int]] = LAYERS,
+        delay: int = 2,
+        lag: int = 2,
+    ) -> None:
+        contrast = Contrast(stride, doublings=10, decay=0.984)
+        network = Network(contrast.width, width, layers, stride * SCORES, causal=True)
+        frames = (2**contrast.doublings + network.reach + 2) * stride + windowed.MEMORY
+        grid = windowed.CHUNK * stride
+        super().__init__(
+            sample_rate=SAMPLE_RATE,
+            hop=HOP,
+            context=(frames // grid + 2) * grid * HOP,
+            alignment=grid * HOP,
+            min_speech=0.03,
+            min_silence=0.15,
+        )
+        self.stride, self.delay, self.lag = stride, delay, lag
+        self.log_mel = LogMel()
+        self.contrast = contrast
+        self.network = network
+        self.durations = Durations()
+        self.look_ahead = (stride - 1 + delay * stride + lag) * HOP + self.log_mel.overhang
+
+    def features(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
+        """The network's input, `(batch, steps + delay, any)`; zero past a row's end."""
+        step = self.stride * self.hop
+        steps = (waveforms.shape[1] + step - 1) // step + self.delay
+        bands, heard = self.log_mel(waveforms, lengths, steps * self.stride)
+        return self.contrast(bands, heard)
+
+    def emit(self, features: Tensor, lengths: Tensor) -> Tensor:
+        """Scores `(batch, steps * stride, 3)`."""
+        late = self.network(features)[:, self.delay :]
+        return late.unflatten(2, [self.stride, -1]).flatten(1, 2)
+
+    def score(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
+        frames = (waveforms.shape[1] + self.hop - 1) // self.hop
+        return self.emit(self.features(waveforms, lengths), lengths).narrow(1, 0, frames)
+
+    def decide(self, scores: Tensor, frames: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
+        emissions = self.durations.log_emissions(scores).exp()
+        transitions = self.durations.log_transitions().exp()
+        coming = pad(emissions, [0, 0, 0, self.lag], value=1.0)
+        future = torch.ones_like(emissions)
+        for ahead in range(self.lag, 0, -1):
+            future = (future * coming.narrow(1, ahead, emissions.shape[1])) @ transitions.T
+        joint = windowed.filtered(emissions, transitions) * future
+        probs = ((joint @ self.durations.routes[0]) / joint.sum(2)).clamp(0.0, 1.0)
+        return probs, probs > threshold

@@ -1,0 +1,1 @@
+"""What the two hybrids are made of: front end, network and duration model."""

@@ -1,0 +1,45 @@
+"""The hybrids' HMM: a chain of states for a pause, and one for speech."""
+
+import torch
+from torch import Tensor, nn
+
+SCORES = 3  # a frame's evidence for speech, for a pause's start, and for the start of speech
+
+
+class Durations(nn.Module):
+    """Six states in a ring: 0-2 are a pause, 3-5 speech.
+
+    Each chain is entered at its first state, which lasts a frame, and left from its last. A skip
+    arc passes over the middle one. The weights of the loops and skips are learned, and with them
+    how short a pause or a sound can be and how long it tends to last.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        arcs = torch.zeros(6, 6)
+        for first in (0, 3):
+            arcs[first, first + 1], arcs[first, first + 2] = 0.95, 0.05
+            arcs[first + 1, first + 1], arcs[first + 1, first + 2] = 0.85, 0.15
+            arcs[first + 2, first + 2], arcs[first + 2, (first + 3) % 6] = 0.98, 0.02
+        self.arcs = nn.Parameter(arcs.clamp(min=1e-3).log())
+        # Neighbouring frames say much the same, so each counts for a fraction of its logit.
+        self.log_weight = nn.Parameter(torch.tensor(-1.8))
+        routes = torch.zeros(SCORES, 6)
+        routes[0, 3:], routes[1, 0], routes[2, 3] = 1.0, 1.0, 1.0
+        self.routes: Tensor
+        self.forbidden: Tensor
+        self.register_buffer("routes", routes, persistent=False)
+        self.register_buffer("forbidden", arcs == 0, persistent=False)
+
+    def log_transitions(self) -> Tensor:
+        """`(6, 6)`, [from, to]."""
+        return self.arcs.masked_fill(self.forbidden, float("-inf")).log_softmax(1)
+
+    def log_emissions(self, scores: Tensor) -> Tensor:
+        """The network's `(..., 3)` scores as `(..., 6)`; zero scores favour no state."""
+        return self.bounded(scores) @ self.routes
+
+    def bounded(self, scores: Tensor) -> Tensor:
+        """Weighted scores within ±4, so that no frame can rule a state out."""
+        weights = torch.cat([self.log_weight.exp().view(1), self.routes[0, 4:]])
+        return (scores * (weights / 4)).tanh() * 4

@@ -1,0 +1,55 @@
+"""The emission model: residual convolutions over time."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import conv2d, pad
+
+
+class Taps(nn.Module):
+    """A convolution over `(batch, steps, width)`, centred or looking back only.
+
+    Its weight is a matrix, `(width, taps * width)`: a stream applies it as one product, and the
+    optimiser treats it as one.
+    """
+
+    def __init__(self, width: int, taps: int, dilation: int, causal: bool) -> None:
+        super().__init__()
+        self.taps, self.dilation, self.causal = taps, dilation, causal
+        self.reach = (taps - 1) * dilation
+        self.weight = nn.Parameter(torch.randn(width, taps * width) * 0.4 / (taps * width) ** 0.5)
+        self.bias = nn.Parameter(torch.zeros(width))
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.causal:
+            x = pad(x, [0, 0, self.reach, 0])
+        # Time-major data is a channels-last image of height 1, the CPU's fastest layout.
+        kernel = self.weight.unflatten(1, [1, self.taps, -1]).permute(0, 3, 1, 2)
+        image = x.unsqueeze(1).permute(0, 3, 1, 2)
+        margin = 0 if self.causal else self.reach // 2
+        y = conv2d(image, kernel, self.bias, [1, 1], [0, margin], [1, self.dilation])
+        return y.permute(0, 2, 3, 1).squeeze(1)
+
+
+class Network(nn.Module):
+    """`(batch, steps, inputs)` to `(batch, steps, outputs)`; `layers` holds (taps, dilation)."""
+
+    def __init__(
+        self, inputs: int, width: int, layers: Sequence[Sequence[int]], outputs: int, causal: bool
+    ) -> None:
+        super().__init__()
+        self.stem = nn.Linear(inputs, width)
+        self.layers = nn.ModuleList(Taps(width, taps, step, causal) for taps, step in layers)
+        self.head = nn.Linear(width, outputs)
+        self.reach = sum((taps - 1) * step for taps, step in layers)
+
+    def forward(self, features: Tensor, inside: Tensor | None = None) -> Tensor:
+        """`inside`, `(batch, steps, 1)`, is 0 in a row's padding, which then reaches no layer."""
+        hidden = self.stem(features)
+        for layer in self.layers:
+            active = hidden.relu()
+            hidden = layer(active if inside is None else active * inside.to(active.dtype)).add_(
+                hidden
+            )
+        return self.head(hidden.relu())

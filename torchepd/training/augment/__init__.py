@@ -1,0 +1,1 @@
+"""Ways to make clean, labelled speech sound like what users bring."""

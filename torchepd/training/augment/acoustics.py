@@ -1,0 +1,88 @@
+"""What lies between a talker and the file: rooms, microphones, lines and codecs."""
+
+import io
+
+import numpy as np
+import soundfile
+import torch
+from numpy.random import Generator
+from scipy import signal
+
+from torchepd.training.augment.sounds import RATE, log_uniform
+
+
+def simulated_tail(rng: Generator) -> np.ndarray:
+    """A room's response without its direct sound: reflections, then a decay that dulls."""
+    seconds = log_uniform(rng, 0.12, 0.9)
+    t = np.arange(int(seconds * RATE)) / RATE
+    noise = rng.normal(size=len(t))
+    dull = signal.lfilter([0.3], [1, -0.7], noise)
+    bright = (noise - dull) * np.exp(-6.9 * t / (seconds * rng.uniform(0.4, 1)))
+    density = np.minimum((t / rng.uniform(0.01, 0.06)) ** 2 + 0.01, 1)
+    echoes = (rng.random(len(t)) < density) / np.sqrt(density) * (t > rng.uniform(0.002, 0.012))
+    return (dull * np.exp(-6.9 * t / seconds) + bright) * echoes
+
+
+def recorded_tail(rng: Generator, response: np.ndarray) -> np.ndarray:
+    """A measured response without its direct sound, damped so that a hall also gives a room."""
+    tail = response[int(np.abs(response[:RATE]).argmax()) :][:RATE].astype(np.float64)
+    tail[:40] = 0
+    return tail * np.exp(-6.9 * np.arange(len(tail)) / RATE / log_uniform(rng, 0.3, 2.5))
+
+
+def colouring(rng: Generator, hertz: np.ndarray) -> np.ndarray:
+    """Gains at `hertz` of a microphone, a distance or a wall: tilt, bumps and roll-offs."""
+    octaves = np.log2(np.maximum(hertz, 30) / 1000)
+    knots = np.linspace(-5, 3, rng.integers(5, 16))
+    decibels = np.interp(octaves, knots, rng.normal(0, rng.uniform(0, 6), len(knots)))
+    decibels += octaves * rng.normal(-0.5, 2.0)
+    if rng.random() < 0.3:
+        decibels -= np.maximum(octaves - rng.uniform(0, 2.5), 0) * rng.uniform(3, 18)
+    if rng.random() < 0.3:
+        decibels -= np.maximum(rng.uniform(-3.5, -1.3) - octaves, 0) * rng.uniform(6, 18)
+    return 10 ** (decibels / 20)
+
+
+def passband(rng: Generator, hertz: np.ndarray) -> np.ndarray:
+    """Gains at `hertz` of a telephone line, or of a recording made at a lower rate."""
+    low, high = [(300, 3400), (0, 3800), (0, 3900), (0, rng.uniform(3000, 7500))][rng.integers(4)]
+    top = 1 / (1 + np.exp(np.minimum((hertz - high) / rng.uniform(20, 80), 50)))
+    bottom = 1 / (1 + (low / np.maximum(hertz, 1)) ** 6)
+    return np.maximum(top * bottom, log_uniform(rng, 1e-6, 1e-2))
+
+
+def change_speed(audio: np.ndarray, factor: float) -> np.ndarray:
+    """Played `factor` times as fast. Linear interpolation's slight aliasing does no harm here."""
+    size = max(round(len(audio) / factor), 1)
+    rows = torch.from_numpy(np.ascontiguousarray(audio))[None, None]
+    return torch.nn.functional.interpolate(rows, size, mode="linear")[0, 0].numpy()
+
+
+def degrade(rng: Generator, audio: np.ndarray) -> np.ndarray:
+    """Sometimes clip, quantise or encode audio whose peak is 1; then set a random gain."""
+    draw = rng.random()
+    if draw < 0.06:
+        audio = np.clip(audio * log_uniform(rng, 1.5, 30), -1, 1)
+    elif draw < 0.12:
+        levels = log_uniform(rng, 30, 3000)
+        dither = rng.random(len(audio), np.float32) - 0.5 if rng.random() < 0.3 else 0
+        audio = np.round(audio * levels + dither) / levels
+    elif draw < 0.14:
+        audio = through_codec(audio, "WAV", str(rng.choice(["GSM610", "ULAW", "IMA_ADPCM"])))
+    elif draw < 0.143:
+        audio = through_codec(audio, "OGG", "VORBIS")
+    return audio * np.float32(log_uniform(rng, 0.003, 1))
+
+
+def through_codec(audio: np.ndarray, container: str, codec: str) -> np.ndarray:
+    """Encoded and decoded again; the WAV codecs run at a telephone's 8 kHz."""
+    step = 2 if container == "WAV" else 1
+    encoded = io.BytesIO()
+    narrow = np.clip(signal.resample_poly(audio, 1, step) * 0.7, -1, 1)
+    quality = None if container == "WAV" else 1.0
+    soundfile.write(
+        encoded, narrow, RATE // step, codec, format=container, compression_level=quality
+    )
+    encoded.seek(0)
+    decoded = soundfile.read(encoded, len(narrow), dtype="float32")[0]
+    return signal.resample_poly(decoded, step, 1)[: len(audio)].astype(np.float32)

@@ -1,0 +1,53 @@
+"""A manifest's audio, decoded once and kept in memory."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchepd.dsp.resample import resample
+from torchepd.io.audio import mix_down, read_audio
+from torchepd.io.manifests import Entry, read_manifest
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Mono float32 `(time,)` audio, with its speech in seconds, or None where unlabelled."""
+
+    id: str
+    audio: np.ndarray
+    segments: list[tuple[float, float]] | None = None
+    extra: dict[str, Any] = field(default_factory=dict)
+
+
+def load_recordings(
+    manifest: str | os.PathLike[str],
+    sample_rate: int,
+    *,
+    split: str | None = None,
+    keep: Callable[[Entry], bool] | None = None,
+) -> list[Recording]:
+    """The rows of `split` that `keep` accepts, at `sample_rate`; none at all is an error."""
+    entries = [
+        entry
+        for entry in read_manifest(manifest)
+        if (split is None or entry.extra.get("split") == split) and (keep is None or keep(entry))
+    ]
+    if not entries:
+        raise ValueError(f"{manifest}: no recordings" + (f" in split {split!r}" if split else ""))
+    return [_load(entry, sample_rate) for entry in entries]
+
+
+def _load(entry: Entry, sample_rate: int) -> Recording:
+    channels, rate = read_audio(entry.audio_filepath)
+    if channels.size == 0:
+        raise ValueError(f"{entry.audio_filepath}: holds no samples")
+    if not np.isfinite(channels).all():
+        raise ValueError(f"{entry.audio_filepath}: holds NaN or infinity")
+    audio = mix_down(channels)
+    if rate != sample_rate:
+        audio = resample(torch.from_numpy(audio), rate, sample_rate).numpy()
+    return Recording(entry.id, audio, entry.segments, dict(entry.extra))
