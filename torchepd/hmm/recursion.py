@@ -1,0 +1,215 @@
+"""The one recursion behind forward, backward and Viterbi, as a loop or as a two-level scan.
+
+A step adds a frame's emissions to the scores and moves them along the arcs. `best` picks the
+semiring: the best path, or the sum over paths. States are the leading axes and rows the last, so
+that each operator runs over long contiguous vectors.
+
+The scan cuts each row into chunks and steps through all chunks at once, from every start state,
+which gives a transfer matrix a chunk. A binary tree of products then joins the chunks.
+"""
+
+import torch
+from torch import Tensor
+
+
+def wide(x: Tensor) -> Tensor:
+    """`x` in the precision that sums over hours of frames need, where the device has it."""
+    return x.float() if x.is_mps else x.double()
+
+
+def combine(paths: Tensor, best: bool) -> Tensor:
+    """Maximum or log-sum-exp over the first axis. It overwrites `paths`."""
+    if best:
+        return paths.amax(0)
+    peak = paths.detach().amax(0)
+    # The clamps keep -inf out of the gradient, and `exp` off its slow path for tiny results.
+    shares = paths.sub_(peak.clamp(min=-3e38)).clamp_(min=-80.0).exp_()
+    return shares.sum(0).log_().add_(peak)
+
+
+def chunk_count(rows: int, steps: int, states: int, on_cpu: bool) -> int:
+    """Chunks to cut each row into, a power of two; one means a plain loop.
+
+    The scan does `states` times the arithmetic in far fewer operators. On a CPU that pays while a
+    step of the loop is too small to outweigh its dispatch; elsewhere it nearly always does.
+    """
+    cube = states * states * states
+    if steps < 16 or (rows * cube > 12_000 if on_cpu else states > 64):
+        return 1
+    chunks = 2
+    while chunks * chunks < steps and (not on_cpu or rows * chunks * cube < 250_000):
+        chunks *= 2
+    if on_cpu:
+        while chunks * 8 <= steps and rows * chunks * cube < 60_000:
+            chunks *= 2
+    elif states <= 16:
+        while chunks * 16 < steps:
+            chunks *= 2
+    return chunks
+
+
+def last_scores(emissions: Tensor, arcs: Tensor, start: Tensor, live: Tensor | None) -> Tensor:
+    """Log-sums over the paths through all steps.
+
+    Args:
+        emissions: `(rows, steps, states)`.
+        arcs: `(states, states, 1 or rows)`, from and to.
+        start: `(states, rows)`.
+        live: `(rows, steps)` bool; a step that is not live changes nothing.
+
+    Returns:
+        `(states, rows)`, wide.
+    """
+    rows, steps, states = emissions.shape
+    chunks = chunk_count(rows, steps, states, emissions.is_cpu)
+    emissions, arcs, live = _cut(emissions, arcs, live, chunks)
+    if chunks == 1:
+        return _sweep(emissions, arcs, start, live, False, False, steps > 2048)[0]
+    whole = _tree(emissions, arcs, live, chunks, False)[-1]
+    return combine(wide(start).unsqueeze(1) + whole, False)
+
+
+def all_scores(
+    emissions: Tensor, arcs: Tensor, start: Tensor, live: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The scores before each step, `(steps, states, rows)`, and `last_scores`.
+
+    The former are each known only up to a constant a step and row.
+    """
+    rows, steps, states = emissions.shape
+    chunks = chunk_count(rows, steps, states, emissions.is_cpu)
+    emissions, arcs, live = _cut(emissions, arcs, live, chunks)
+    if chunks > 1:
+        start = wide(start)
+        levels = _tree(emissions, arcs, live, chunks, False)
+        for depth in range(len(levels) - 1):
+            halves = levels[len(levels) - 2 - depth]
+            middle = combine(start.unsqueeze(1) + halves[:, :, 0::2], False)
+            start = torch.stack([start, middle], 2).flatten(1)
+    last, history = _sweep(emissions, arcs, start, live, False, True, steps > 2048)
+    scores = torch.stack(history).view(len(history), states, rows, chunks).permute(3, 0, 1, 2)
+    return scores.flatten(0, 1)[:steps], last.view(states, rows, chunks)[:, :, -1]
+
+
+def best_path(
+    emissions: Tensor, arcs: Tensor, start: Tensor, end: Tensor, live: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The best path's state before each step, `(rows, steps)`, and its wide score, `(rows,)`.
+
+    `end`, `(states, rows)`, is added after the last step. Steps that are not live must come last;
+    they hold the state that the path ends in.
+    """
+    rows, steps, states = emissions.shape
+    chunks = chunk_count(rows, steps, states, emissions.is_cpu)
+    emissions, arcs, live = _cut(emissions, arcs, live, chunks)
+    if chunks == 1:
+        scores, history = _sweep(emissions, arcs, start, live, True, True, steps > 2048)
+        score, last = (scores + end).max(0)
+    else:
+        levels = _tree(emissions, arcs, live, chunks, True)
+        score, pair = (levels[-1] + start.unsqueeze(1) + end).flatten(0, 1).max(0)
+        first, last = _chunk_ends(levels, pair.div(states, rounding_mode="floor"), pair % states)
+        start = _identity(emissions).index_select(1, first)
+        history = _sweep(emissions, arcs, start, live, True, True, False)[1]
+    path = _trace_back(history, arcs, last, live)
+    return path.t().reshape(rows, -1)[:, :steps].long(), score
+
+
+def _cut(
+    emissions: Tensor, arcs: Tensor, live: Tensor | None, chunks: int
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Make each chunk a row: `(steps, states, rows)` emissions, arcs, `(steps, rows)` live."""
+    rows, steps, states = emissions.shape
+    size = (steps + chunks - 1) // chunks
+    spare = size * chunks - steps
+    if spare > 0:
+        emissions = torch.nn.functional.pad(emissions, [0, 0, 0, spare])
+        if live is None:
+            live = torch.ones([rows, steps], dtype=torch.bool, device=emissions.device)
+        live = torch.cat([live, live.new_zeros(rows, spare)], 1)
+    if live is not None:
+        live = live.reshape(rows * chunks, size).t().contiguous()
+    if arcs.shape[2] > 1:
+        arcs = arcs.unsqueeze(3).expand(states, states, rows, chunks).flatten(2)
+    emissions = emissions.reshape(rows * chunks, size * states).t().contiguous()
+    return emissions.view(size, states, rows * chunks), arcs.contiguous(), live
+
+
+def _identity(emissions: Tensor) -> Tensor:
+    """The `(states, states)` transfer matrix of no steps."""
+    return torch.eye(emissions.shape[1], dtype=emissions.dtype, device=emissions.device).log()
+
+
+def _sweep(
+    emissions: Tensor,
+    arcs: Tensor,
+    start: Tensor,
+    live: Tensor | None,
+    best: bool,
+    keep: bool,
+    precise: bool,
+) -> tuple[Tensor, list[Tensor]]:
+    """Step from `start`, `(states, ..., rows)`: the wide last scores and, to `keep`, all others.
+
+    Kept scores lack their frame's emissions, unless they are for the `best` path. A long row needs
+    `precise` steps, as the path that wins in the end may trail by millions on the way.
+    """
+    offset = wide(start.detach().amax(0).clamp(min=-3e38))
+    scores = (start - offset).contiguous()
+    if not precise:
+        scores = scores.to(emissions.dtype)
+    if start.dim() == 3:
+        emissions, arcs = emissions.unsqueeze(2), arcs.unsqueeze(2)
+    history: list[Tensor] = []
+    for step, frame in enumerate(emissions.unbind(0)):
+        emitted = scores + frame
+        if keep:
+            history.append(emitted if best else scores)
+        moved = combine(emitted.unsqueeze(1) + arcs, best)
+        scores = moved if live is None else torch.where(live[step], moved, scores)
+        if step % 8 == 7:  # small scores keep their digits
+            peak = scores.detach().amax(0).clamp(min=-3e38)
+            scores, offset = scores - peak, offset + peak
+    return scores + offset, history
+
+
+def _tree(
+    emissions: Tensor, arcs: Tensor, live: Tensor | None, chunks: int, best: bool
+) -> list[Tensor]:
+    """Wide transfer matrices `(from, to, spans)`: of chunks, of pairs of them... of whole rows."""
+    start = _identity(emissions).unsqueeze(2).expand(-1, -1, emissions.shape[2])
+    levels = [_sweep(emissions, arcs, start, live, best, False, False)[0].transpose(0, 1)]
+    while chunks > 1:
+        left = levels[-1][:, :, 0::2].transpose(0, 1).contiguous()
+        right = levels[-1][:, :, 1::2].contiguous()
+        levels.append(combine(left.unsqueeze(2) + right.unsqueeze(1), best))
+        chunks = chunks // 2
+    return levels
+
+
+def _chunk_ends(levels: list[Tensor], first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+    """The best path's states at both ends of each chunk, from those at both ends of each row."""
+    states = levels[0].shape[0]
+    for depth in range(len(levels) - 1):
+        halves = levels[len(levels) - 2 - depth]
+        there = halves[:, :, 0::2].gather(0, first.expand(1, states, -1)).squeeze(0)
+        onward = halves[:, :, 1::2].gather(1, last.expand(states, 1, -1)).squeeze(1)
+        middle = (there + onward).max(0)[1]
+        first = torch.stack([first, middle], 1).flatten()
+        last = torch.stack([middle, last], 1).flatten()
+    return first, last
+
+
+def _trace_back(history: list[Tensor], arcs: Tensor, state: Tensor, live: Tensor | None) -> Tensor:
+    """`(steps, rows)` states. Finding only the winner's arcs again beats storing every state's."""
+    states, rows = arcs.shape[0], state.shape[0]
+    arcs = arcs.expand(states, states, rows)
+    path: list[Tensor] = []
+    for back in range(len(history)):
+        step = len(history) - 1 - back
+        into = arcs.gather(1, state.expand(states, 1, rows)).squeeze(1)
+        before = (history[step] + into).max(0)[1]
+        state = before if live is None else torch.where(live[step], before, state)
+        path.append(state)
+    path.reverse()
+    return torch.stack(path)
