@@ -63,8 +63,8 @@ def forward(
     if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
         if _wants_gradient(trellis):
             return _Forward.apply(*trellis)[:batch]
-    live = _moves(trellis)
-    scores = last_scores(trellis.emissions, _arcs(trellis), trellis.initial.t(), live)
+    live = None if lengths is None else _moves(trellis)
+    scores = last_scores(trellis.emissions[:, :-1], _arcs(trellis), trellis.initial.t(), live)
     return _finish(combine(scores + _ending(trellis), False), trellis)[:batch]
 
 
@@ -90,11 +90,11 @@ def viterbi(
     """The best paths, `(batch, frames)` int64 and zero in padding, and their scores, `(batch,)`."""
     trellis = checked(log_emissions, log_transitions, log_initial, lengths, log_final)
     paths, scores = best_path(
-        trellis.emissions.detach(),
+        trellis.emissions[:, :-1].detach(),
         _arcs(trellis).detach(),
         trellis.initial.t().detach(),
         _ending(trellis).detach(),
-        _moves(trellis),
+        None if lengths is None else _moves(trellis),
     )
     if lengths is not None:
         paths = paths * within(trellis.lengths, paths.shape[1])
@@ -158,7 +158,7 @@ def checked_lengths(lengths: Tensor | None, rows: Tensor) -> Tensor:
 
 
 def expectations(trellis: Trellis, count_arcs: bool) -> Expectations:
-    """The forward-backward algorithm. Backward is forward on reversed rows, so both share a loop."""
+    """Forward-backward. Backward is forward on reversed rows, so both share one loop."""
     emissions = trellis.emissions
     batch, frames, states = emissions.shape
     arcs = _arcs(trellis).expand(states, states, batch)
@@ -170,33 +170,36 @@ def expectations(trellis: Trellis, count_arcs: bool) -> Expectations:
         torch.cat([moves, inside.flip(1)]),
     )
     total = combine(last[:, :batch] + _ending(trellis), False)
-    emitted = emissions.transpose(1, 2)  # from here on (batch, states, frames)
+    possible = (total > float("-inf")).unsqueeze(1)
+    emitted = emissions.transpose(1, 2).contiguous()  # from here on (batch, states, frames)
     past = scores[:, :, :batch].permute(2, 1, 0).contiguous() + emitted
     future = scores[:, :, batch:].flip(0).permute(2, 1, 0).contiguous()
-    occupied = _shares(past + future, inside).transpose(1, 2).to(emissions.dtype)
+    occupied = _finite(past + future).softmax(1).to(emissions.dtype)
+    # Denormal gradients would slow down the backward pass of whatever made the emissions.
+    occupied = torch.nn.functional.threshold(occupied, 1e-26, 0.0)
+    occupied = (occupied * (inside & possible).unsqueeze(1)).transpose(1, 2).contiguous()
     taken = emissions.new_zeros(batch, states, states)
     if count_arcs:
-        taken = _count_arcs(past, trellis.transitions, future + emitted, moves).to(emissions.dtype)
-    return Expectations(_finish(total, trellis), occupied.contiguous(), taken)
+        taken = _count_arcs(past, trellis.transitions, future + emitted, moves & possible)
+    return Expectations(_finish(total, trellis), occupied, taken.to(emissions.dtype))
 
 
-def _shares(scores: Tensor, counted: Tensor) -> Tensor:
-    """Softmax over `(batch, n, frames)`'s middle axis; zero if not `counted` or all are -inf."""
-    gaps = scores - scores.detach().amax(1, keepdim=True).clamp(min=-3e38)
-    # Exact zeros for what is impossible, and no denormals to slow down whoever takes the result.
-    shares = torch.nn.functional.threshold(gaps.clamp(min=-61.0).exp(), 1e-26, 0.0)
-    return shares * (counted.unsqueeze(1) / shares.sum(1, keepdim=True).clamp(min=0.5))
+def _finite(scores: Tensor) -> Tensor:
+    """Without -inf, of which a softmax over nothing else makes NaN. Its share stays exactly 0."""
+    return scores.clamp(min=-1e37)
 
 
 def _count_arcs(past: Tensor, transitions: Tensor, future: Tensor, moves: Tensor) -> Tensor:
     batch, states, frames = past.shape
-    block = max(200_000 // (batch * states * states), 32) if past.is_cpu else frames // 8 + 1
+    past, future, transitions = _finite(past), _finite(future), _finite(transitions).unsqueeze(3)
+    block = max(130_000 // (batch * states * states), 32) if past.is_cpu else frames // 8 + 1
     counts = past.new_zeros(batch, states * states)
     for first in range(0, frames - 1, block):
         end = min(first + block, frames - 1)
-        leaving = past[:, :, first:end].unsqueeze(2) + transitions.unsqueeze(3)
-        through = leaving + future[:, :, first + 1 : end + 1].unsqueeze(1)
-        counts = counts + _shares(through.flatten(1, 2), moves[:, first:end]).sum(2)
+        through = past[:, :, first:end].unsqueeze(2) + transitions
+        through += future[:, :, first + 1 : end + 1].unsqueeze(1)
+        shares = through.flatten(1, 2).softmax(1)
+        counts = counts + (shares * moves[:, None, first:end].to(shares.dtype)).sum(2)
     return counts.view(batch, states, states)
 
 
@@ -247,8 +250,8 @@ def _arcs(trellis: Trellis) -> Tensor:
 
 
 def _moves(trellis: Trellis) -> Tensor:
-    """Which frames have a successor: `(batch, frames)`."""
-    return within(trellis.lengths - 1, trellis.emissions.shape[1])
+    """Which frames have a successor: `(batch, frames - 1)`."""
+    return within(trellis.lengths - 1, trellis.emissions.shape[1] - 1)
 
 
 def _last_frames(rows: Tensor, lengths: Tensor) -> Tensor:
@@ -266,12 +269,12 @@ def _finish(scores: Tensor, trellis: Trellis) -> Tensor:
 
 
 def _path_scores(trellis: Trellis, paths: Tensor) -> Tensor:
-    batch, frames, states = trellis.emissions.shape
+    batch, _, states = trellis.emissions.shape
     arcs = trellis.transitions.flatten(1).expand(batch, -1)
     taken = arcs.gather(1, paths[:, :-1] * states + paths[:, 1:])
     last = _last_frames(paths.unsqueeze(2), trellis.lengths)
     return (
         trellis.emissions.gather(2, paths.unsqueeze(2)).sum([1, 2])
-        + torch.where(within(trellis.lengths - 1, frames - 1), taken, 0.0).sum(1)
+        + torch.where(_moves(trellis), taken, 0.0).sum(1)
         + (trellis.initial.gather(1, paths[:, :1]) + trellis.final.gather(1, last)).squeeze(1)
     )

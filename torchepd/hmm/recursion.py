@@ -22,7 +22,9 @@ def combine(paths: Tensor, best: bool) -> Tensor:
     if best:
         return paths.amax(0)
     peak = paths.detach().amax(0)
-    # The clamps keep -inf out of the gradient, and `exp` off its slow path for tiny results.
+    if not paths.requires_grad:  # one fused operator does most of the work
+        return peak - paths.clamp_(min=-3e38).log_softmax(0).amax(0)
+    # The clamps keep -inf out of the gradient.
     shares = paths.sub_(peak.clamp(min=-3e38)).clamp_(min=-80.0).exp_()
     return shares.sum(0).log_().add_(peak)
 
@@ -94,10 +96,9 @@ def all_scores(
 def best_path(
     emissions: Tensor, arcs: Tensor, start: Tensor, end: Tensor, live: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """The best path's state before each step, `(rows, steps)`, and its wide score, `(rows,)`.
+    """The best path's states around the steps, `(rows, steps + 1)`, and its wide score, `(rows,)`.
 
-    `end`, `(states, rows)`, is added after the last step. Steps that are not live must come last;
-    they hold the state that the path ends in.
+    `end`, `(states, rows)`, is added after the last step. Steps that are not live keep the state.
     """
     rows, steps, states = emissions.shape
     chunks = chunk_count(rows, steps, states, emissions.is_cpu)
@@ -111,8 +112,9 @@ def best_path(
         first, last = _chunk_ends(levels, pair.div(states, rounding_mode="floor"), pair % states)
         start = _identity(emissions).index_select(1, first)
         history = _sweep(emissions, arcs, start, live, True, True, False)[1]
-    path = _trace_back(history, arcs, last, live)
-    return path.t().reshape(rows, -1)[:, :steps].long(), score
+    path = _trace_back(history, last, live, states).t()
+    whole = torch.cat([path[:, :-1].reshape(rows, -1), path[chunks - 1 :: chunks, -1:]], 1)
+    return whole[:, : steps + 1].long(), score
 
 
 def _cut(
@@ -131,8 +133,8 @@ def _cut(
         live = live.reshape(rows * chunks, size).t().contiguous()
     if arcs.shape[2] > 1:
         arcs = arcs.unsqueeze(3).expand(states, states, rows, chunks).flatten(2)
-    emissions = emissions.reshape(rows * chunks, size * states).t().contiguous()
-    return emissions.view(size, states, rows * chunks), arcs.contiguous(), live
+    emissions = emissions.reshape(rows * chunks, size, states).permute(1, 2, 0)
+    return emissions, arcs.contiguous(), live
 
 
 def _identity(emissions: Tensor) -> Tensor:
@@ -149,27 +151,32 @@ def _sweep(
     keep: bool,
     precise: bool,
 ) -> tuple[Tensor, list[Tensor]]:
-    """Step from `start`, `(states, ..., rows)`: the wide last scores and, to `keep`, all others.
+    """Step from `start`, `(states, ..., rows)`: the wide last scores, and a history to `keep`.
 
-    Kept scores lack their frame's emissions, unless they are for the `best` path. A long row needs
-    `precise` steps, as the path that wins in the end may trail by millions on the way.
+    That holds the scores before each step or, for the `best` path, where each state came from.
+    A long row needs `precise` steps: the path that wins in the end may trail by millions.
     """
     offset = wide(start.detach().amax(0).clamp(min=-3e38))
     scores = (start - offset).contiguous()
     if not precise:
         scores = scores.to(emissions.dtype)
+    steps, states = emissions.shape[0], emissions.shape[1]
+    ranks = torch.arange(states - 1, -1, -1, device=scores.device).to(scores.dtype).view(-1, 1, 1)
     if start.dim() == 3:
         emissions, arcs = emissions.unsqueeze(2), arcs.unsqueeze(2)
     history: list[Tensor] = []
-    for step, frame in enumerate(emissions.unbind(0)):
-        emitted = scores + frame
-        if keep:
-            history.append(emitted if best else scores)
-        moved = combine(emitted.unsqueeze(1) + arcs, best)
-        scores = moved if live is None else torch.where(live[step], moved, scores)
-        if step % 8 == 7:  # small scores keep their digits
-            peak = scores.detach().amax(0).clamp(min=-3e38)
-            scores, offset = scores - peak, offset + peak
+    for first in range(0, steps, 8):  # a block at a time is transposed within the cache
+        for step, frame in enumerate(emissions[first : first + 8].contiguous().unbind(0)):
+            paths = (scores + frame).unsqueeze(1) + arcs
+            moved = combine(paths, best)
+            if keep and best:  # the winner's rank, several times faster than `argmax`
+                winners = paths.eq_(moved).mul_(ranks).amax(0)
+                history.append(winners.to(torch.int8 if states < 128 else torch.int32))
+            elif keep:
+                history.append(scores)
+            scores = moved if live is None else torch.where(live[first + step], moved, scores)
+        peak = scores.detach().amax(0).clamp(min=-3e38)  # small scores keep their digits
+        scores, offset = scores - peak, offset + peak
     return scores + offset, history
 
 
@@ -200,16 +207,13 @@ def _chunk_ends(levels: list[Tensor], first: Tensor, last: Tensor) -> tuple[Tens
     return first, last
 
 
-def _trace_back(history: list[Tensor], arcs: Tensor, state: Tensor, live: Tensor | None) -> Tensor:
-    """`(steps, rows)` states. Finding only the winner's arcs again beats storing every state's."""
-    states, rows = arcs.shape[0], state.shape[0]
-    arcs = arcs.expand(states, states, rows)
-    path: list[Tensor] = []
-    for back in range(len(history)):
-        step = len(history) - 1 - back
-        into = arcs.gather(1, state.expand(states, 1, rows)).squeeze(1)
-        before = (history[step] + into).max(0)[1]
+def _trace_back(ranks: list[Tensor], last: Tensor, live: Tensor | None, states: int) -> Tensor:
+    """`(steps + 1, rows)` states, in a small integer type."""
+    state = last.to(torch.int8 if states < 128 else torch.int32).unsqueeze(0)
+    path = [state]
+    for step in range(len(ranks) - 1, -1, -1):
+        before = (states - 1) - ranks[step].gather(0, state.long())
         state = before if live is None else torch.where(live[step], before, state)
         path.append(state)
     path.reverse()
-    return torch.stack(path)
+    return torch.cat(path)
