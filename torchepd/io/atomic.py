@@ -1,5 +1,6 @@
 """Writing files so that no reader ever sees half of one."""
 
+import hashlib
 import os
 import uuid
 from collections.abc import Iterator
@@ -8,14 +9,21 @@ from pathlib import Path
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a scratch path beside `path`, which takes its place once the block has succeeded."""
+def replacing(path: str | os.PathLike[str], *, sole_writer: bool = False) -> Iterator[Path]:
+    """Yield a scratch path beside `path`, which takes its place once the block has succeeded.
+
+    A `sole_writer` always gets the same scratch path, so it clears up after a killed attempt.
+    """
     target = Path(path)
     if target.is_dir():
         raise IsADirectoryError(f"{target}: is a folder, not a file")
+    if target.exists() and not target.is_file():
+        raise OSError(f"{target}: is a device or a pipe, not a file")
     target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = target.with_name(f".partial-{uuid.uuid4().hex[:12]}{target.suffix}")
+    mark = hashlib.sha256(os.fsencode(target.name)).hexdigest() if sole_writer else uuid.uuid4().hex
+    scratch = target.with_name(f".partial-{mark[:12]}{target.suffix}")
     try:
+        scratch.unlink(missing_ok=True)
         yield scratch
         scratch.replace(target)
     finally:

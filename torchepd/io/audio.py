@@ -1,25 +1,183 @@
-"""Reading audio files."""
+"""Reading local audio files, whole or piece by piece. No header decides an allocation."""
 
 import os
+import stat
+import struct
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import BinaryIO, Self
 
 import numpy as np
-import soundfile
+
+from torchepd.io.decoders import FFmpeg, Libsndfile, UndecodableError
+from torchepd.io.names import is_url
+
+LOWEST_RATE, HIGHEST_RATE = 1_000, 1_536_000
+_PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"[playlist]", b"v=0")
 
 
 def read_audio(path: str | os.PathLike[str]) -> tuple[np.ndarray, int]:
-    """A file's samples, float32 `(channels, time)`, and their rate."""
-    with open(path, "rb") as file:  # noqa: PTH123
-        try:
-            samples, rate = soundfile.read(file, dtype="float32", always_2d=True)
-        except soundfile.LibsndfileError as error:
-            raise ValueError(f"{path}: not readable as audio: {error.error_string}") from error
-    return np.ascontiguousarray(samples.T), rate
+    """A file's samples, float32 `(channels, time)`, and their rate.
+
+    Raises:
+        OSError, ValueError: the message names the file and the cause.
+    """
+    with AudioFile(path) as audio:
+        nothing = np.zeros((audio.channels, 0), np.float32)
+        return np.ascontiguousarray(np.concatenate([nothing, *audio.pieces()], 1)), audio.rate
 
 
 def mix_down(channels: np.ndarray) -> np.ndarray:
-    """`(channels, time)` to `(time,)`: the mean, once opposite-phase channels are turned over."""
+    """`(channels, time)` to `(time,)`, safe for a dead or an opposite-phase channel."""
     if len(channels) == 1:
         return channels[0]
-    products = channels @ channels.T
-    signs = np.where(products[products.diagonal().argmax()] < 0, -1, 1)
-    return (signs / len(channels)).astype(channels.dtype) @ channels
+    import torch
+
+    from torchepd.dsp import channels as tensors
+
+    return tensors.mix_down(torch.tensor(np.ascontiguousarray(channels))).numpy()
+
+
+def piece_length(channels: int) -> int:
+    """The frames in each piece of a recording but its last."""
+    return max(2**21 // channels, 1024)
+
+
+def check_rate(rate: float) -> None:
+    """Raise `ValueError` for a rate that no recording of speech has."""
+    if not LOWEST_RATE <= rate <= HIGHEST_RATE:
+        raise ValueError(
+            f"a sample rate of {rate} Hz is outside {LOWEST_RATE:,} to {HIGHEST_RATE:,} Hz"
+        )
+
+
+class AudioFile:
+    """An open recording, to be read once from start to end.
+
+    Attributes:
+        rate, channels: as the header declares them.
+        frames: how many have been read so far.
+        warning: what was wrong with a file that could be read nonetheless, else "".
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = os.fspath(path)
+        self.frames = 0
+        self.warning = ""
+        with ExitStack() as stack:
+            self.decoder = self._decoder(stack.enter_context(_open(self.path)))
+            stack.callback(self.decoder.close)
+            self.rate, self.channels = self.decoder.rate, self.decoder.channels
+            try:
+                check_rate(self.rate)
+            except ValueError as error:
+                raise ValueError(f"{self.path}: its header is wrong: {error}") from None
+            if self.channels < 1:
+                raise ValueError(f"{self.path}: its header is wrong: it declares no channel")
+            self._opened = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._opened.close()
+
+    def pieces(self, dtype: str = "float32") -> Iterator[np.ndarray]:
+        """`(channels, time)` arrays, of `piece_length` but for the last."""
+        size = piece_length(self.channels)
+        try:
+            for piece in _regrouped(self.decoder.read(size, dtype), size):
+                self.frames += len(piece)
+                yield piece.T
+        except UndecodableError as error:
+            raise ValueError(f"{self.path}: damaged, or in an unsupported codec: {error}") from None
+        if self.decoder.exact_length:
+            self._compare_lengths(self.decoder.frames, self.frames, "samples")
+        elif self.frames == 0:
+            raise ValueError(f"{self.path}: holds no audio that can be decoded")
+        elif self.decoder.skipped:
+            self.warning = f"{self.decoder.skipped} damaged packet(s) count as silence"
+
+    def _decoder(self, file: BinaryIO) -> Libsndfile | FFmpeg:
+        head = file.read(4096)
+        if not head:
+            raise ValueError(f"{self.path}: the file is empty")
+        if head.removeprefix(b"\xef\xbb\xbf").startswith(_PLAYLISTS):
+            raise ValueError(f"{self.path}: is a playlist, not audio; playlists are not followed")
+        # libsndfile guesses the length of an MP3 that declares none, and stops reading there.
+        is_mpeg = head.startswith(b"ID3") or head[:2] >= b"\xff\xe0"
+        kinds: list[type[Libsndfile | FFmpeg]] = [Libsndfile, FFmpeg]
+        if self._is_unfinished_wav(head, os.fstat(file.fileno()).st_size) or is_mpeg:
+            kinds = [FFmpeg]
+        cause = "format not recognised"
+        for kind in kinds:
+            file.seek(0)
+            try:
+                return kind(file)
+            except UndecodableError as error:
+                cause = str(error).rstrip(".") or cause
+        raise ValueError(f"{self.path}: not readable as audio: {cause[0].lower()}{cause[1:]}")
+
+    def _is_unfinished_wav(self, head: bytes, size: int) -> bool:
+        """Check a WAV header's length. A recorder that died left it at 0, which FFmpeg reads."""
+        start = 12
+        while head.startswith(b"RIFF") and start + 8 <= len(head):
+            name, declared = struct.unpack_from("<4sI", head, start)
+            start += 8
+            if name == b"data":
+                held, whole = size - start, int.from_bytes(head[4:8], "little")
+                if declared == 0:
+                    return held > 0 and whole <= start
+                if size > 2 * whole + 2**16 and held > 2 * declared:
+                    raise self._wrong_length(declared, held, "bytes")
+                # Programs that write to a pipe cannot know the length, and put one of these.
+                if not (0x7FFF0000 <= declared <= 0x80000000 or declared == 0xFFFFFFFF):
+                    self._compare_lengths(declared, held, "bytes")
+                break
+            start += declared + declared % 2
+        return False
+
+    def _compare_lengths(self, declared: int, held: int, unit: str) -> None:
+        if declared > 100 * held:
+            raise self._wrong_length(declared, held, unit)
+        if declared > 1.01 * held:
+            self.warning = f"cut short: it holds {held:,} of {declared:,} {unit}"
+
+    def _wrong_length(self, declared: int, held: int, unit: str) -> ValueError:
+        return ValueError(
+            f"{self.path}: its header declares {declared:,} {unit} of audio, but it holds {held:,}"
+        )
+
+
+def _open(path: str) -> BinaryIO:
+    if is_url(path):
+        raise ValueError(f"{path}: is a URL; only local files are read")
+    try:
+        file = Path(path)
+        mode = file.stat().st_mode
+        if stat.S_ISREG(mode):
+            return file.open("rb", buffering=0)
+    except FileNotFoundError:
+        raise FileNotFoundError(f"{path}: no such file") from None
+    except OSError as error:
+        raise type(error)(f"{path}: {error.strerror}") from None
+    if stat.S_ISDIR(mode):
+        raise IsADirectoryError(f"{path}: is a folder, not an audio file")
+    raise ValueError(f"{path}: is a pipe or a device, not a file")
+
+
+def _regrouped(parts: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
+    """The rows of `parts`, `size` at a time."""
+    held: list[np.ndarray] = []
+    count = 0
+    for part in parts:
+        held.append(part)
+        count += len(part)
+        while count >= size:
+            joined = held[0] if len(held) == 1 else np.concatenate(held)
+            count -= size
+            held = [joined[size:]] if count else []
+            yield joined[:size]
+    if count:
+        yield held[0] if len(held) == 1 and held[0].flags.owndata else np.concatenate(held)

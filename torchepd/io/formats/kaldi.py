@@ -1,0 +1,68 @@
+"""Kaldi data folders: `wav.scp`, `segments` and their companions."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from torchepd.io.entries import Collector
+from torchepd.io.formats.labels import Labels
+from torchepd.io.text import format_seconds, numbered_lines, read_text, to_seconds
+
+FILES = ("wav.scp", "reco2dur", "segments", "utt2spk", "spk2utt")
+
+
+def can_list(path: str) -> bool:
+    """False where Kaldi would take a path for a command, or for more than a line."""
+    return path == path.strip() and not path.endswith("|") and len(path.splitlines()) == 1
+
+
+def render(recordings: Iterable[Labels]) -> dict[str, list[str]]:
+    """The sorted lines of each of `FILES`. A segment is its own speaker, as none is known."""
+    paths, durations, segments, speakers = [], [], [], []
+    for labels in recordings:
+        paths.append(f"{labels.id} {labels.audio_filepath}\n")
+        durations.append(f"{labels.id} {format_seconds(labels.duration)}\n")
+        for index, (start, end) in enumerate(labels.segments):
+            name = labels.segment_id(index)
+            segments.append(f"{name} {labels.id} {format_seconds(start)} {format_seconds(end)}\n")
+            speakers.append(f"{name} {name}\n")
+    tables = (paths, durations, segments, speakers, speakers)
+    return {name: sorted(lines) for name, lines in zip(FILES, tables, strict=True)}
+
+
+def read(path: Path, text: str, found: Collector) -> None:
+    """Collect an .scp file; for `wav.scp`, with the `segments` and `reco2dur` beside it."""
+    segments, reco2dur = (_beside(path, name, found) for name in ("segments", "reco2dur"))
+    durations: dict[str, float] = {}
+    for number, fields in _fields(reco2dur):
+        with found.row(path.with_name("reco2dur"), number):
+            durations[fields[0]] = to_seconds(fields[-1])
+    audio: dict[str, Path] = {}
+    for number, line in numbered_lines(text):
+        with found.row(path, number):
+            name, *rest = line.split(maxsplit=1)
+            if not rest:
+                raise ValueError("expected an id and a path")
+            if re.search(r"\.ark:\d+$", rest[0]):
+                raise ValueError(f"{rest[0]} lies inside an archive; only audio files are read")
+            audio[name] = found.locate(rest[0])
+            spans: list[tuple[float, float]] | None = [] if segments else None
+            found.add(name, audio[name], duration=durations.get(name), spans=spans)
+    for number, fields in _fields(segments):
+        with found.row(path.with_name("segments"), number):
+            if len(fields) not in (4, 5):
+                raise ValueError("expected a segment's id, its recording's id, a start and an end")
+            name, start, end = fields[1:4]
+            if name not in audio:
+                raise ValueError(f"{name} is not in wav.scp")
+            to_the_end = re.fullmatch(r"-1(\.0*)?", end) and name in durations
+            found.add(name, audio[name], spans=[(start, durations[name] if to_the_end else end)])
+
+
+def _beside(path: Path, name: str, found: Collector) -> Path | None:
+    other = path.with_name(name)
+    return other if found.labels and path.name == "wav.scp" and other.is_file() else None
+
+
+def _fields(path: Path | None) -> list[tuple[int, list[str]]]:
+    return [(n, line.split()) for n, line in numbered_lines(read_text(path))] if path else []

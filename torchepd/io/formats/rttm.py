@@ -1,0 +1,44 @@
+"""RTTM: a line for each speaker turn."""
+
+from pathlib import Path
+
+from torchepd.io.entries import Collector, Span, means_speech
+from torchepd.io.formats.labels import Labels
+from torchepd.io.text import format_seconds, numbered_lines, to_seconds
+
+_OTHER_RECORDS = (
+    "SPKR-INFO SEGMENT NOSCORE NO_RT_METADATA LEXEME NON-LEX NON-SPEECH FILLER EDIT IP SU CB A/P"
+)
+
+
+def render(labels: Labels) -> str:
+    """A line for each segment. RTTM counts channels from 1."""
+    return "".join(
+        f"SPEAKER {labels.id} {(labels.channel or 0) + 1} {format_seconds(start)} "
+        f"{format_seconds(end - start)} <NA> <NA> speech <NA> <NA>\n"
+        for start, end in labels.segments
+    )
+
+
+def read(path: Path, text: str, found: Collector) -> None:
+    """Collect each recording's turns, whoever speaks."""
+    for name, spans in turns(path, text, found).items():
+        with found.row(path):
+            found.add(name, found.find(name), spans=spans)
+
+
+def turns(path: Path, text: str, found: Collector) -> dict[str, list[Span]]:
+    """The turns by recording."""
+    spans: dict[str, list[Span]] = {}
+    for number, line in numbered_lines(text):
+        fields = line.split()
+        if line.startswith((";", "#")) or fields[0].upper() in _OTHER_RECORDS.split():
+            continue
+        with found.row(path, number):
+            if fields[0].upper() != "SPEAKER" or not 5 <= len(fields) <= 10:
+                raise ValueError("expected SPEAKER, id, channel, start, duration and five more")
+            start, length = to_seconds(fields[3]), to_seconds(fields[4])
+            own = spans.setdefault(fields[1], [])
+            if len(fields) < 8 or fields[7].isupper() or means_speech(fields[7]):  # or initials
+                own.append((start, round(start + length, 7)))
+    return spans
