@@ -63,3 +63,22 @@ def delay(x: Tensor, steps: int) -> Tensor:
     if abs(steps) >= x.shape[1]:
         return torch.zeros_like(x)
     return torch.nn.functional.pad(x, [0, 0] * (x.dim() - 2) + [steps, -steps])
+
+
+def weighted_median(values: list[Tensor], weights: list[Tensor]) -> Tensor:
+    """Element by element, the median of `values`, each repeated as often as its weight says.
+
+    The weights broadcast against the values. If their total is even, the lower middle counts.
+    """
+    total = torch.zeros_like(values[0])
+    for weight in weights:
+        total = total + weight
+    median = torch.full_like(total, float("inf"))
+    for candidate in values:
+        # Arithmetic rather than comparisons, which are several times slower on a CPU.
+        surplus = total * 0.5
+        for i, other in enumerate(values):
+            above = (other.detach() - candidate.detach()).sign_().relu_()
+            surplus = torch.addcmul(surplus, above, weights[i], value=-1.0)
+        median = torch.minimum(median, candidate - surplus.clamp(max=0.0) * 1e30)
+    return median

@@ -89,3 +89,16 @@ def _quantile(ordered: Tensor, count: Tensor, q: float) -> Tensor:
     pair = ordered.gather(1, torch.cat([below, below + (beyond > 0).long()], 1))
     pair = torch.where(count > 0, pair, 0.0)
     return torch.lerp(pair[:, :1], pair[:, 1:], beyond.to(pair.dtype) / 1e6)
+
+
+def soft_histogram(positions: Tensor, weights: Tensor, bins: int) -> Tensor:
+    """`(..., bins)` counts along the last axis, bin `i` being centred on position `i`.
+
+    A value is shared between its two nearest bins, so the counts move smoothly with it.
+    """
+    positions = positions.nan_to_num(0.0).clamp(0.0, bins - 1.0)
+    lower = positions.detach().floor().clamp(max=bins - 2.0)
+    share = (positions - lower) * weights
+    counts = positions.new_zeros(list(positions.shape[:-1]) + [bins])  # noqa: RUF005 (TorchScript)
+    counts = counts.scatter_add(-1, lower.long(), weights - share)
+    return counts.scatter_add(-1, lower.long() + 1, share)

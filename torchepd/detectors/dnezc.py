@@ -1,0 +1,64 @@
+"""Energy and zero crossings after wavelet denoising."""
+
+import torch
+from torch import Tensor
+
+from torchepd.detectors.ezc import EZC
+from torchepd.dsp.shrink import WaveShrink
+from torchepd.dsp.statistics import masked_mean
+
+
+class DNEZC(EZC):
+    """`EZC` behind `WaveShrink`, whose `wavelet`, `level`, `mode`, `per_level` and `scale` it takes.
+
+    Args:
+        residue: the energy is floored at this share of the background's before denoising, since
+            the near-zeros that shrinking leaves would make every stray coefficient speech.
+    """
+
+    def __init__(
+        self,
+        *,
+        sample_rate: int = 16000,
+        frame_step: float = 0.01,
+        lower: float = 2.0,
+        upper: float = 7.0,
+        dynamic_range: float = 45.0,
+        background_frames: int = 0,
+        crossings: float = 3.0,
+        search: float = 0.25,
+        needed: int = 3,
+        wavelet: str = "bior2.2",
+        level: int = 16,
+        mode: str = "soft",
+        per_level: bool = False,
+        scale: float = 1.0,
+        residue: float = 0.1,
+    ) -> None:
+        super().__init__(
+            sample_rate=sample_rate,
+            frame_step=frame_step,
+            lower=lower,
+            upper=upper,
+            dynamic_range=dynamic_range,
+            background_frames=background_frames,
+            crossings=crossings,
+            search=search,
+            needed=needed,
+        )
+        if not 0.0 <= residue <= 1.0:
+            raise ValueError(f"residue must lie between 0 and 1, not {residue}")
+        self.denoiser = WaveShrink(
+            wavelet=wavelet, level=level, mode=mode, per_level=per_level, scale=scale
+        )
+        self.residue = float(residue)
+
+    def measure(
+        self, waveforms: Tensor, lengths: Tensor, background: Tensor, silent: Tensor
+    ) -> Tensor:
+        frames = self.frame_count(lengths)
+        reference = self.reference(background, frames)
+        floor = self.residue * masked_mean(self.energies(waveforms), reference)
+        clean = self.denoiser(waveforms, lengths)
+        margins = self.margins(self.energies(clean) + floor, frames, reference)
+        return torch.cat([margins, self.crossing_margin(clean, lengths, reference)], 2)
