@@ -1,18 +1,21 @@
 """`detect`: one recording in, its segments out."""
 
+import numbers
 import os
+import warnings
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchepd import blocks
 from torchepd.checkpoints import load
 from torchepd.detectors import DEFAULT, METHODS
 from torchepd.detectors.base import Detector, to_float
-from torchepd.dsp.resample import resample
-from torchepd.io.audio import mix_down, read_audio
-from torchepd.segments import Segment, mean_probs
+from torchepd.io.audio import AudioFile, check_rate, piece_length
+from torchepd.segments import Segment, check_options
 
 _shipped = cache(load)
 
@@ -39,26 +42,65 @@ def detect(
         min_silence: seconds; shorter pauses are bridged.
         pad: seconds added at both ends of each segment.
         max_speech: seconds; longer segments are cut where they are least speech-like.
+
+    Raises:
+        OSError, ValueError: the message names the cause, and the file if there is one.
     """
     if not isinstance(detector, Detector):
-        detector = _shipped(detector) if detector in METHODS else load(detector)
+        is_name = isinstance(detector, str) and detector in METHODS
+        detector = _shipped(detector) if is_name else load(detector)
+    given = {"min_speech": min_speech, "min_silence": min_silence, "pad": pad}
+    given |= {"max_speech": max_speech}
+    options = {k: getattr(detector, k) if v is None else v for k, v in given.items()}
+    check_options(detector.threshold if threshold is None else threshold, **options)
     if isinstance(audio, str | os.PathLike):
-        audio, sample_rate = read_audio(audio)
-    if sample_rate is None or sample_rate <= 0:
-        raise ValueError(f"samples need their sample_rate in Hz, not {sample_rate}")
-    samples = audio.detach().cpu() if isinstance(audio, Tensor) else torch.tensor(audio.copy())
-    if samples.dim() not in (1, 2):
-        raise ValueError(f"audio must be (time,) or (channels, time), not {list(samples.shape)}")
-    samples = to_float(samples, torch.float32)
-    mono = samples if samples.dim() == 1 else torch.from_numpy(mix_down(samples.numpy()))
-    with torch.no_grad():
-        row = resample(mono.to(detector.anchor.device), sample_rate, detector.sample_rate)[None]
-        frames = detector(row, None, threshold)
-        lengths = detector.checked_lengths(row, None)
-        found = detector.segments_of(frames, lengths, min_speech, min_silence, pad, max_speech)
-    scores = mean_probs(found, frames.probs, detector.hop).tolist()
-    rate, duration = detector.sample_rate, len(mono) / sample_rate
-    return [
-        Segment(start / rate, min(end / rate, duration), score)
-        for (_, start, end), score in zip(found.tolist(), scores, strict=True)
-    ]
+        with AudioFile(audio) as file:
+            if sample_rate not in (None, file.rate):
+                raise ValueError(f"{file.path}: is at {file.rate} Hz; leave sample_rate out")
+            try:
+                pieces = blocks.file_pieces(file, detector)
+                found, lengths = blocks.judge(detector, pieces, threshold=threshold)
+            except ValueError as error:
+                raise ValueError(blocks.named(error, file.path)) from None
+        if file.warning:
+            warnings.warn(f"{file.path}: {file.warning}", stacklevel=2)
+        duration = file.frames / file.rate
+    else:
+        channels, rate = _checked_channels(audio), _checked_rate(sample_rate)
+        duration = channels.shape[1] / rate
+        blocks.check_length(detector, duration)
+        pieces = blocks.resampled(_mixed_pieces(channels), rate, detector.sample_rate)
+        found, lengths = blocks.judge(detector, pieces, threshold=threshold)
+    return blocks.to_segments(detector, found, lengths, [duration], **options)[0]
+
+
+def _checked_channels(audio: Tensor | np.ndarray) -> Tensor | np.ndarray:
+    if not isinstance(audio, Tensor | np.ndarray):
+        raise TypeError(f"audio must be a path, a tensor or an array, not {type(audio).__name__}")
+    shape = list(audio.shape)
+    if len(shape) not in (1, 2) or shape[:-1] == [0]:
+        raise ValueError(f"audio must be (time,) or (channels, time), not {shape}")
+    if len(shape) == 2 and shape[0] > max(shape[1], 8):
+        raise ValueError(f"audio must be (channels, time), but {shape} looks like its transpose")
+    if isinstance(audio, np.ndarray) and audio.dtype.kind not in "fiu":
+        raise ValueError(f"audio must be real floating point or integer PCM, not {audio.dtype}")
+    return audio if len(shape) == 2 else audio[None]
+
+
+def _checked_rate(rate: object) -> int:
+    if not isinstance(rate, numbers.Real) or not float(rate).is_integer():
+        raise ValueError(f"samples need their sample_rate, a whole number of Hz, not {rate!r}")
+    check_rate(whole := int(float(rate)))
+    return whole
+
+
+def _mixed_pieces(channels: Tensor | np.ndarray) -> Iterator[Tensor]:
+    """Cut where a file would be, so that samples and their file give the same result."""
+    size = piece_length(len(channels))
+    for start in range(0, channels.shape[1], size):
+        piece = channels[:, start : start + size]
+        if isinstance(piece, np.ndarray):
+            native = piece.dtype.newbyteorder("=")
+            is_usable = piece.flags.writeable and min(piece.strides) >= 0 and piece.dtype == native
+            piece = torch.from_numpy(piece if is_usable else np.array(piece, native, order="C"))
+        yield blocks.mixed(to_float(piece.detach(), torch.float32))

@@ -1,0 +1,112 @@
+"""The record of finished recordings that `--resume` continues from."""
+
+import errno
+import hashlib
+import json
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+from torchepd.batch.jobs import Job, Outcome
+from torchepd.checkpoints import OPTIONS
+from torchepd.detectors.base import Detector
+from torchepd.segments import Segment
+
+
+def fingerprint(detector: Detector, cut: str) -> str:
+    """Differs between two runs whose results must not be mixed."""
+    options = [float(getattr(detector, name)) for name in OPTIONS]
+    digest = hashlib.sha256(repr([type(detector), detector.settings, options, cut]).encode())
+    for tensor in detector.state_dict().values():
+        digest.update(tensor.cpu().numpy().tobytes())
+    return digest.hexdigest()
+
+
+class Journal:
+    """A file with a line for each finished job, only ever appended to.
+
+    A kill or a full disk can tear its last line, which resuming drops. A job is known by its
+    file's path, size and time of change, so a file that has changed since is done again.
+
+    Attributes:
+        was_there: whether an earlier run left it.
+    """
+
+    def __init__(self, path: Path, settings: str, *, resume: bool) -> None:
+        self.path = path
+        self._done: dict[bytes, bytes] = {}
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self._file = path.open("a+b", buffering=0)
+        try:
+            self._lock()
+            self._load(f"torchepd progress 1 {settings}\n".encode(), resume)
+        except BaseException:
+            self._file.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._file.close()
+
+    def __contains__(self, job: Job) -> bool:
+        return _key(job) in self._done
+
+    def outcome(self, job: Job) -> Outcome:
+        """What an earlier run recorded for `job`."""
+        rows, *rest = json.loads(self._done[_key(job)])
+        return Outcome([[Segment(*segment) for segment in row] for row in rows], *rest)
+
+    def record(self, finished: Sequence[tuple[Job, Outcome]]) -> None:
+        """Append the jobs that succeeded; failures are tried again, and so is standard input."""
+        kept = [(job, outcome) for job, outcome in finished if not (outcome.error or job.source)]
+        self._append(b"".join(b"%s\t%s\n" % (_key(j), json.dumps(o).encode()) for j, o in kept))
+
+    def remove(self) -> None:
+        """Delete the file, once the output is complete."""
+        if sys.platform == "win32":
+            self._file.close()
+        self.path.unlink(missing_ok=True)
+
+    def _lock(self) -> None:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.lockf(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:  # some network file systems have no locks; go without
+                if error.errno in (errno.EACCES, errno.EAGAIN):
+                    raise ValueError(f"{self.path}: another run is writing this output") from None
+
+    def _load(self, header: bytes, resume: bool) -> None:
+        self._file.seek(0)
+        data = self._file.read()
+        if not data.startswith(header[:17][: len(data)]):
+            raise ValueError(f"{self.path}: is in the way, and is no record of torchepd's progress")
+        self.was_there = b"\n" in data
+        sound = 0
+        if resume and self.was_there:
+            if not data.startswith(header):
+                raise ValueError(
+                    f"{self.path}: that run had another command, detector or options; repeat "
+                    "those, or leave out --resume to start again"
+                )
+            sound = len(header)
+            for line in data[sound:].split(b"\n")[:-1]:
+                key, _, outcome = line.partition(b"\t")
+                if b"\0" in line or not outcome.endswith(b'""]'):  # as a power cut leaves it
+                    break
+                self._done[key] = outcome
+                sound += len(line) + 1
+        self._file.truncate(sound)
+        self._append(b"" if sound else header)
+
+    def _append(self, data: bytes) -> None:
+        while data:
+            data = data[self._file.write(data) :]
+
+
+def _key(job: Job) -> bytes:
+    return json.dumps([job.path, job.channel, job.stamp, job.target]).encode()

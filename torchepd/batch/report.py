@@ -1,0 +1,73 @@
+"""The progress bar, messages about bad files and the closing summary, on standard error."""
+
+import sys
+import time
+from typing import Self
+
+from tqdm import tqdm
+
+from torchepd.batch.jobs import Job, Outcome
+from torchepd.io.names import printable
+
+
+class _Bar(tqdm):
+    monitor_interval = 0  # no thread, as the workers are forked after it starts
+
+
+class Report:
+    """Counts a run's outcomes. The bar shows only on a terminal, and `quiet` keeps to problems."""
+
+    def __init__(self, total: int, *, quiet: bool = False) -> None:
+        self.done = self.failed = self.resumed = 0
+        self._seconds = self._speech = self._new_seconds = 0.0
+        self._quiet = quiet
+        self._start = time.perf_counter()
+        hidden = True if quiet or total < 2 else None
+        self._bar = _Bar(total=total, unit="file", disable=hidden, leave=False, smoothing=0.05)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._bar.close()
+
+    def count(self, job: Job, outcome: Outcome, *, resumed: bool = False) -> None:
+        """Take note of a job, and name it if something was wrong."""
+        self._bar.update()
+        if outcome.error:
+            self.failed += 1
+            self.say(f"error: {outcome.error}")
+            return
+        if outcome.warning:
+            self.say(f"warning: {job.path}: {outcome.warning}")
+        seconds = outcome.frames / outcome.rate
+        self.done += 1
+        self.resumed += resumed
+        self._seconds += seconds
+        self._new_seconds += 0.0 if resumed else seconds
+        self._speech += sum(s.end - s.start for row in outcome.rows for s in row) / len(
+            outcome.rows
+        )
+
+    def say(self, message: str) -> None:
+        """Print a line above the bar. File names cannot send the terminal commands."""
+        self._bar.write(f"torchepd: {printable(message)}", sys.stderr)
+
+    def summarise(self) -> None:
+        """Print the hours, the speed and the failures, unless one error has said it all."""
+        self._bar.close()
+        if self._quiet or (self.done == 0 and self.failed == 1):
+            return
+        elapsed = time.perf_counter() - self._start
+        earlier = f" ({self.resumed:,} from the earlier run)" if self.resumed else ""
+        self.say(
+            f"{self.done:,} recording{'s' * (self.done != 1)}{earlier}, {_span(self._seconds)} "
+            f"of audio, {_span(self._speech)} of speech, in {_span(elapsed)} "
+            f"({self._new_seconds / elapsed:,.0f} times real time); {self.failed:,} failed"
+        )
+
+
+def _span(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.1f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 3600 else f"{seconds / 3600:,.2f} h"

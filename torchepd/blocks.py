@@ -1,0 +1,152 @@
+"""Detection in a recording of any length, in bounded memory.
+
+A recording arrives as pieces, `(rows, time)` each, and passes through generators that mix it,
+resample it and judge it block by block. Only the frames' results are kept.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from torchepd.detectors.base import Detection, Detector
+from torchepd.dsp.channels import mix_down
+from torchepd.dsp.resample import Resample
+from torchepd.io.audio import AudioFile
+from torchepd.segments import Segment, mean_probs
+
+BLOCK = 2**21  # samples: about two minutes at 16 kHz
+WHOLE_LIMIT = 3600.0  # seconds, for a method that needs all of a recording at once
+EACH = "each"
+
+
+def check_length(detector: Detector, seconds: float) -> None:
+    """Raise `ValueError` if `detector` would have to hold more than `WHOLE_LIMIT` in memory."""
+    if detector.context < 0 and seconds > WHOLE_LIMIT:
+        raise ValueError(
+            f"longer than {WHOLE_LIMIT / 60:g} minutes, the limit of a detector that needs the "
+            "whole recording at once; hybrid takes any length"
+        )
+
+
+def file_pieces(
+    audio: AudioFile, detector: Detector, channel: int | str | None = None
+) -> Iterator[Tensor]:
+    """A file at the detector's rate: its channels mixed (None), one picked, or a row for `EACH`."""
+    check_length(detector, audio.decoder.frames / audio.rate)
+    if isinstance(channel, int) and not 0 <= channel < audio.channels:
+        raise ValueError(f"has no channel {channel}: it has {audio.channels}, counted from 0")
+    pieces: Iterable[Tensor] = map(torch.from_numpy, audio.pieces())
+    if channel is None:
+        pieces = map(mixed, pieces)
+    elif isinstance(channel, int):
+        pieces = (piece[channel : channel + 1].contiguous() for piece in pieces)
+    return resampled(pieces, audio.rate, detector.sample_rate)
+
+
+def mixed(piece: Tensor) -> Tensor:
+    """`(channels, time)` to `(1, time)`."""
+    return mix_down(piece.contiguous()).unsqueeze(0)
+
+
+def resampled(pieces: Iterable[Tensor], rate: int, new_rate: int) -> Iterator[Tensor]:
+    """The pieces of the resampled whole."""
+    if rate == new_rate:
+        yield from pieces
+        return
+    resampler = Resample(rate, new_rate)
+    held, offset, done = None, 0, 0
+    for piece, is_last in _marking_last(pieces):
+        held = piece if held is None else torch.cat([held, piece], 1)
+        received = offset + held.shape[1]
+        ready = -(-received * new_rate // rate) if is_last else resampler.ready(received)
+        for first in range(done, ready, BLOCK):
+            yield resampler.to(held.device).block(held, offset, first, min(BLOCK, ready - first))
+        done, needed = ready, resampler.span(ready, 1)[0]
+        held, offset = held[:, needed - offset :], needed
+
+
+def judge(
+    detector: Detector,
+    pieces: Iterable[Tensor],
+    *,
+    threshold: float | None = None,
+    block: int = BLOCK,
+) -> tuple[Detection, Tensor]:
+    """What `detector` gives for the pieces joined, on the CPU, and each row's length in samples."""
+    hop, unit = detector.hop, detector.alignment
+    margin = -(-detector.context // unit) * unit
+    step = max(block // unit * unit, margin, unit)
+    probs: list[Tensor] = []
+    speech: list[Tensor] = []
+
+    def run(window: Tensor, first: int, last: int) -> None:
+        with torch.no_grad():
+            found = detector(to_device(window, detector.anchor.device), None, threshold)
+        kept = slice(first // hop, -(-last // hop))
+        probs.append(found.probs[:, kept].cpu())
+        speech.append(found.speech[:, kept].cpu())
+
+    held: list[Tensor] = []
+    total = waiting = before = 0  # samples: in all, not yet judged, and held only as context
+    for piece in pieces:
+        held.append(piece)
+        total, waiting = total + piece.shape[1], waiting + piece.shape[1]
+        check_length(detector, total / detector.sample_rate)
+        while detector.context >= 0 and waiting > step + margin:
+            window = joined(held)
+            run(window[:, : before + step + margin], before, before + step)
+            held, waiting, before = [window[:, before + step - margin :]], waiting - step, margin
+    window = joined(held)
+    held.clear()
+    run(window, before, before + waiting)
+    lengths = torch.full([len(window)], total)
+    frames = detector.frame_count(lengths)
+    return Detection(torch.cat(probs, 1), torch.cat(speech, 1), frames), lengths
+
+
+def to_segments(
+    detector: Detector,
+    found: Detection,
+    lengths: Tensor,
+    durations: Sequence[float],
+    **options: float | None,
+) -> list[list[Segment]]:
+    """Each row's segments in seconds. `durations` are the rows' before they were resampled."""
+    spans = detector.segments_of(found, lengths, **options)
+    scores = mean_probs(spans, found.probs, detector.hop).tolist()
+    rows: list[list[Segment]] = [[] for _ in durations]
+    rate = detector.sample_rate
+    for (row, start, end), score in zip(spans.tolist(), scores, strict=True):
+        rows[row].append(Segment(start / rate, min(end / rate, durations[row]), score))
+    return rows
+
+
+def joined(pieces: Sequence[Tensor]) -> Tensor:
+    """The pieces as one, with no copy of a single piece; none give one empty row."""
+    if len(pieces) > 1:
+        return torch.cat(list(pieces), 1)
+    return pieces[0] if pieces else torch.zeros(1, 0)
+
+
+def to_device(samples: Tensor, device: torch.device) -> Tensor:
+    """`samples` on `device`. A copy to CUDA goes through pinned memory and does not wait."""
+    if device.type == "cuda" and samples.device.type == "cpu":
+        return samples.contiguous().pin_memory().to(device, non_blocking=True)
+    return samples.to(device)
+
+
+def named(error: Exception, path: str) -> str:
+    """What went wrong with a file, in one line that starts with its path."""
+    cause = " ".join(str(error).splitlines()).removeprefix(f"{path}: ") or type(error).__name__
+    return f"{path}: {cause.removesuffix(' (row 0)')}"
+
+
+def _marking_last(pieces: Iterable[Tensor]) -> Iterator[tuple[Tensor, bool]]:
+    previous = None
+    for piece in pieces:
+        if previous is not None:
+            yield previous, False
+        previous = piece
+    if previous is not None:
+        yield previous, True

@@ -1,0 +1,33 @@
+"""`torchepd detect`."""
+
+import argparse
+from pathlib import Path
+
+from torchepd.cli import batch_options
+from torchepd.io.writers import FORMATS
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the output and its format to what all runs take."""
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=lambda text: None if text in ("-", "/dev/stdout") else Path(text),
+        metavar="OUT",
+        help="a file, or a folder for audacity, textgrid and kaldi (default: standard output)",
+    )
+    parser.add_argument(
+        "--format",
+        type=str.lower,
+        choices=FORMATS,
+        help="default: jsonl, unless OUT ends in .csv, .rttm or .TextGrid",
+    )
+    batch_options.add_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Write the labels of every input that can be read."""
+    from torchepd.batch.outputs import write_labels
+
+    write_labels(batch := batch_options.prepare(args), args.inputs, args.output, args.format)
+    return 1 if batch.failed else 0
