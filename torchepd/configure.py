@@ -1,0 +1,25 @@
+"""A detector with a caller's segment options as its defaults."""
+
+import copy
+import os
+
+from torchepd.checkpoints import OPTIONS, load
+from torchepd.detectors.base import Detector
+from torchepd.segments import check_options
+
+
+def configured(
+    detector: str | os.PathLike[str] | Detector,
+    threshold: float | None = None,
+    min_speech: float | None = None,
+    min_silence: float | None = None,
+    pad: float | None = None,
+    max_speech: float | None = None,
+) -> Detector:
+    """`detector` by name or path, or a copy of a loaded one, which is left as it is."""
+    model = copy.deepcopy(detector) if isinstance(detector, Detector) else load(detector)
+    given = (threshold, min_speech, min_silence, pad, max_speech)
+    for name, value in zip(OPTIONS, given, strict=True):
+        setattr(model, name, float(getattr(model, name) if value is None else value))
+    check_options(*(getattr(model, name) for name in OPTIONS))
+    return model.eval().requires_grad_(False)

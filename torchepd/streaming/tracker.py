@@ -1,0 +1,174 @@
+"""The rules of `segments.py`, applied as frames arrive.
+
+An event is given as soon as no later frame can change it. All positions and options are samples.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchepd.segments import cut_frame, cut_guard, cut_range
+
+NEVER = 2**62
+
+Edge = tuple[int, str, int]  # row, "start" or "end", samples since that row began
+
+
+class Rules(NamedTuple):
+    """The frame step and the segment options."""
+
+    hop: int
+    min_speech: int
+    min_silence: int
+    pad: int
+    max_speech: int
+
+
+class Tracker:
+    """Turns the frames of several streams into edges. A row with nothing due costs no Python."""
+
+    def __init__(self, rows: int, rules: Rules) -> None:
+        self._rules = rules
+        self._frames = 0
+        self._recent = _Recent()
+        self._rows = [_Row(row, 0, rules, self._recent) for row in range(rows)]
+        self._speaking = np.zeros((rows, 1), bool)
+        self._due = np.full(rows, NEVER)
+        self._held = np.full(rows, NEVER)
+        self._cutting = rules.max_speech < 1e16
+
+    def advance(self, probs: np.ndarray, speech: np.ndarray) -> list[Edge]:
+        """Take the next `(rows, frames)`."""
+        first, hop = self._frames, self._rules.hop
+        self._frames += speech.shape[1]
+        now = self._frames * hop
+        if self._cutting:
+            oldest = min(int(self._held.min()), first * hop) - self._rules.pad
+            self._recent.add(first, probs, oldest // hop)
+        edges: list[Edge] = []
+        if len(self._rows) == 1:  # too few for arrays to pay
+            self._rows[0].advance(first, speech[0].tolist(), now, edges)
+            self._held[0] = self._rows[0].held()
+            return edges
+        woken = ((speech != self._speaking).any(1) | (self._due <= now)).nonzero()[0]
+        if len(woken):
+            rows = [self._rows[index] for index in woken.tolist()]
+            for row, flags in zip(rows, speech[woken].tolist(), strict=True):
+                row.advance(first, flags, now, edges)
+            self._speaking[woken, 0] = [row.speaking for row in rows]
+            self._due[woken] = [row.due() for row in rows]
+            if self._cutting:
+                self._held[woken] = [row.held() for row in rows]
+        return edges
+
+    def finish(self, row: int, probs: np.ndarray, speech: np.ndarray, length: int) -> list[Edge]:
+        """End one row with its last `(frames,)`; what follows `length` there is a new stream."""
+        edges: list[Edge] = []
+        self._rows[row].finish(self._frames, probs, speech.tolist(), length, edges)
+        self._rows[row] = _Row(row, length, self._rules, self._recent)
+        self._speaking[row], self._due[row], self._held[row] = False, NEVER, NEVER
+        return edges
+
+
+class _Recent:
+    """The probabilities among which a cut may still fall."""
+
+    def __init__(self) -> None:
+        self._blocks: deque[tuple[int, np.ndarray]] = deque()
+
+    def add(self, first: int, probs: np.ndarray, oldest: int) -> None:
+        while len(self._blocks) > 1 and self._blocks[1][0] <= oldest:
+            self._blocks.popleft()
+        self._blocks.append((first, probs))
+
+    def between(self, row: int, first: int, last: int, tail: np.ndarray) -> np.ndarray:
+        """Frames `[first, last)` of one row, whose frames go on in `tail`."""
+        origin = self._blocks[0][0] if self._blocks else 0
+        whole = np.concatenate([*(probs[row] for _, probs in self._blocks), tail])
+        return whole[first - origin : last - origin]
+
+
+class _Row:
+    """One stream. A *run* is speech with its short pauses bridged; it may yet prove too short."""
+
+    def __init__(self, index: int, origin: int, rules: Rules, recent: _Recent) -> None:
+        self.index, self.origin, self.rules, self.recent = index, origin, rules, recent
+        self.shortest = max(rules.min_speech, 1)
+        self.cut_after = rules.max_speech + max(cut_guard(rules.hop, rules.pad, rules.max_speech), 2)
+        self.speaking = False
+        self.run_start, self.run_end = NEVER, 0
+        self.start = NEVER  # of the open segment, padded
+        self.end = 0  # of its speech so far, not padded
+        self.tail = np.zeros(0, np.float32)
+
+    def advance(self, first: int, flags: list[bool], now: int, edges: list[Edge]) -> None:
+        for frame, flag in enumerate(flags, first):
+            if flag != self.speaking and (at := frame * self.rules.hop) >= self.origin:
+                self._settle(at, edges)
+                self.speaking = flag
+                if flag:
+                    self.run_start = min(self.run_start, at)
+        self._settle(now, edges)
+
+    def finish(
+        self, first: int, probs: np.ndarray, flags: list[bool], length: int, edges: list[Edge]
+    ) -> None:
+        self.tail = probs
+        self.advance(first, flags, length, edges)
+        if self.start < NEVER:
+            self._close(min(self.end + self.rules.pad, length), edges)
+
+    def held(self) -> int:
+        """Where the speech starts that may still be cut."""
+        return min(self.start, self.run_start)
+
+    def due(self) -> int:
+        """The earliest position at which something happens though no decision changes."""
+        rules, cut = self.rules, self.start + self.cut_after
+        if self.speaking:
+            if self.run_end - self.run_start < self.shortest:
+                return min(cut, self.run_start + self.shortest)
+            return min(cut, NEVER)
+        if self.run_start < NEVER:
+            return min(cut, self.run_end + rules.min_silence)
+        return min(cut, self.end + 2 * rules.pad + 1) if self.start < NEVER else NEVER
+
+    def _settle(self, now: int, edges: list[Edge]) -> None:
+        """Give what is certain, all frames before `now` being known."""
+        rules = self.rules
+        if self.speaking:
+            self.run_end = now
+            if now - self.run_start >= self.shortest:
+                self.end = now
+                if self.start == NEVER:
+                    self._open(max(self.run_start - rules.pad, self.origin), edges)
+        elif now - self.run_end >= rules.min_silence:
+            self.run_start = NEVER
+        if self.start == NEVER:
+            return
+        if min(self.run_start, now) - self.end > 2 * rules.pad:
+            self._close(self.end + rules.pad, edges)
+            return
+        at_least = min(self.end + rules.pad, now)
+        while at_least - self.start >= self.cut_after:  # the true end can no longer move the cut
+            self._cut(at_least, edges)
+
+    def _open(self, start: int, edges: list[Edge]) -> None:
+        self.start = start
+        edges.append((self.index, "start", start - self.origin))
+
+    def _close(self, end: int, edges: list[Edge]) -> None:
+        while end - self.start > self.rules.max_speech:
+            self._cut(end, edges)
+        edges.append((self.index, "end", end - self.origin))
+        self.start = NEVER
+
+    def _cut(self, end: int, edges: list[Edge]) -> None:
+        rules = self.rules
+        first, last = cut_range(self.start, end, rules.hop, rules.pad, rules.max_speech)
+        probs = torch.from_numpy(self.recent.between(self.index, first, last, self.tail))
+        cut = max((first + cut_frame(probs)) * rules.hop, self.start + 2)
+        edges.append((self.index, "end", cut - 1 - self.origin))
+        self._open(cut, edges)
