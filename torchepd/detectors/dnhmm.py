@@ -1,0 +1,56 @@
+"""DNHMM: wavelet denoising, MFCCs and a 3-state HMM, for noisy audio."""
+
+from torch import Tensor
+
+from torchepd.detectors.word_hmm import WordHMM
+from torchepd.dsp.shrink import WaveShrink
+
+
+class DNHMM(WordHMM):
+    """`WordHMM` after soft wave shrink, with the paper's wavelet, depth, frames and states.
+
+    Args:
+        wavelet, level: as for `WaveShrink`.
+        shrink: a factor on the universal threshold.
+        learnable: let gradient training move that factor.
+        masking: shrinking leaves exact zeros and stray spikes. Both are hidden under white noise
+            with this share of the power that was removed.
+    """
+
+    def __init__(
+        self,
+        *,
+        sample_rate: int = 16000,
+        wavelet: str = "bior2.2",
+        level: int = 16,
+        shrink: float = 1.0,
+        learnable: bool = False,
+        masking: float = 0.003,
+        frame_length: float = 0.023,
+        frame_step: float = 0.009,
+        states: int = 3,
+        components: int = 3,
+        covariance: str = "full",
+        reference: str = "background",
+        evidence: float = 0.2,
+        single_word: bool = False,
+    ) -> None:
+        super().__init__(
+            sample_rate=sample_rate,
+            frame_length=frame_length,
+            frame_step=frame_step,
+            states=states,
+            components=components,
+            covariance=covariance,
+            reference=reference,
+            evidence=evidence,
+            single_word=single_word,
+        )
+        if not masking >= 0:
+            raise ValueError(f"masking must be 0 or more, not {masking}")
+        self.denoiser = WaveShrink(wavelet=wavelet, level=level, scale=shrink, learnable=learnable)
+        self.masking = float(masking)
+
+    def clean(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        denoised = self.denoiser(waveforms, lengths)
+        return denoised, self.masking * (waveforms - denoised).square().sum(1) / lengths

@@ -1,0 +1,121 @@
+"""What HMMseg and DNHMM share: MFCCs, and a chain of states that begins and ends in silence."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchepd import hmm
+from torchepd.detectors.base import Detector
+from torchepd.dsp.background import fill_silence, find_background, standardise
+from torchepd.dsp.mfcc import MFCC
+from torchepd.dsp.padding import ceil_div, inside
+from torchepd.dsp.statistics import masked_mean
+
+
+class WordHMM(Detector):
+    """The first and last states are silence and share a density; the states between are speech.
+
+    Args:
+        frame_length, frame_step: in seconds.
+        states, components, covariance: of the HMM and its Gaussian mixtures.
+        reference: the mean that is taken from each row's cepstra: the "background"'s, or that of
+            the whole "row", as in the paper.
+        evidence: the weight of a frame's scores. Overlapping frames repeat one another, and
+            would else overrule the transitions.
+        single_word: find exactly one stretch of speech between two silences, as in the paper.
+            It may be changed on a trained detector.
+    """
+
+    def __init__(
+        self,
+        *,
+        sample_rate: int,
+        frame_length: float,
+        frame_step: float,
+        states: int,
+        components: int,
+        covariance: str,
+        reference: str,
+        evidence: float,
+        single_word: bool,
+    ) -> None:
+        if states < 3:
+            raise ValueError(f"states must be 3 or more (silence, speech, silence), not {states}")
+        if reference not in ("background", "row"):
+            raise ValueError(f'reference must be "background" or "row", not {reference!r}')
+        if not evidence > 0:
+            raise ValueError(f"evidence must be above 0, not {evidence}")
+        mfcc = MFCC(sample_rate, frame_length=frame_length, frame_step=frame_step)
+        super().__init__(sample_rate=sample_rate, hop=mfcc.hop)
+        self.mfcc = mfcc
+        self.from_background = reference == "background"
+        self.evidence = float(evidence)
+        self.single_word = single_word
+        self.span = int(0.05 / frame_step) * 2 + 1
+        densities = hmm.GaussianMixture(
+            states - 1, mfcc.width, components=components, covariance=covariance
+        )
+        self.hmm = hmm.HMM(densities, _topology(states), ties=[*range(states - 1), 0])
+        impulse = torch.zeros(1, sample_rate // 2)
+        impulse[0, sample_rate // 4] = 1.0
+        self.white: Tensor  # a frame's energies in white noise of unit power
+        self.register_buffer("white", mfcc.energies(impulse).sum(1) * self.hop, persistent=False)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "single_word":  # so that a checkpoint keeps a change
+            self.__dict__["settings"] = self.settings | {name: value}
+        super().__setattr__(name, value)
+
+    def clean(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """What to take the MFCCs of, and the `(batch,)` power of white noise to put under it."""
+        return waveforms, waveforms.new_zeros(waveforms.shape[0])
+
+    def features(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
+        """`(batch, frames, 13)` of rows that are zero past `lengths`, whatever their gain."""
+        waveforms = standardise(waveforms, lengths, self.hop)
+        background, silent = find_background(waveforms, lengths, self.hop, self.span)
+        cleaned, hiss = self.clean(waveforms, lengths)
+        energies = fill_silence(self.mfcc.energies(cleaned, lengths), background, silent)
+        floor = (hiss + 1e-6).view(-1, 1, 1) * self.white  # at least 60 dB under the peak
+        frames = ceil_div(lengths, self.hop)
+        cepstra = self.mfcc.from_energies(energies + floor, frames)
+        typical = background.unsqueeze(2) if self.from_background else inside(cepstra, frames)
+        return cepstra - masked_mean(cepstra, typical)
+
+    def speech_states(self) -> Tensor:
+        """`(states,)` bool."""
+        return self.hmm.ties > 0
+
+    def score(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
+        scores = self.hmm.log_emissions(self.features(waveforms, lengths))
+        return self.evidence * (scores - scores[:, :, :1])
+
+    def decide(self, scores: Tensor, frames: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
+        arcs, initial = self.hmm.log_transitions(), self.hmm.log_initial()
+        final = self.hmm.log_final()
+        if self.single_word:
+            ends = torch.eye(arcs.shape[0], dtype=arcs.dtype, device=arcs.device).log()
+            arcs, initial, final = torch.cat([arcs[:-1], ends[-1:]]), ends[0], ends[-1]
+            arcs = torch.cat([arcs[:-1], arcs[-1:] + arcs[0, 0]])  # either silence costs the same
+        spoken = self.speech_states().to(scores.dtype)
+        probs = (hmm.posteriors(scores, arcs, initial, frames, final) * spoken).sum(2)
+        # The threshold is the prior odds against speech, for every 30 ms of it.
+        toll = math.log(threshold / (1.0 - threshold)) * self.hop / (0.03 * self.sample_rate)
+        paths, best = hmm.viterbi(scores.detach() - toll * spoken, arcs, initial, frames, final)
+        speech = (paths > 0) & (paths < arcs.shape[0] - 1) & best.isfinite().unsqueeze(1)
+        return probs.clamp(0.0, 1.0), speech
+
+
+def _topology(states: int) -> hmm.Topology:
+    """Left to right with one skip, and from the closing silence back to another word.
+
+    A recording may begin in either silence or speech, and end anywhere.
+    """
+    transitions = hmm.left_to_right(states, skip=1, stay=0.97).transitions
+    transitions[0, -1] = 0.0
+    transitions[-1, 1:-1] = transitions[0, 1:-1]
+    initial = torch.ones(states)
+    initial[-1] = 0.0
+    return hmm.Topology(transitions, initial, torch.ones(states))

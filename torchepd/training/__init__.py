@@ -1,0 +1,1 @@
+"""Training with Lightning (the `train` extra). Import from the submodules; see docs/training.md."""

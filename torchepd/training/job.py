@@ -1,0 +1,83 @@
+"""What a user asked to train, and what a method answers with."""
+
+import os
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import lightning
+import numpy as np
+
+from torchepd import checkpoints
+from torchepd.detectors.model import Model
+from torchepd.io.manifests import read_manifest
+from torchepd.training.data import RecordingData
+from torchepd.training.recordings import Recording, load_recordings
+
+File = str | os.PathLike[str]
+DEFAULT_SNR = (0.0, 30.0)
+
+
+class Plan(NamedTuple):
+    """`task` trains `model` on `data`.
+
+    `epochs` and `steps` apply if the job gives neither, or if the data is `endless`.
+    """
+
+    model: Model
+    task: lightning.LightningModule
+    data: lightning.LightningDataModule
+    epochs: int = -1
+    steps: int = -1
+    endless: bool = False
+
+
+@dataclass(frozen=True)
+class Job:
+    """The arguments of `train`, which describes them; `start` is None for training from scratch."""
+
+    method: str
+    manifest: File
+    start: Model | None = None
+    split: str | None = None
+    noise: File | None = None
+    rooms: File | None = None
+    snr: tuple[float, float] | None = None
+    silence: float | None = None
+    algorithm: str | None = None
+    rate: float | None = None
+    epochs: int | None = None
+    steps: int | None = None
+    seed: int = 0
+    devices: int = 1
+
+    def model(self, **settings: Any) -> Any:
+        """The model to fine-tune, or else a new one with `settings`."""
+        return checkpoints.build(self.method, **settings) if self.start is None else self.start
+
+    def refuse(self, *options: str) -> None:
+        """Raise if any of `options` was given, rather than ignore it."""
+        for option in options:
+            if getattr(self, option) is not None:
+                raise ValueError(f"the option {option} does not apply to training {self.method}")
+
+    def speech(self, sample_rate: int) -> list[Recording]:
+        """The manifest's recordings."""
+        return load_recordings(self.manifest, sample_rate, split=self.split)
+
+    def sounds(self, manifest: File | None, sample_rate: int) -> list[np.ndarray]:
+        """The audio of a manifest of noise or rooms: that of the job's split, if it has splits."""
+        if manifest is None:
+            return []
+        divided = any("split" in entry.extra for entry in read_manifest(manifest))
+        split = self.split if divided else None
+        return [r.audio for r in load_recordings(manifest, sample_rate, split=split)]
+
+    def data(self, sample_rate: int, **options: Any) -> RecordingData:
+        """The recordings with the noise and silence asked for; `options` go to `RecordingData`."""
+        self.refuse("rooms")
+        asked: dict[str, Any] = {"noise": self.sounds(self.noise, sample_rate), "seed": self.seed}
+        if self.snr is not None or self.noise is not None:
+            asked["snr"] = self.snr or DEFAULT_SNR
+        if self.silence is not None:
+            asked["silence"] = (self.silence / 2, self.silence)
+        return RecordingData(self.speech(sample_rate), sample_rate, **options | asked)

@@ -1,0 +1,179 @@
+"""From a manifest to a checkpoint, for any method that can be trained."""
+
+import json
+import math
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.utilities import rank_zero_only
+
+from torchepd import checkpoints
+from torchepd.detectors import DEFAULT, METHODS
+from torchepd.detectors.model import Model
+from torchepd.devices import choose_device
+from torchepd.io.atomic import replacing
+from torchepd.io.manifests import read_manifest
+from torchepd.training.baum_welch import ONE_DEVICE, BaumWelchTask
+from torchepd.training.fit import fit
+from torchepd.training.job import File, Job, Plan
+
+# Each method's "module:function" in this package, which turns a `Job` into a `Plan`.
+PLANS = {
+    "hybrid": "hybrid_plan:plan",
+    "hybrid-live": "hybrid_plan:plan",
+    "dnhmm": "word_hmm:plan",
+    "hmmseg": "word_hmm:plan",
+}
+
+
+def train(
+    manifest: File,
+    output: File,
+    *,
+    detector: File = DEFAULT,
+    from_scratch: bool = False,
+    split: str | None = None,
+    noise: File | None = None,
+    rooms: File | None = None,
+    snr: tuple[float, float] | None = None,
+    silence: float | None = None,
+    algorithm: str | None = None,
+    rate: float | None = None,
+    epochs: int | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    device: str = "auto",
+    devices: int = 1,
+    resume: bool = False,
+    progress: bool = True,
+) -> Model:
+    """Fine-tune `detector`, a name or a checkpoint, and write the checkpoint `output`.
+
+    Args:
+        from_scratch: start from new weights, not from those that ship under the name.
+        split: use only the rows with this `split`.
+        noise, rooms: manifests of audio without speech, and of impulse responses.
+        snr: the range in dB at which to add `noise`, or white noise without it.
+        silence: add between half this many seconds and all of them at each end of a recording.
+        algorithm: "baum-welch" or "gradient", where the method offers both.
+        rate: the learning rate.
+        epochs, steps: how long to train, one or the other; by default the method chooses.
+        devices: how many processes share the work, one on each GPU or all on the CPU.
+        resume: carry on from the state that a run keeps in the folder `output`.run.
+
+    Returns:
+        The trained model, as `output` holds it.
+    """
+    method, start = _starting_point(detector, from_scratch)
+    job = Job(
+        method, manifest, start, split, noise, rooms, snr, silence, algorithm, rate, epochs, steps,
+        seed, devices,
+    )  # fmt: skip
+    _check(job)
+    _check_output(Path(output), job, detector)
+    hardware = _hardware(device, devices)
+    lightning.seed_everything(seed, verbose=False)
+    module, function = PLANS[method].split(":")
+    plan: Plan = getattr(import_module(f"torchepd.training.{module}"), function)(job)
+    _check_algorithm(job, plan)
+    run_dir = Path(f"{output}.run")
+    _prepare(run_dir, {"method": method, "task": type(plan.task).__name__}, plan.model, resume)
+    planned = plan.endless or (epochs is None and steps is None)
+    trainer = fit(
+        plan.task,
+        plan.data,
+        epochs=plan.epochs if planned else epochs or -1,
+        steps=plan.steps if planned else steps or -1,
+        seed=seed,
+        run_dir=run_dir,
+        resume=resume,
+        enable_progress_bar=progress,
+        **hardware,
+    )
+    model = plan.model.cpu().eval().requires_grad_(False)
+    if not all(weights.isfinite().all() for weights in model.parameters()):
+        raise ValueError("training diverged, and nothing was written: try a lower learning rate")
+    if trainer.is_global_zero:
+        credits = f"{model.credits} Trained on {Path(manifest).name}.".strip()
+        checkpoints.save(model, output, credits=credits)
+    return model
+
+
+def _starting_point(detector: File, from_scratch: bool) -> tuple[str, Model | None]:
+    """The method, and the model to fine-tune, if any."""
+    if isinstance(detector, str) and detector in PLANS:
+        shipped = checkpoints.WEIGHTS / f"{detector}.safetensors"
+        fresh = from_scratch or (detector not in METHODS and not shipped.exists())
+        return detector, None if fresh else checkpoints.read(shipped)
+    if not (detector in METHODS or Path(detector).suffix or Path(detector).is_file()):
+        raise ValueError(f"unknown detector {detector!r}; these can be trained: {', '.join(PLANS)}")
+    model = None if detector in METHODS else checkpoints.read(detector)
+    method = str(detector) if model is None else checkpoints.method_of(model)
+    if method not in PLANS:
+        raise ValueError(f"{method} has no weights to train; these do: {', '.join(PLANS)}")
+    if from_scratch:
+        raise ValueError(f"to train from scratch, name the method ({method}), not a checkpoint")
+    return method, model
+
+
+def _check(job: Job) -> None:
+    if job.epochs is not None and job.steps is not None:
+        raise ValueError("give epochs or steps, not both")
+    for name in ("epochs", "steps", "devices", "rate"):
+        value = getattr(job, name)
+        if value is not None and not 0 < value < math.inf:
+            raise ValueError(f"{name} must be above 0, not {value}")
+    if not 0 <= job.seed < 2**32:
+        raise ValueError(f"seed must lie between 0 and {2**32 - 1}, not {job.seed}")
+    if job.algorithm not in (None, "baum-welch", "gradient"):
+        raise ValueError(f'algorithm must be "baum-welch" or "gradient", not {job.algorithm!r}')
+
+
+def _check_output(output: Path, job: Job, detector: File) -> None:
+    if output.is_dir():
+        raise IsADirectoryError(f"{output}: is a folder; name the checkpoint file to write")
+    if not output.exists():
+        return
+    manifests = [path for path in (job.manifest, job.noise, job.rooms) if path is not None]
+    audio = [entry.audio_filepath for path in manifests for entry in read_manifest(path)]
+    start = checkpoints.WEIGHTS / f"{detector}.safetensors" if detector in PLANS else detector
+    for source in (*manifests, *audio, start):
+        if Path(source).exists() and output.samefile(source):
+            raise ValueError(f"{output}: is an input of this run; choose another output")
+
+
+def _check_algorithm(job: Job, plan: Plan) -> None:
+    counting = isinstance(plan.task, BaumWelchTask)
+    if job.algorithm == ("gradient" if counting else "baum-welch"):
+        raise ValueError(f"{job.method} cannot be trained by {job.algorithm}")
+    if counting and job.devices > 1:
+        raise ValueError(ONE_DEVICE)
+    if counting and job.rate is not None:
+        raise ValueError("Baum-Welch has no learning rate")
+
+
+def _hardware(device: str, devices: int) -> dict[str, Any]:
+    chosen = choose_device(device)
+    if chosen.type != "cpu" and devices > (count := torch.accelerator.device_count()):
+        raise ValueError(f"{devices} devices were asked for, and this machine has {count}")
+    if chosen.index is None:
+        return {"accelerator": chosen.type, "devices": devices}
+    if devices > 1:
+        raise ValueError(f"{device} is one device; for several, name only the kind: {chosen.type}")
+    return {"accelerator": chosen.type, "devices": [chosen.index]}
+
+
+@rank_zero_only
+def _prepare(run_dir: Path, run: dict[str, Any], model: Model, resume: bool) -> None:
+    """Note what the run is, so that only the same kind of run can resume it."""
+    note, state = run_dir / "run.json", run_dir / "last.ckpt"
+    description = json.dumps(run | {"settings": model.settings}, sort_keys=True)
+    if not resume:
+        state.unlink(missing_ok=True)
+    elif state.exists() and (not note.exists() or note.read_text() != description):
+        raise ValueError(f"{run_dir}: holds a run of another detector or algorithm")
+    with replacing(note) as scratch:
+        scratch.write_text(description)
