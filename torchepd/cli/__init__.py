@@ -30,7 +30,7 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Exit status: 0 all done, 1 some inputs failed, 2 wrong usage."""
-    words = list(sys.argv[1:] if argv is None else argv)
+    words = sys.argv[1:] if argv is None else [*argv]  # here, `list` may be the command's module
     parser = _parser(words[0] if words else None)
     if not words:
         parser.print_help(sys.stderr)
