@@ -15,28 +15,50 @@ from torchepd.batch.jobs import Outcome
 from torchepd.batch.pools import Chunks
 from torchepd.detectors.base import Detector
 
-_RETRIES = 5
-_THREADS_A_GPU = 4
-_NO_REPORTS = {"RAY_USAGE_STATS_ENABLED": "0"}
+_ATTEMPTS = 3
+_WORKERS_A_GPU = 4  # some decode while another has the GPU
+_NO_REPORTS = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_DATA_USAGE_DISABLED": "1"}
 # Despite its name, on every system this keeps Ray on loopback, where it would else look up the
 # route to a public address to choose an interface.
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 
 
 class _Worker:
-    def __init__(self, detector: Detector, on_gpu: bool, cut: str) -> None:
+    def __init__(self, detector: Detector, on_gpu: bool, cut: str, attempts: Any) -> None:
         torch.set_num_threads(1)
         self.engine = Engine(detector.to("cuda" if on_gpu else "cpu"), cut)
+        self.attempts = attempts
 
     def __call__(self, batch: dict[str, Any]) -> dict[str, Any]:
-        outcomes = [pickle.dumps(self.engine(pickle.loads(jobs))) for jobs in batch["jobs"]]
-        return {"index": batch["index"], "outcomes": outcomes}
+        import ray
+
+        jobs = pickle.loads(batch["jobs"][0])
+        if ray.get(self.attempts.count.remote(int(batch["index"][0]))) <= _ATTEMPTS:
+            outcomes = self.engine(jobs)
+        else:
+            cause = "workers kept dying on it or on a file near it; try --resume without --ray"
+            outcomes = [Outcome(error=job.error or f"{job.path}: {cause}") for job in jobs]
+        return {"index": batch["index"], "outcomes": [pickle.dumps(outcomes)]}
+
+
+def _attempt_counter(ray: Any) -> Any:
+    """Ray Data retries for ever, so a file that crashes its decoder would stall the run."""
+
+    class Attempts:  # local, so that its process need not import torch
+        def __init__(self) -> None:
+            self.made: dict[int, int] = {}
+
+        def count(self, chunk: int) -> int:
+            self.made[chunk] = self.made.get(chunk, 0) + 1
+            return self.made[chunk]
+
+    return ray.remote(num_cpus=0, max_restarts=-1, max_task_retries=-1)(Attempts).remote()
 
 
 def run_on_ray(
     detector: Detector, chunks: Chunks, address: str, device: str, workers: int | None, cut: str
 ) -> Generator[list[Outcome], None, None]:
-    """Each chunk's outcomes, in order. `workers` defaults to the cluster's GPUs, or its cores."""
+    """Each chunk's outcomes, in order. `workers` defaults to what the cluster has room for."""
     if not chunks:
         return
     with connected(address, workers) as ray:
@@ -44,24 +66,21 @@ def run_on_ray(
         if device == "cuda" and not resources.get("GPU"):
             raise ValueError("device cuda is not available: the Ray cluster has no GPU")
         on_gpu = device != "cpu" and bool(resources.get("GPU"))
-        size = min(
-            workers or max(int(resources.get("GPU" if on_gpu else "CPU", 1)), 1), len(chunks)
-        )
+        room = resources.get("CPU", 1)
+        room = min(room, resources["GPU"] * _WORKERS_A_GPU) if on_gpu else room
         rows = [{"index": index, "jobs": pickle.dumps(jobs)} for index, jobs in enumerate(chunks)]
-        threads = {"max_concurrency": _THREADS_A_GPU} if on_gpu else {}
         dataset = ray.data.from_items(rows, override_num_blocks=len(rows)).map_batches(
             _Worker,
-            fn_constructor_args=(detector, on_gpu, cut),
-            batch_size=None,
-            compute=ray.data.ActorPoolStrategy(size=size, enable_true_multi_threading=on_gpu),
+            fn_constructor_args=(detector, on_gpu, cut, _attempt_counter(ray)),
+            batch_size=1,
+            compute=ray.data.ActorPoolStrategy(size=min(workers or int(room) or 1, len(chunks))),
             num_cpus=1,
-            num_gpus=int(on_gpu),
-            max_restarts=-1,
-            max_task_retries=_RETRIES,
-            **threads,
+            num_gpus=on_gpu / _WORKERS_A_GPU,
         )
         dataset.context.enable_progress_bars = False
         dataset.context.print_on_execution_start = False
+        # They would take an hours-long file for a hang, and ask the dashboard about it.
+        dataset.context.issue_detectors_config.detectors = []
         arrived: dict[int, bytes] = {}
         due = 0
         try:

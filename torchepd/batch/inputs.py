@@ -170,7 +170,7 @@ class Inputs:
         try:
             status = path.stat()
             stamp = (status.st_size, status.st_mtime_ns)
-        except OSError:  # named when its turn comes
+        except (OSError, ValueError):  # named when its turn comes
             stamp = (0, 0)
         extra = extra or {}
         channel = self._channel_for(extra)

@@ -40,7 +40,10 @@ def read_manifest(
     """
     path = Path(path)
     folder = path if path.is_dir() else path.parent
-    return collect(path, Collector(folder, Path(audio_dir) if audio_dir else None))
+    entries = collect(path, Collector(folder, Path(audio_dir) if audio_dir else None))
+    if not entries:
+        raise ValueError(f"{path}: lists no recordings")
+    return entries
 
 
 def is_manifest_name(name: str) -> bool:
@@ -79,6 +82,8 @@ def _read_file(path: Path, name: str, found: Collector) -> None:
     head = lenient[:4096].lstrip()
     if suffix == ".textgrid" or "ooTextFile" in head[:60]:
         textgrid.read(path, lenient, name, found)
+    elif suffix == ".rttm" and not head and found.find(name).is_file():
+        found.add(name, found.find(name), spans=[])  # one recording's turns, and it has none
     elif suffix in (".txt", ".lab") and audacity.matches(head):
         audacity.read(path, lenient, name, found)
     else:

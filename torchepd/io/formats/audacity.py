@@ -1,5 +1,6 @@
 """Audacity label tracks: start, end and text, a file for each recording."""
 
+import re
 from pathlib import Path
 
 from torchepd.io.entries import Collector, means_speech
@@ -17,28 +18,36 @@ def render(labels: Labels) -> str:
 
 def matches(head: str) -> bool:
     """Whether a file's start is empty, or has a line of two times under at most two others."""
-    lines = numbered_lines(head)
-    return not lines or any(_is_label(line) for _, line in lines[:3])
+    rows = [_fields(line) for _, line in numbered_lines(head)[:3]]
+    return not rows or any(len(row) > 1 and is_time(row[0]) and is_time(row[1]) for row in rows)
 
 
 def read(path: Path, text: str, name: str, found: Collector) -> None:
     """Collect the labels of the recording called `name`."""
-    lines = numbered_lines(text)
-    while lines and lines[0][1][0] not in "0123456789.-+":
-        del lines[0]  # a title or a header
+    # A backslash starts the line with a label's range of frequencies.
+    rows = [(n, _fields(line)) for n, line in numbered_lines(text) if line[0] not in "\\#"]
+    while rows and _is_title(rows[0][1]):
+        del rows[0]
     with found.row(path):
         found.add(name, found.find(name), spans=[])
-    for number, line in lines:
-        if line.startswith(("\\", "#")):  # a backslash starts a label's range of frequencies
-            continue
+    for number, fields in rows:
         with found.row(path, number):
-            fields = line.split(maxsplit=2)
-            if len(fields) < 2:
+            if any(fields) and len(fields) < 2:
                 raise ValueError("expected a start, an end and a label")
-            if means_speech("".join(fields[2:])):
+            if any(fields) and means_speech("".join(fields[2:])):
                 found.add(name, found.find(name), spans=[(fields[0], fields[1])])
 
 
-def _is_label(line: str) -> bool:
-    times = line.split()[:2]
-    return len(times) == 2 and all(map(is_time, times))
+def _fields(line: str) -> list[str]:
+    """Audacity separates by tabs; hands and spreadsheets by semicolons, spaces or commas."""
+    for separator in (r"\t", ";", r",?\s+"):
+        fields = [field.strip('" ') for field in re.split(separator, line, maxsplit=2)]
+        if len(fields) > 1 and (separator == r"\t" or is_time(fields[0])):
+            return fields
+    fields = [field.strip('" ') for field in line.split(",", 2)]
+    has_decimal_commas = len(fields) == 3 and fields[2][:1].isdigit() and "." not in line
+    return [line] if has_decimal_commas else fields
+
+
+def _is_title(fields: list[str]) -> bool:
+    return not fields[0][:1].isdigit() and not any(map(is_time, fields[:2]))

@@ -33,9 +33,10 @@ def read(path: Path, text: str, found: Collector) -> None:
             tables.append((other, list(_rows(other, read_text(other), found))))
         lhotse.read(tables, found)
         return
+    in_stretches = any(nemo.matches(row) for _, row in rows)  # an offset of 0 is often left out
     for number, row in rows:
         with found.row(path, number):
-            _add(row, found)
+            _add(row, in_stretches, found)
 
 
 def _rows(path: Path, text: str, found: Collector) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -48,7 +49,7 @@ def _rows(path: Path, text: str, found: Collector) -> Iterator[tuple[int, dict[s
             try:
                 parsed = json.loads(line)
             except (json.JSONDecodeError, RecursionError) as error:
-                cause = str(error).replace("line 1 ", "") if number else error
+                cause = str(error).partition(" (char")[0].replace("line 1 ", "")
                 raise ValueError(f"not valid JSON: {cause}") from None
             parsed = parsed if isinstance(parsed, list) else [parsed]
             if not all(isinstance(row, dict) for row in parsed):
@@ -57,7 +58,7 @@ def _rows(path: Path, text: str, found: Collector) -> Iterator[tuple[int, dict[s
         yield from ((number, row) for row in rows)
 
 
-def _add(written: dict[str, Any], found: Collector) -> None:
+def _add(written: dict[str, Any], in_stretches: bool, found: Collector) -> None:
     known = {"id", "duration", "segments", "offset", "channel", *table.COLUMNS["audio"]}
     row = {(k.strip().lower() if k.strip().lower() in known else k): v for k, v in written.items()}
     key = next((key for key in table.COLUMNS["audio"] if key in row), None)
@@ -67,7 +68,7 @@ def _add(written: dict[str, Any], found: Collector) -> None:
     name, duration, spans = (row.pop(key, None) for key in ("id", "duration", "segments"))
     name = "" if name is None else str(name).strip()
     duration = None if duration in (None, "") else to_seconds(duration)
-    if spans is None and nemo.matches(row):
+    if spans is None and (in_stretches or nemo.matches(row)):
         nemo.add(name, audio, duration, row, found)
     else:
         spans = None if spans is None or not found.labels else table.pairs(spans)

@@ -8,7 +8,7 @@ from torchepd.io.entries import Collector
 from torchepd.io.formats.labels import Labels
 from torchepd.io.text import format_seconds, numbered_lines, read_text, to_seconds
 
-FILES = ("wav.scp", "reco2dur", "segments", "utt2spk", "spk2utt")
+FILES = ("wav.scp", "reco2dur", "segments", "utt2spk", "spk2utt", "text")
 
 
 def can_list(path: str) -> bool:
@@ -17,8 +17,8 @@ def can_list(path: str) -> bool:
 
 
 def render(recordings: Iterable[Labels]) -> dict[str, list[str]]:
-    """The sorted lines of each of `FILES`. A segment is its own speaker, as none is known."""
-    paths, durations, segments, speakers = [], [], [], []
+    """The sorted lines of each of `FILES`. A segment is its own speaker, and its text is empty."""
+    paths, durations, segments, speakers, texts = [], [], [], [], []
     for labels in recordings:
         paths.append(f"{labels.id} {labels.audio_filepath}\n")
         durations.append(f"{labels.id} {format_seconds(labels.duration)}\n")
@@ -26,7 +26,8 @@ def render(recordings: Iterable[Labels]) -> dict[str, list[str]]:
             name = labels.segment_id(index)
             segments.append(f"{name} {labels.id} {format_seconds(start)} {format_seconds(end)}\n")
             speakers.append(f"{name} {name}\n")
-    tables = (paths, durations, segments, speakers, speakers)
+            texts.append(f"{name}\n")
+    tables = (paths, durations, segments, speakers, speakers, texts)
     return {name: sorted(lines) for name, lines in zip(FILES, tables, strict=True)}
 
 

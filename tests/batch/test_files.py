@@ -1,0 +1,133 @@
+import json
+import os
+import signal
+
+import numpy as np
+import pytest
+import torch
+
+import torchepd
+from tests.recordings import folder_of, speech, write
+from torchepd import blocks
+from torchepd.batch import detect_files, engine, jobs, pools
+
+
+def spans(segments):
+    return [segment[:2] for segment in segments]
+
+
+def ids(*inputs, **options):
+    return [r.id for r in detect_files(inputs, detector="energy", **options) if not r.error]
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(jobs, "CHUNK_FILES", 3)
+
+
+def test_batches_agree_with_single_files(tmp_path, device):
+    folder_of(tmp_path, 5)
+    write(tmp_path / "other rate.flac", rate=44100)
+    write(tmp_path / "long.wav", np.resize(speech(), blocks.BLOCK + 200_000))
+    write(tmp_path / "no samples.wav", np.zeros(0))
+    results = list(detect_files(tmp_path, device=device, pad=0.1))
+    assert [r.audio_filepath for r in results] == sorted(tmp_path.iterdir())
+    detector = torchepd.load().to(device)
+    for result in results:
+        alone = torchepd.detect(result.audio_filepath, detector=detector, pad=0.1)
+        assert result.error is None and spans(result.segments) == spans(alone)
+        assert bool(alone) == (result.id != "no samples")
+
+
+def test_processes_and_threads_change_nothing(tmp_path, small_chunks, monkeypatch):
+    expected = list(detect_files(folder_of(tmp_path, 10), workers=0))
+    assert list(detect_files(tmp_path, workers=2)) == expected
+    monkeypatch.setattr(pools.multiprocessing.current_process(), "daemon", True)
+    assert list(detect_files(tmp_path, workers=2)) == expected
+
+
+def test_bad_files_are_named_and_spoil_nothing(tmp_path):
+    expected = list(detect_files(folder_of(tmp_path, 3), detector="energy"))
+    write(tmp_path / "nan.wav", np.append(speech(), np.nan), subtype="FLOAT")
+    (tmp_path / "text.mp3").write_text("no audio")
+    (tmp_path / "z.wav").symlink_to("nowhere")
+    results = list(detect_files(tmp_path, detector="energy"))
+    assert [spans(r.segments) for r in results[:3]] == [spans(r.segments) for r in expected]
+    causes = ["nan.wav: audio holds NaN", "text.mp3: not readable", "z.wav: no such file"]
+    assert all(cause in r.error for cause, r in zip(causes, results[3:], strict=True))
+
+
+def test_a_file_that_kills_its_worker_fails_alone(tmp_path, small_chunks, monkeypatch):
+    real, parent = engine.AudioFile, os.getpid()
+
+    def crashing(path):
+        if path.endswith("004.wav") and os.getpid() != parent:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return real(path)
+
+    monkeypatch.setattr(engine, "AudioFile", crashing)
+    results = list(detect_files(folder_of(tmp_path, 8), detector="energy", workers=2))
+    assert [r.id for r in results if r.segments] == [f"00{i}" for i in range(8) if i != 4]
+    assert "004.wav: its worker died" in results[4].error
+
+
+def test_batches_and_blocks_shrink_when_memory_runs_out(tmp_path):
+    folder_of(tmp_path, 30)
+    write(tmp_path / "long.wav", np.resize(speech(), blocks.BLOCK + 1))
+    detector, refused = torchepd.load(), []
+
+    def small_device(module, arguments):
+        if arguments[0].numel() > 900_000:
+            refused.append(len(arguments[0]))
+            raise torch.OutOfMemoryError("CUDA out of memory")
+
+    inputs = [sorted(tmp_path.glob("0*")), [tmp_path / "long.wav"]]
+    expected = [[spans(r.segments) for r in detect_files(files)] for files in inputs]
+    detector.register_forward_pre_hook(small_device)
+    found = [[spans(r.segments) for r in detect_files(f, detector=detector)] for f in inputs]
+    assert found == expected and max(refused) > 1 and min(refused) == 1
+
+
+def test_channels_mixed_picked_or_each(tmp_path):
+    voice = speech()
+    path = write(tmp_path / "a.wav", np.stack([0 * voice, voice, -voice]))
+    (mixed,) = detect_files(path, detector="energy")
+    each = list(detect_files(path, detector="energy", channel="each"))
+    assert [(r.id, r.channel) for r in each] == [("a-ch0", 0), ("a-ch1", 1), ("a-ch2", 2)]
+    assert [len(r.segments) for r in (mixed, *each)] == [2, 0, 2, 2]
+    assert next(detect_files(path, detector="energy", channel=0)).segments == []
+    assert "no channel 3" in next(detect_files(path, detector="energy", channel=3)).error
+
+
+def test_ids_are_short_until_names_repeat(tmp_path):
+    for name in ("x/a.wav", "x/a.flac", "x/b.WAV", "y/b.wav", "y/deep/c [1].wav", "y/.hidden.wav"):
+        write(tmp_path / name, speech()[:900])
+    (tmp_path / "y/loop").symlink_to(tmp_path / "y")
+    (tmp_path / "y/notes.txt").write_text("not audio")
+    assert ids(tmp_path / "y") == ["b", "deep/c [1]"]
+    assert ids(tmp_path / "y/deep/c [1].wav") == ["c [1]"]
+    assert ids(tmp_path / "x", tmp_path / "y") == [
+        "x/a.flac",
+        "x/a.wav",
+        "x/b",
+        "y/b",
+        "deep/c [1]",
+    ]
+    assert ids(tmp_path / "*/b.*", tmp_path / "x/b.WAV") == ["x/b", "y/b"]
+
+
+def test_manifests_go_on_past_bad_rows_and_run_no_command(tmp_path):
+    folder_of(tmp_path, 2)
+    (tmp_path / "wav.scp").write_text(f"one 000.wav\ntwo touch {tmp_path}/ran |\none 001.wav\n")
+    (tmp_path / "m.jsonl").write_text("{broken\n" + json.dumps({"id": 7, "path": "000.wav"}))
+    results = list(detect_files([tmp_path / "wav.scp", tmp_path / "m.jsonl"], detector="energy"))
+    assert [r.id for r in results if not r.error] == ["one", "one-2", "7"]
+    first, second = (r.error for r in results if r.error)
+    assert "wav.scp, line 2" in first and "m.jsonl, line 1" in second
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("option", [{"threshold": 2}, {"channel": "left"}, {"device": "abacus"}])
+def test_wrong_options_raise_at_once(option):
+    with pytest.raises(ValueError, match=next(iter(option))):
+        detect_files([], detector="energy", **option)
