@@ -4,12 +4,13 @@ import torch
 from torch import Tensor
 
 from torchepd.detectors.ezc import EZC
+from torchepd.dsp.framing import frame
 from torchepd.dsp.shrink import WaveShrink
 from torchepd.dsp.statistics import masked_mean
 
 
 class DNEZC(EZC):
-    """`EZC` behind `WaveShrink`, whose `wavelet`, `level`, `mode`, `per_level` and `scale` it takes.
+    """`EZC` behind `WaveShrink`, with the arguments of both.
 
     Args:
         residue: the energy is floored at this share of the background's before denoising, since
@@ -23,7 +24,7 @@ class DNEZC(EZC):
         frame_step: float = 0.01,
         lower: float = 2.0,
         upper: float = 7.0,
-        dynamic_range: float = 45.0,
+        dynamic_range: float = 40.0,
         background_frames: int = 0,
         crossings: float = 3.0,
         search: float = 0.25,
@@ -33,7 +34,7 @@ class DNEZC(EZC):
         mode: str = "soft",
         per_level: bool = False,
         scale: float = 1.0,
-        residue: float = 0.1,
+        residue: float = 0.02,
     ) -> None:
         super().__init__(
             sample_rate=sample_rate,
@@ -60,5 +61,8 @@ class DNEZC(EZC):
         reference = self.reference(background, frames)
         floor = self.residue * masked_mean(self.energies(waveforms), reference)
         clean = self.denoiser(waveforms, lengths)
-        margins = self.margins(self.energies(clean) + floor, frames, reference)
+        # The coarsest levels keep some noise as a slow drift, which each frame's mean takes out.
+        parts = frame(clean, self.hop, self.hop)
+        energies = (parts - parts.mean(2, keepdim=True)).square().sum(2, keepdim=True)
+        margins = self.margins(energies + floor, frames, reference)
         return torch.cat([margins, self.crossing_margin(clean, lengths, reference)], 2)

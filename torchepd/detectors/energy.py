@@ -29,7 +29,7 @@ class Energy(Untrained):
         frame_step: float = 0.01,
         lower: float = 2.0,
         upper: float = 7.0,
-        dynamic_range: float = 45.0,
+        dynamic_range: float = 40.0,
         background_frames: int = 0,
     ) -> None:
         super().__init__(sample_rate=sample_rate, frame_step=frame_step)

@@ -36,7 +36,7 @@ class EZC(Energy):
         frame_step: float = 0.01,
         lower: float = 2.0,
         upper: float = 7.0,
-        dynamic_range: float = 45.0,
+        dynamic_range: float = 40.0,
         background_frames: int = 0,
         crossings: float = 3.0,
         search: float = 0.25,

@@ -67,7 +67,7 @@ class Histogram(Untrained):
         rounds: int = 10,
         separation: float = 4.0,
         smoothing: int = 3,
-        dynamic_range: float = 40.0,
+        dynamic_range: float = 35.0,
     ) -> None:
         super().__init__(sample_rate=sample_rate, frame_step=frame_step, smoothing=smoothing)
         require_positive(rounds=rounds, separation=separation, dynamic_range=dynamic_range)

@@ -40,7 +40,7 @@ def piece_means(x: Tensor, cuts: Tensor, live: Tensor) -> Tensor:
 
 
 def correct_starts(speech: Tensor, peaks: Tensor, raised: Tensor, reach: int) -> Tensor:
-    """Move each start to the first of `peaks` under `reach` frames before it, over `raised` only."""
+    """Move each start back over `raised` frames, to the first of `peaks` under `reach` away."""
     start, peak = next_true(speech), previous_true(peaks)
     joined = (start < speech.shape[1]) & (next_true(~(raised | speech)) > start)
     return speech | (joined & (peak > previous_true(~raised)) & (start - peak < reach))
@@ -56,7 +56,7 @@ class WaveletMLR(Untrained):
         wavelet: one of PyWavelets' names. The levels reach down to 125 Hz: five at 8 kHz.
         oversubtraction, floor, noise_memory: of the noise subtraction at each level.
         combine: "sum" adds the levels' changes; "max" takes the greatest, once each is normalised.
-        statistics: normalise by those of the "record", or by "running" ones, which fade by `memory`.
+        statistics: normalise by those of the "record", or by "running" ones with `memory`.
         lower, upper: dB over the background, averaged over levels, that a piece of speech exceeds
             and that some piece of each stretch exceeds.
         correction: seconds within which an endpoint may move to a weaker peak.
@@ -79,13 +79,13 @@ class WaveletMLR(Untrained):
         combine: str = "sum",
         statistics: str = "record",
         memory: float = 0.996,
-        lower: float = 1.0,
-        upper: float = 4.0,
+        lower: float = 1.5,
+        upper: float = 5.0,
         correction: float = 0.08,
         min_piece: float = 0.03,
         min_record: float = 0.25,
         transient: float = 0.04,
-        dynamic_range: float = 45.0,
+        dynamic_range: float = 35.0,
     ) -> None:
         super().__init__(sample_rate=sample_rate, frame_step=frame_step)
         require_positive(lower=lower, upper=upper, min_piece=min_piece, dynamic_range=dynamic_range)
@@ -183,11 +183,10 @@ class WaveletMLR(Untrained):
         samples = self.checked_lengths(waveforms, lengths)
         if waveforms.numel() == 0:
             return samples.new_zeros(0, 2)
-        with torch.no_grad():
-            scores, spans = self._score_rows(waveforms, samples, True)
-            require_finite(spans * 0.0)
-            frames = self.frame_count(samples)
-            speech = self.decide(scores, frames, self.threshold)[1]
+        scores, spans = self._score_rows(waveforms.detach(), samples, True)
+        require_finite(spans * 0.0)
+        frames = self.frame_count(samples)
+        speech = self.decide(scores, frames, self.threshold)[1]
         magnitude, least = self.peaks(scores, frames)
         cuts = strongest(magnitude, self.min_piece) & (magnitude > least.clamp(min=strength))
         for lag in range(1 - self.min_piece, self.min_piece + 1):

@@ -61,6 +61,13 @@ def fill_padding(x: Tensor, lengths: Tensor | None, value: float = 0.0) -> Tenso
     return x.masked_fill(~inside(x, lengths), value)
 
 
+def crop(x: Tensor, dim: int, size: int) -> Tensor:
+    """The first `size` along `dim`."""
+    if exporting():  # a view would tie the graph to whether anything was cut off
+        return x.index_select(dim, torch.arange(size, device=x.device))
+    return x.narrow(dim, 0, size)
+
+
 def take_steps(x: Tensor, steps: Tensor) -> Tensor:
     """`x[row, steps[row, i]]` of `(batch, steps, ...)`, for int64 `steps` `(batch, n)`."""
     for _ in range(x.dim() - 2):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchepd.dsp.padding import exporting, fill_padding, row_lengths
+from torchepd.dsp.padding import crop, exporting, fill_padding, row_lengths
 from torchepd.dsp.statistics import row_median
 from torchepd.dsp.wavelets import DWT
 
@@ -85,7 +85,7 @@ class WaveShrink(nn.Module):
             if self.per_level and level > 1:
                 median = row_median(detail.abs(), sizes[level])
             bands[depth + 1 - level] = self._shrink(detail, median * factors[level - 1])
-        return fill_padding(self.dwt.inverse(bands).narrow(1, 0, waveforms.shape[1]), samples)
+        return fill_padding(crop(self.dwt.inverse(bands), 1, waveforms.shape[1]), samples)
 
     def _depth(self, time: int) -> int:
         if exporting():

@@ -70,15 +70,21 @@ def weighted_median(values: list[Tensor], weights: list[Tensor]) -> Tensor:
 
     The weights broadcast against the values. If their total is even, the lower middle counts.
     """
-    total = torch.zeros_like(values[0])
+    # A value's surplus is half the total weight less the weight ranked above it. It starts as if
+    # the list were descending, and each pair found the other way round corrects it.
+    left = weights[0] / 2.0
+    for weight in weights[1:]:
+        left = left + weight / 2.0
+    surplus: list[Tensor] = []
     for weight in weights:
-        total = total + weight
-    median = torch.full_like(total, float("inf"))
-    for candidate in values:
-        # Arithmetic rather than comparisons, which are several times slower on a CPU.
-        surplus = total * 0.5
-        for i, other in enumerate(values):
-            above = (other.detach() - candidate.detach()).sign_().relu_()
-            surplus = torch.addcmul(surplus, above, weights[i], value=-1.0)
-        median = torch.minimum(median, candidate - surplus.clamp(max=0.0) * 1e30)
+        surplus.append(left.expand_as(values[0]).clone())
+        left = left - weight
+    median = torch.full_like(values[0], float("inf"))
+    for i, value in enumerate(values):
+        for j in range(i + 1, len(values)):
+            # Arithmetic rather than a comparison, which is several times slower on a CPU.
+            swapped = (values[j].detach() - value.detach()).sign_().relu_()
+            surplus[i].addcmul_(swapped, weights[j], value=-1.0)
+            surplus[j].addcmul_(swapped, weights[i])
+        median = torch.minimum(median, value.add(surplus[i].clamp_(max=0.0), alpha=-1e30))
     return median

@@ -44,19 +44,17 @@ class PowerSpectrum(nn.Module):
         self.bank: Tensor | None
         padded = nn.functional.pad(window, [0, fft_size(size) - size])
         self.register_buffer("window", padded, persistent=False)
-        # Each weight twice: the product then also adds the squared real and imaginary parts.
-        doubled = None if bank is None else bank.repeat_interleave(2, 0)
-        self.register_buffer("bank", doubled, persistent=False)
+        self.bands = fft_size(size) // 2 + 1 if bank is None else bank.shape[1]
+        if bank is not None:  # a product runs fastest on whole SIMD registers
+            bank = nn.functional.pad(bank, [0, -self.bands % 16])
+        self.register_buffer("bank", bank, persistent=False)
 
     def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> Tensor:
         """`(batch, time)` to `(batch, frames, bands)`; frames past a row's end are not cleared."""
         batch, size = waveforms.shape[0], self.window.shape[0]
         count = (waveforms.shape[1] + self.hop - 1) // self.hop
         if batch == 0 or count == 0:
-            bank = self.bank
-            return waveforms.new_zeros(
-                batch, count, size // 2 + 1 if bank is None else bank.shape[1]
-            )
+            return waveforms.new_zeros(batch, count, self.bands)
         frames = windows(fill_padding(waveforms, lengths), size, self.hop, count, self.before)
         if exporting() or frames.device.type != "cpu" or frames.requires_grad:
             return self._power(frames)
@@ -70,10 +68,11 @@ class PowerSpectrum(nn.Module):
     def _power(self, frames: Tensor) -> Tensor:
         parts = torch.view_as_real(torch.fft.rfft(frames * self.window.to(frames.dtype)))
         squares = parts * parts
+        power = squares.select(-1, 0) + squares.select(-1, 1)
         bank = self.bank
         if bank is None:
-            return squares[..., 0] + squares[..., 1]
-        return squares.flatten(-2) @ bank.to(squares.dtype)
+            return power
+        return (power @ bank.to(power.dtype)).narrow(-1, 0, self.bands)
 
 
 class Cepstrum(nn.Module):

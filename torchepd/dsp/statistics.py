@@ -36,7 +36,12 @@ def masked_median(x: Tensor, mask: Tensor) -> Tensor:
 
 def row_median(x: Tensor, lengths: Tensor) -> Tensor:
     """`(batch, 1)` medians of the first `lengths` of `(batch, steps)`; quicker than with a mask."""
-    return _quantile(ascending(fill_padding(x, lengths, float("inf"))), lengths.unsqueeze(1), 0.5)
+    count = lengths.unsqueeze(1)
+    if torch.jit.is_scripting() and on_host(x):  # without NumPy, two selections beat a sort
+        x = fill_padding(x, lengths, float("nan"))
+        middle = (x.nanmedian(1, True)[0] - (-x).nanmedian(1, True)[0]) / 2.0
+        return torch.where(count > 0, middle, 0.0)
+    return _quantile(ascending(fill_padding(x, lengths, float("inf"))), count, 0.5)
 
 
 def tail_means(x: Tensor, mask: Tensor, lowest: float, highest: float) -> tuple[Tensor, Tensor]:

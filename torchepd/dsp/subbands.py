@@ -124,7 +124,7 @@ class SubbandVariance(nn.Module):
         return exponential_average(capped, self.memory, masked_mean(capped, background))
 
     def _by_coefficient(self, values: Tensor, band: Tensor, level: int, frames: Tensor) -> Tensor:
-        """For each coefficient of `band`, the `(batch, frames)` value of the frame that holds it."""
+        """For each coefficient of `band`, the `(batch, frames)` value of its frame."""
         samples = torch.arange(band.shape[1], device=band.device) * (1 << level)
         owner = torch.div(samples - self.lags[level - 1], self.hop, rounding_mode="floor")
         held = repeat_edges(values, frames, 0, 0)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchepd.dsp.framing import windows
-from torchepd.dsp.padding import fill_padding, row_lengths
+from torchepd.dsp.padding import crop, fill_padding, row_lengths
 
 
 class DWT(nn.Module):
@@ -64,11 +64,11 @@ class DWT(nn.Module):
         signal = coefficients[0]
         for detail in coefficients[1:]:
             size = 2 * detail.shape[1] - self.taps + 2
-            count = (size + 2 * self.block - 1) // (2 * self.block)
+            count = size // (2 * self.block) + 2  # never 1, which a graph would specialise on
             reach = self.block + self.taps // 2 - 1
             near = [windows(band, reach, self.block, count) for band in (signal, detail)]
             blocks = torch.cat(near, 2) @ self.synthesis.to(signal.dtype)
-            signal = blocks.flatten(1).narrow(1, 0, size)
+            signal = crop(blocks.flatten(1), 1, size)
         return fill_padding(signal, lengths)
 
     @torch.jit.export
@@ -95,8 +95,8 @@ class DWT(nn.Module):
             extended = nn.functional.pad(signal, [margin, after])
             extended.scatter_(1, targets[level], signal.gather(1, sources[level]))
             near = extended.unfold(1, low.shape[0], 2 * self.block).contiguous()
-            bands.insert(0, (near @ high).flatten(1).narrow(1, 0, size))
-            signal = (near @ low).flatten(1).narrow(1, 0, size)
+            bands.insert(0, crop((near @ high).flatten(1), 1, size))
+            signal = crop((near @ low).flatten(1), 1, size)
         bands.insert(0, signal)
         return bands
 
