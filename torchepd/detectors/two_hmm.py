@@ -1,0 +1,141 @@
+"""The likelihood ratio of two HMMs, one of speech and one of silence."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchepd.detectors.base import Detector
+from torchepd.detectors.untrained import logit, require_positive
+from torchepd.dsp.background import fill_silence, find_background, range_floor, standardise
+from torchepd.dsp.padding import inside, repeat_edges
+from torchepd.dsp.runs import hysteresis
+from torchepd.dsp.smoothing import median_filter
+from torchepd.dsp.spectra import Cepstrum
+from torchepd.dsp.statistics import masked_mean, percentile_threshold
+from torchepd.hmm import HMM, GaussianMixture, ergodic
+
+
+def sliding_forward(
+    log_emissions: Tensor, transitions: Tensor, initial: Tensor, window: int
+) -> tuple[Tensor, Tensor]:
+    """The forward procedure on every `window` (odd) neighbouring frames.
+
+    Args:
+        log_emissions: `(batch, frames + window - 1, states)`.
+        transitions, initial: probabilities, not their logarithms.
+
+    Returns:
+        Each window's log-likelihood a frame, `(batch, frames)`, and the posteriors of its middle
+        frame, `(batch, states, frames)`.
+    """
+    count = log_emissions.shape[1] - window + 1
+    scores = log_emissions.transpose(1, 2).contiguous()
+    peak = scores.amax(1, keepdim=True)
+    emitted = (scores - peak).clamp(min=-40.0).exp()
+    total = peak.unfold(2, window, 1).sum(3)
+    past = initial.unsqueeze(1) * emitted.narrow(2, 0, count)
+    future = torch.ones_like(past)
+    for step in range(1, window // 2 + 1):
+        past = (transitions.t() @ past) * emitted.narrow(2, step, count)
+        future = transitions @ (future * emitted.narrow(2, window - step, count))
+        before, after = past.sum(1, keepdim=True), future.sum(1, keepdim=True)
+        past, future, total = past / before, future / after, total + (before * after).log()
+    joint = past * future
+    mass = joint.sum(1, keepdim=True)
+    return (total + mass.log()).squeeze(1) / window, joint / mass
+
+
+def compress(ratio: Tensor) -> Tensor:
+    """A signed square root: the ratio grows with the square of the dB over the noise."""
+    return ratio / (ratio.abs() + 1.0).sqrt()
+
+
+class TwoHMM(Detector):
+    """Thresholds the log-likelihood ratio between its own low and high percentiles.
+
+    Args:
+        frame_length, frame_step: in seconds.
+        coefficients: of the DFT cepstrum, c0 included.
+        states: of each model, with one diagonal Gaussian each.
+        window: frames (odd) that the forward procedure scores around each frame.
+        lowest, highest, level: the threshold lies at `level` of the way from the mean of the
+            `lowest` share of the criterion to the mean of the `highest` share.
+        guard: speech has a ratio above 0 throughout, and somewhere above this many nats a frame;
+            else noise alone would be split in two.
+        smoothing: frames (odd) of the median filter.
+        dynamic_range: dB below the loudest frame at which the spectrum is floored.
+    """
+
+    def __init__(
+        self,
+        *,
+        sample_rate: int = 16000,
+        frame_length: float = 0.008,
+        frame_step: float = 0.004,
+        coefficients: int = 5,
+        states: int = 3,
+        window: int = 5,
+        lowest: float = 0.15,
+        highest: float = 0.15,
+        level: float = 0.2,
+        guard: float = 4.0,
+        smoothing: int = 11,
+        dynamic_range: float = 45.0,
+    ) -> None:
+        require_positive(frame_step=frame_step, guard=guard, dynamic_range=dynamic_range)
+        if not all(0.0 < share < 1.0 for share in (lowest, highest, level)):
+            raise ValueError("lowest, highest and level must lie strictly between 0 and 1")
+        if any(size < 1 or size % 2 == 0 for size in (window, smoothing)):
+            raise ValueError("window and smoothing must be odd numbers of frames")
+        super().__init__(sample_rate=sample_rate, hop=round(frame_step * sample_rate))
+        size = round(frame_length * sample_rate)
+        self.cepstrum = Cepstrum(size, self.hop, coefficients=coefficients)
+        self.speech = HMM(GaussianMixture(states, coefficients), ergodic(states))
+        self.silence = HMM(GaussianMixture(states, coefficients), ergodic(states))
+        self.window = window
+        self.lowest = lowest
+        self.highest = highest
+        self.level = level
+        self.guard = guard / math.sqrt(guard + 1.0)
+        self.smoothing = smoothing
+        self.dynamic_range = float(dynamic_range)
+        self.span = round(0.1 / frame_step) | 1
+
+    def features(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
+        """`(batch, frames, coefficients)` cepstra, less those of the row's quietest stretches."""
+        waveforms = standardise(waveforms, lengths, self.hop)
+        background, silent = find_background(waveforms, lengths, self.hop, self.span)
+        power = self.cepstrum.spectrum(waveforms)
+        power = power + range_floor(power, self.frame_count(lengths), self.dynamic_range)
+        cepstra = fill_silence(power.log() @ self.cepstrum.cosines, background, silent)
+        return cepstra - masked_mean(cepstra, background.unsqueeze(2))
+
+    def score(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
+        return self.features(waveforms, lengths)
+
+    def criterion(self, features: Tensor, frames: Tensor) -> Tensor:
+        """`(batch, frames)`: the compressed log-likelihood ratio of speech to silence."""
+        wide = repeat_edges(features, frames, self.window // 2, self.window // 2)
+        silence = self.under_silence(self.silence.emissions(wide))[0]
+        return compress(self.under_speech(wide) - silence)
+
+    def under_speech(self, features: Tensor) -> Tensor:
+        """The speech model's `sliding_forward` log-likelihoods."""
+        arcs, initial = self.speech.log_transitions().exp(), self.speech.log_initial().exp()
+        return sliding_forward(self.speech.emissions(features), arcs, initial, self.window)[0]
+
+    def under_silence(self, log_emissions: Tensor) -> tuple[Tensor, Tensor]:
+        """`sliding_forward` along the silence model's arcs."""
+        arcs, initial = self.silence.log_transitions().exp(), self.silence.log_initial().exp()
+        return sliding_forward(log_emissions, arcs, initial, self.window)
+
+    def decide(self, scores: Tensor, frames: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
+        criterion = self.criterion(scores, frames)
+        live = inside(criterion, frames)
+        least = percentile_threshold(criterion, live, self.lowest, self.highest, self.level)
+        # The median of the criterion passes a threshold just where most of the decisions do.
+        smooth = median_filter(criterion, self.smoothing, frames)
+        margin, shift = 2.0 * (smooth - least.clamp(min=0.0)), logit(threshold)
+        speech = hysteresis(live & (margin > shift), 2.0 * (smooth - self.guard) > shift)
+        return torch.sigmoid(margin), speech

@@ -1,0 +1,132 @@
+"""`TwoHMM` whose silence model is re-estimated as the recording goes on."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchepd.detectors.two_hmm import TwoHMM, compress
+from torchepd.detectors.untrained import require_positive
+from torchepd.dsp.padding import inside, repeat_edges
+from torchepd.dsp.statistics import percentile_threshold
+
+
+def moments(features: Tensor) -> Tensor:
+    """`(..., n)` to `(..., 1 + 2 n)`: 1, the features and their squares."""
+    return torch.cat([torch.ones_like(features[..., :1]), features, features.square()], -1)
+
+
+def estimate(sums: Tensor) -> tuple[Tensor, Tensor]:
+    """Baum-Welch's means and variances from `(batch, states, 1 + 2 n)` weighted `moments`.
+
+    Every state also counts one average frame, so one that gets no frames follows the others.
+    """
+    pooled = sums.sum(1, keepdim=True)
+    sums = sums + pooled / pooled[:, :, :1]
+    means, squares = (sums[:, :, 1:] / sums[:, :, :1]).chunk(2, 2)
+    return means, squares - means.square()
+
+
+def gaussian_scores(features: Tensor, means: Tensor, variances: Tensor) -> Tensor:
+    """`(batch, frames, states)` log-densities under each row's own `(batch, states, n)`."""
+    distances = (features.unsqueeze(2) - means.unsqueeze(1)).square() / variances.unsqueeze(1)
+    return -0.5 * (distances + (2.0 * math.pi * variances).log().unsqueeze(1)).sum(3)
+
+
+class AdaptiveTwoHMM(TwoHMM):
+    """Scores a block, then updates the silence model on its frames below a running threshold.
+
+    Every call starts from the trained model. The other arguments are `TwoHMM`'s.
+
+    Args:
+        adapt_level: `level` for the running threshold.
+        block: seconds between updates.
+        recent: seconds of the criterion from which the running threshold comes.
+        memory: seconds of silence after which older statistics weigh 1/e.
+    """
+
+    def __init__(
+        self,
+        *,
+        sample_rate: int = 16000,
+        frame_length: float = 0.008,
+        frame_step: float = 0.004,
+        coefficients: int = 5,
+        states: int = 3,
+        window: int = 5,
+        lowest: float = 0.15,
+        highest: float = 0.15,
+        level: float = 0.05,
+        guard: float = 4.0,
+        smoothing: int = 11,
+        dynamic_range: float = 45.0,
+        adapt_level: float = 0.15,
+        block: float = 0.256,
+        recent: float = 1.5,
+        memory: float = 0.5,
+    ) -> None:
+        super().__init__(
+            sample_rate=sample_rate,
+            frame_length=frame_length,
+            frame_step=frame_step,
+            coefficients=coefficients,
+            states=states,
+            window=window,
+            lowest=lowest,
+            highest=highest,
+            level=level,
+            guard=guard,
+            smoothing=smoothing,
+            dynamic_range=dynamic_range,
+        )
+        require_positive(adapt_level=adapt_level, block=block, recent=recent, memory=memory)
+        self.adapt_level = float(adapt_level)
+        self.block = max(round(block / frame_step), 1)
+        self.blocks = max(round(recent / block), 1)
+        self.memory = memory / frame_step
+
+    def criterion(self, features: Tensor, frames: Tensor) -> Tensor:
+        wide = repeat_edges(features, frames, self.window // 2, self.window // 2)
+        speech, counted, live = self.under_speech(wide), moments(features), inside(features, frames)
+        live = live.squeeze(2)
+        means = self.silence.emissions.means[:, 0]
+        trained = (-2.0 * self.silence.emissions.log_scales[:, 0]).exp()
+        prior = torch.cat([torch.ones_like(means[:, :1]), means, means.square() + trained], 1)
+        sums = (prior * (0.2 * self.memory / means.shape[0])).expand(features.shape[0], -1, -1)
+
+        span, parts = self.blocks * self.block, []
+        ratio, states = self._judge(sums, trained, wide, speech, 0, span)
+        chosen = (ratio < self._least(ratio, live[:, :span])) & live[:, :span]
+        sums = self._update(sums, states, counted[:, :span], chosen)
+        for first in range(0, features.shape[1], self.block):
+            last = first + self.block
+            ratio, states = self._judge(sums, trained, wide, speech, first, last)
+            parts.append(ratio)
+            if last >= span:
+                least = self._least(
+                    torch.cat(parts[-self.blocks :], 1), live[:, last - span : last]
+                )
+            else:
+                least = torch.zeros_like(ratio)
+            sums = self._update(sums, states, counted[:, first:last], ratio < least)
+        return torch.cat(parts, 1)
+
+    def _judge(
+        self, sums: Tensor, trained: Tensor, wide: Tensor, speech: Tensor, first: int, last: int
+    ) -> tuple[Tensor, Tensor]:
+        """The criterion and the silence model's posteriors for some frames."""
+        means, variances = estimate(sums)
+        # Left free, a variance would collapse on a steady hum, or widen to take in speech.
+        variances = torch.clamp(variances, 0.5 * trained, 3.0 * trained)
+        scores = gaussian_scores(wide[:, first : last + self.window - 1], means, variances)
+        silence, states = self.under_silence(scores)
+        return compress(speech[:, first:last] - silence), states
+
+    def _least(self, ratio: Tensor, live: Tensor) -> Tensor:
+        least = percentile_threshold(ratio, live, self.lowest, self.highest, self.adapt_level)
+        return least.clamp(min=0.0)
+
+    def _update(self, sums: Tensor, states: Tensor, counted: Tensor, chosen: Tensor) -> Tensor:
+        weights = chosen.to(sums.dtype).unsqueeze(1)
+        kept = (weights.sum(2, keepdim=True) / -self.memory).exp()
+        return torch.baddbmm(sums * kept, states * weights, counted)
