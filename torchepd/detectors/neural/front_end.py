@@ -45,8 +45,10 @@ class LogMel(nn.Module):
         """`(batch, (frames - 1) * hop + size)` to `(batch, frames, size)`."""
         if not torch.jit.is_scripting():  # noqa: SIM102
             if torch.compiler.is_exporting():  # `unfold` would fix the length in the graph
-                starts = torch.arange(frames, device=samples.device).unsqueeze(1) * self.hop
-                return samples[:, starts + torch.arange(self.size, device=samples.device)]
+                span = -(-self.size // self.hop)
+                hops = pad(samples, [0, span * self.hop - self.size]).unflatten(1, [-1, self.hop])
+                shifted = [hops.narrow(1, shift, frames) for shift in range(span)]
+                return torch.cat(shifted, 2).narrow(2, 0, self.size)
         return samples.unfold(1, self.size, self.hop)
 
     def bands(self, windows: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
@@ -92,7 +94,7 @@ class Contrast(nn.Module):
     def forward(self, bands: Tensor, heard: Tensor) -> Tensor:
         """`LogMel`'s outputs for a whole number of steps to `(batch, steps, width)`."""
         sums = pad(
-            self.step_sums(bands, heard), [0, 0, 2**self.doublings - 1 - self.ahead, self.ahead]
+            self.step_sums(bands, heard), [0, 0, (1 << self.doublings) - 1 - self.ahead, self.ahead]
         )
         reach = 1
         for _ in range(self.doublings):
