@@ -26,6 +26,7 @@ class HybridCore(nn.Module):
         self.threshold = detector.threshold
         self.decay = detector.contrast.decay
         self.never = NEVER
+        self.tile = 256  # frames whose spectra fit a CPU's cache
         self.period = 16  # steps for which the layers' buffers have room, before they slide
         with torch.no_grad():
             self._take_front_end(detector)
@@ -55,10 +56,14 @@ class HybridCore(nn.Module):
         """Biases cost no operator: relu(x + b) is max(x, -b) + b, and each b is carried ahead."""
         offset = detector.network.stem.bias.clone()
         self.width = len(offset)
-        self.kernels, self.floors, self.dilations, self.reaches = [], [], [], []
+        self.kernels, self.filters, self.floors = [], [], []
+        self.dilations, self.reaches = [], []
         for layer in detector.network.layers:
             kernel = layer.weight.T.reshape(layer.taps, self.width, self.width).contiguous()
             self.kernels.append(kernel)
+            self.filters.append(
+                layer.weight.reshape(self.width, -1, 1, self.width).permute(0, 3, 1, 2)
+            )
             self.floors.append(-offset)
             self.dilations.append(layer.dilation)
             self.reaches.append(layer.reach)
@@ -141,12 +146,10 @@ class HybridCore(nn.Module):
         batch = pending.shape[0]
         shape = [steps, batch, self.stride, self.size]
         frames = pending.as_strided(shape, [self.stride * self.hop, pending.stride(0), self.hop, 1])
-        spectra = torch.fft.rfft(torch.mul(frames, self.window, out=pending.new_empty(shape)))
-        parts = torch.view_as_real(spectra).view(-1, self.size + 2)
-        power = self._mel(parts.mul_(parts)).view(steps, batch, self.stride, self.bands)
+        power, offsets = self._spectra(frames)
+        power = power.view(steps, batch, self.stride, self.bands)
         total = power.sum(3, keepdim=True)
-        offsets = parts.as_strided(total.shape, [s * (self.size + 2) for s in total.stride()])
-        heard = torch.add(self.faint, offsets, alpha=1e-11).lt_(total)
+        heard = torch.add(self.faint, offsets, alpha=1e-11).view_as(total).lt_(total)
         start = first * self.stride * self.hop - self.overhang
         if start < 0 or end < self.never:
             starts = torch.arange(steps * self.stride, device=heard.device) * self.hop + start
@@ -166,14 +169,30 @@ class HybridCore(nn.Module):
         outline = mean.view(-1, self.bands).mul_(flags.amax(1, keepdim=True))
         return hidden.addmm_(outline, self.of_mean)
 
-    def _mel(self, parts: Tensor) -> Tensor:
+    def _spectra(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """The bands' powers `(all frames, bands)`, and the power at 0 Hz `(all frames, 1)`."""
+        if frames.numel() <= self.tile * self.size or not frames.is_cpu:
+            return self._spectra_of_tile(frames)
+        powers: list[Tensor] = []
+        offsets: list[Tensor] = []
+        for step in frames.unbind(0):
+            for tile in step.split(self.tile // self.stride):
+                power, offset = self._spectra_of_tile(tile)
+                powers.append(power)
+                offsets.append(offset.clone())  # lets the next tile have the same memory
+        return torch.cat(powers), torch.cat(offsets)
+
+    def _spectra_of_tile(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+        windowed = torch.mul(frames, self.window, out=frames.new_empty(frames.shape))
+        parts = torch.view_as_real(torch.fft.rfft(windowed)).view(-1, self.size + 2)
+        parts.mul_(parts)
         if parts.shape[0] <= 16:  # one wasteful product beats three lean ones
-            return torch.mm(parts, self.bank)
+            return torch.mm(parts, self.bank), parts.narrow(1, 0, 1)
         products = [
             torch.mm(parts.narrow(1, self.first_bins[at], block.shape[0]), block)
             for at, block in enumerate(self.blocks)
         ]
-        return torch.cat(products, 1)
+        return torch.cat(products, 1), parts.narrow(1, 0, 1)
 
     def _layers(self, hidden: Tensor, at: int, steps: int, state: list[Tensor]) -> None:
         """Add each layer's output to `hidden`. Its taps are strided views of its buffer."""
@@ -183,9 +202,17 @@ class HybridCore(nn.Module):
             past = state[3 + layer]
             now = past.as_strided([rows, width], [width, 1], (at + self.reaches[layer]) * slab)
             torch.maximum(hidden, self.floors[layer], out=now)
-            strides = [self.dilations[layer] * slab, width, 1]
-            taps = past.as_strided([kernel.shape[0], rows, width], strides, at * slab)
-            hidden.addbmm_(taps, kernel)
+            if rows < 384:
+                strides = [self.dilations[layer] * slab, width, 1]
+                taps = past.as_strided([kernel.shape[0], rows, width], strides, at * slab)
+                hidden.addbmm_(taps, kernel)
+            else:  # a convolution is slower to start, and then faster
+                image = past.narrow(0, at, steps + self.reaches[layer]).unsqueeze(0)
+                dilation = [self.dilations[layer], 1]
+                out = torch.conv2d(
+                    image.permute(0, 3, 1, 2), self.filters[layer], dilation=dilation
+                )
+                hidden.add_(out.permute(0, 2, 3, 1).reshape(rows, width))
 
     def _slide(self, state: list[Tensor]) -> None:
         for layer, reach in enumerate(self.reaches):

@@ -5,9 +5,11 @@ from torch import Tensor, nn
 
 from torchepd.checkpoints import method_of
 from torchepd.detectors.base import Detector, to_float
+from torchepd.detectors.discrete_hmm import DiscreteHMM
 from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.dsp.padding import on_host
 from torchepd.dsp.resample import Resample
+from torchepd.streaming.discrete_core import DiscreteCore
 from torchepd.streaming.hybrid_core import HybridCore
 
 
@@ -66,19 +68,21 @@ class Step(nn.Module):
         """`probs` and `speech` of the frames that were still waiting for more audio."""
         return self._advance(state[-2].narrow(1, 0, 0), True, state)
 
+    @torch.jit.export
     def take(self, state: list[Tensor], row: int) -> list[Tensor]:
         """One stream's state, on its own; in `state`, that stream is left having heard nothing."""
-        taken = []
-        for part, fresh in zip(state[:-1], self.initial_state(1), strict=False):
-            own = part.narrow(-2, row, 1)
-            taken.append(own.clone(memory_format=torch.contiguous_format))
+        taken = self.initial_state(1)
+        for at in range(len(state) - 1):
+            own, fresh = state[at].narrow(-2, row, 1), taken[at]
+            taken[at] = own.clone(memory_format=torch.contiguous_format)
             own.copy_(fresh if fresh.shape == own.shape else torch.zeros_like(own))
-        return [*taken, state[-1].clone()]
+        taken[-1] = state[-1].clone()
+        return taken
 
     def _advance(self, chunks: Tensor, last: bool, state: list[Tensor]) -> tuple[Tensor, Tensor]:
         before = int(state[-1])
         received = before + chunks.shape[1]
-        state[-1].fill_(received)
+        state[-1] = torch.full_like(state[-1], received)
         if not self.resampling:
             return self.core.forward(chunks, before, last, state)
         first, stop = self.resample.ready(before), self.resample.ready(received)
@@ -94,6 +98,8 @@ class Step(nn.Module):
 def _core_of(detector: Detector) -> nn.Module:
     if isinstance(detector, HybridLive):
         return HybridCore(detector)
+    if isinstance(detector, DiscreteHMM):
+        return DiscreteCore(detector)
     raise ValueError(
         f"{method_of(detector)} looks too far ahead to stream; use hybrid-live or discrete-hmm"
     )

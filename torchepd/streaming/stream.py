@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchepd.configure import configured
 from torchepd.detectors.base import Detector, require_finite, to_float
+from torchepd.scripting import plain_error, script
 from torchepd.segments import to_samples
 from torchepd.streaming.step import Step
 from torchepd.streaming.tracker import Edge, Rules, Tracker
@@ -46,7 +47,8 @@ class StreamBatch:
             raise ValueError(f"size must be a whole number of streams, 1 or more, not {size!r}")
         model = configured(detector, threshold, min_speech, min_silence, pad, max_speech)
         self.size, self.sample_rate = size, sample_rate
-        self._step = Step(model, sample_rate)
+        with torch.autocast(model.anchor.device.type, enabled=False):
+            self._step = script(Step(model, sample_rate))  # a third faster on one stream
         self._device, self._rate = model.anchor.device, model.sample_rate
         seconds = (model.min_speech, model.min_silence, model.pad, model.max_speech)
         self._rules = Rules(model.hop, *(to_samples(value, self._rate) for value in seconds))
@@ -64,8 +66,11 @@ class StreamBatch:
         if torch.is_autocast_enabled(self._device.type):
             with torch.autocast(self._device.type, enabled=False):
                 return self.push(chunks)
-        with torch.inference_mode():
-            probs, speech, self._state = self._step.forward(chunks, self._state)
+        try:
+            with torch.inference_mode():
+                probs, speech, self._state = self._step.forward(chunks, self._state)
+        except torch.jit.Error as error:
+            raise plain_error(error) from None
         self._received += chunks.shape[1]
         if probs.shape[1] == 0:
             return []

@@ -96,7 +96,9 @@ class _Row:
     def __init__(self, index: int, origin: int, rules: Rules, recent: _Recent) -> None:
         self.index, self.origin, self.rules, self.recent = index, origin, rules, recent
         self.shortest = max(rules.min_speech, 1)
-        self.cut_after = rules.max_speech + max(cut_guard(rules.hop, rules.pad, rules.max_speech), 2)
+        self.cut_after = rules.max_speech + max(
+            cut_guard(rules.hop, rules.pad, rules.max_speech), 2
+        )
         self.speaking = False
         self.run_start, self.run_end = NEVER, 0
         self.start = NEVER  # of the open segment, padded

@@ -1,0 +1,62 @@
+"""A detector for audio at another sample rate."""
+
+import torch
+from torch import Tensor, nn
+
+from torchepd.detectors.base import Detection, Detector, to_float
+from torchepd.dsp.padding import fill_padding
+from torchepd.dsp.precision import beyond_autocast
+from torchepd.dsp.resample import Resample
+
+
+class AtRate(nn.Module):
+    """A detector's `forward` and `segments`, with all samples counted at `sample_rate`.
+
+    Attributes:
+        frame_rate: frames a second.
+    """
+
+    def __init__(self, detector: Detector, sample_rate: int) -> None:
+        super().__init__()
+        self.detector = detector
+        self.resample = Resample(sample_rate, detector.sample_rate).to(detector.anchor.device)
+        self.sample_rate = int(sample_rate)
+        self.frame_rate = detector.sample_rate / detector.hop
+
+    def forward(
+        self, waveforms: Tensor, lengths: Tensor | None = None, threshold: float | None = None
+    ) -> Detection:
+        rows, samples = self.resampled(waveforms, lengths)
+        return self.detector(rows, samples, threshold)
+
+    @torch.jit.export
+    def segments(
+        self,
+        waveforms: Tensor,
+        lengths: Tensor | None = None,
+        threshold: float | None = None,
+        min_speech: float | None = None,
+        min_silence: float | None = None,
+        pad: float | None = None,
+        max_speech: float | None = None,
+    ) -> Tensor:
+        rows, samples = self.resampled(waveforms.detach(), lengths)
+        row, start, end = self.detector.segments(
+            rows, samples, threshold, min_speech, min_silence, pad, max_speech
+        ).unbind(1)
+        # Rounding inwards keeps segments apart, and within max_speech.
+        own = self.detector.sample_rate
+        start = torch.div(start * self.sample_rate + (own - 1), own, rounding_mode="floor")
+        end = torch.div(end * self.sample_rate, own, rounding_mode="floor")
+        end = torch.minimum(end, self.detector.checked_lengths(waveforms, lengths)[row])
+        return torch.stack([row, start, end], 1)[end > start]
+
+    def resampled(self, waveforms: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+        samples = self.detector.checked_lengths(waveforms, lengths)
+        if self.sample_rate == self.detector.sample_rate:
+            return waveforms, samples
+        rows = to_float(waveforms, self.detector.anchor.dtype)
+        # A constant row holds no speech, but the filter would ring at its ends.
+        varies = fill_padding(rows.detach() - rows.detach()[:, :1], samples).abs().sum(1) != 0
+        rows, samples = self.resample(beyond_autocast(rows * varies.unsqueeze(1)), samples)
+        return rows.to(self.detector.anchor.dtype), samples

@@ -1,0 +1,58 @@
+"""`torchepd stream`."""
+
+import argparse
+import json
+import sys
+from collections.abc import Iterable
+from io import BufferedIOBase
+from typing import cast
+
+from torchepd.cli import options
+
+ENCODINGS = {"s16le": "<i2", "s32le": "<i4", "f32le": "<f4", "u8": "u1"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add this command's options."""
+    parser.epilog = 'Reads raw PCM from standard input. Prints {"kind", "time"} for each event.'
+    parser.add_argument(
+        "--sample-rate",
+        type=options.whole_number(1000),
+        default=16000,
+        metavar="HZ",
+        help="default: %(default)s",
+    )
+    parser.add_argument("--encoding", choices=ENCODINGS, default="s16le", help="default: s16le")
+    parser.add_argument(
+        "--channels",
+        type=options.whole_number(1),
+        default=1,
+        metavar="N",
+        help="interleaved; they are averaged (default: 1)",
+    )
+    options.add_detector(parser, "hybrid-live")
+    options.add_segment_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Print events until the input ends. However it ends, an open segment is closed."""
+    if sys.stdin is None or sys.stdin.isatty():
+        raise ValueError("pipe raw PCM into this command, as in: arecord -t raw -f S16_LE -r 16000")
+    from torchepd.streaming import Stream
+    from torchepd.streaming.pcm import read_chunks
+
+    stream = Stream(args.sample_rate, detector=args.detector, **options.segment_options(args))
+    source = cast(BufferedIOBase, sys.stdin.buffer)
+    try:
+        for chunk in read_chunks(source, ENCODINGS[args.encoding], args.channels):
+            _print(stream.push(chunk))
+    except ValueError as error:
+        raise OSError(f"standard input: {error}") from error  # bad input, not wrong usage
+    finally:
+        _print(stream.flush())
+    return 0
+
+
+def _print(events: Iterable[tuple[str, float]]) -> None:
+    for kind, time in events:
+        print(json.dumps({"kind": kind, "time": round(time, 6)}), flush=True)

@@ -1,0 +1,87 @@
+"""Holding a written file against the eager model, at shapes other than the captured ones."""
+
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchepd.at_rate import AtRate
+from torchepd.scripting import no_deprecation_notice
+
+TOLERANCE = 5e-3  # of a probability
+STRAY_FRAMES = 0.01  # the share of frames that rounding may tip over a method's inner thresholds
+
+
+def check_torchscript(path: Path, model: AtRate) -> None:
+    """Raise `ValueError` unless the file's `forward` and `segments` are `model`'s."""
+    with no_deprecation_notice():
+        loaded = torch.jit.load(path)
+    with torch.jit.optimized_execution(False):  # optimising costs more than these few calls
+        _check_frames(loaded, model)
+        for probe in _probes(model.sample_rate):
+            if not torch.equal(loaded.segments(*probe), model.segments(*probe)):
+                raise ValueError("the export's segments differ from the detector's")
+
+
+def check_streaming(path: Path, model: AtRate) -> None:
+    """Raise `ValueError` unless the file's step, in uneven chunks, gives `model`'s frames."""
+    with no_deprecation_notice():
+        step = torch.jit.load(path)
+    for waveforms, _ in _probes(model.sample_rate):
+        state, parts = step.initial_state(len(waveforms)), []
+        for chunk in waveforms.split(model.sample_rate // 23, 1):
+            *found, state = step(chunk, state)
+            parts.append(found)
+        probs, speech = (torch.cat(p, 1) for p in zip(*parts, step.finish(state), strict=True))
+        expected = model(waveforms)
+        _compare((probs, speech, expected.lengths), expected)
+
+
+def check_pt2(path: Path, model: AtRate) -> None:
+    """Raise `ValueError` unless the archive gives `model`'s frames."""
+    with path.open("rb") as file:
+        _check_frames(torch.export.load(file).module(), model)
+
+
+def check_onnx(path: Path, model: AtRate) -> None:
+    """Raise `ValueError` unless onnxruntime gives `model`'s frames."""
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = 1, 3
+    session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
+
+    def run(waveforms: Tensor, lengths: Tensor) -> list[Tensor]:
+        inputs = {"waveforms": waveforms.numpy(), "lengths": lengths.numpy()}
+        return [torch.from_numpy(output) for output in session.run(None, inputs)]
+
+    _check_frames(run, model)
+
+
+def _check_frames(run: Callable[[Tensor, Tensor], Sequence[Tensor]], model: AtRate) -> None:
+    for probe in _probes(model.sample_rate):
+        _compare(run(*probe), model(*probe))
+
+
+def _compare(found: Sequence[Tensor], expected: Sequence[Tensor]) -> None:
+    (probs, speech, frames), (true_probs, true_speech, true_frames) = found, expected
+    if probs.shape != true_probs.shape or not torch.equal(frames, true_frames):
+        raise ValueError("the export gives another number of frames than the detector")
+    wrong = ~((probs - true_probs).abs() <= TOLERANCE) | (speech != true_speech)
+    if wrong.float().mean() > STRAY_FRAMES:
+        count = f"{int(wrong.sum())} of {wrong.numel()}"
+        raise ValueError(f"the export differs from the detector in {count} frames")
+
+
+def _probes(rate: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Batches of vowel-like glides between pauses, in noise."""
+    generator = torch.Generator().manual_seed(0)
+    for batch, seconds in [(1, 1.37), (4, 4.21)]:
+        time = torch.arange(round(seconds * rate)) / rate
+        pitch = 100.0 + 25.0 * torch.arange(batch).unsqueeze(1)
+        phase = 2 * torch.pi * pitch * (time + 0.02 * (7 * time).sin())
+        vowel = sum((k * phase).sin() / (1 + abs(k - 5)) for k in range(1, 20))
+        loudness = (-(5.5 * time).cos()).clamp(min=0.0)
+        noise = torch.randn(batch, len(time), generator=generator)
+        yield 0.1 * vowel * loudness + 0.002 * noise, len(time) - torch.arange(batch) * (rate - 13)

@@ -1,0 +1,113 @@
+"""`export`: write a file, check it, and only then put it in place."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from importlib.util import find_spec
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from torchepd import __version__
+from torchepd.at_rate import AtRate
+from torchepd.checkpoints import OPTIONS, method_of
+from torchepd.configure import configured
+from torchepd.detectors.base import Detector
+from torchepd.export import check, graphs
+from torchepd.io.atomic import replacing
+from torchepd.scripting import no_deprecation_notice, script
+from torchepd.streaming.step import Step
+
+FORMATS = ("torchscript", "onnx", "pt2")
+GRAPH_METHODS = ("hybrid", "hybrid-live")
+
+
+def export(
+    detector: str | os.PathLike[str] | Detector,
+    path: str | os.PathLike[str],
+    *,
+    format: str | None = None,
+    sample_rate: int | None = None,
+    streaming: bool = False,
+    threshold: float | None = None,
+    min_speech: float | None = None,
+    min_silence: float | None = None,
+    pad: float | None = None,
+    max_speech: float | None = None,
+) -> None:
+    """Write `detector` as a file that needs no torchepd, for any batch size and length.
+
+    Args:
+        detector: a name, a checkpoint's path or a loaded detector.
+        format: "torchscript", "onnx" or "pt2"; by default the one that `path` ends in, else
+            TorchScript.
+        sample_rate: of the audio that the file will take; by default the detector's own.
+        streaming: write the streaming step instead, as TorchScript.
+        threshold, min_speech, min_silence, pad, max_speech: become the file's defaults.
+
+    Raises:
+        ValueError: the detector has no such export, or the file did not agree with it. Nothing
+            has been written.
+    """
+    target = Path(path)
+    format = format or {".onnx": "onnx", ".pt2": "pt2"}.get(target.suffix.lower(), "torchscript")
+    own = configured(detector, threshold, min_speech, min_silence, pad, max_speech).cpu().float()
+    _check_request(method_of(own), format, streaming)
+    if not isinstance(detector, Detector) and _same_file(Path(detector), target):
+        raise ValueError(f"{target}: is the checkpoint itself; choose another output")
+    model = AtRate(own, own.sample_rate if sample_rate is None else sample_rate).eval()
+    step = Step(own, model.sample_rate) if streaming else None
+    notes = {"torchepd.json": _description(model)}
+    with replacing(target) as scratch, torch.no_grad(), torch.autocast("cpu", enabled=False):
+        if step is not None:
+            _write_torchscript(step, scratch, notes)
+            check.check_streaming(scratch, model)
+        elif format == "torchscript":
+            _write_torchscript(model, scratch, notes)
+            check.check_torchscript(scratch, model)
+        elif format == "onnx":
+            graphs.write_onnx(model, scratch, notes)
+            check.check_onnx(scratch, model)
+        else:
+            graphs.write_pt2(model, scratch, notes)
+            check.check_pt2(scratch, model)
+
+
+def _check_request(method: str, format: str, streaming: bool) -> None:
+    if format not in FORMATS:
+        raise ValueError(f"unknown format {format!r}; choose one of: {', '.join(FORMATS)}")
+    if format == "torchscript":
+        return
+    if streaming:
+        raise ValueError(f"the streaming step exports as torchscript only, not as {format}")
+    if method not in GRAPH_METHODS:
+        raise ValueError(
+            f"{method} exports as torchscript only; {format} is for {', '.join(GRAPH_METHODS)}"
+        )
+    if format == "onnx" and not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
+        raise ImportError("ONNX export needs more packages: pip install 'torchepd[onnx]'")
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    return one.is_file() and other.is_file() and one.samefile(other)
+
+
+def _description(model: AtRate) -> str:
+    options = {name: getattr(model.detector, name) for name in OPTIONS}
+    return json.dumps(
+        {
+            "version": __version__,
+            "method": method_of(model.detector),
+            "sample_rate": model.sample_rate,
+            "frame_rate": model.frame_rate,
+            **{name: None if math.isinf(value) else value for name, value in options.items()},
+            "credits": model.detector.credits,
+        }
+    )
+
+
+def _write_torchscript(module: nn.Module, path: Path, notes: Mapping[str, str]) -> None:
+    with no_deprecation_notice(), path.open("wb") as file:
+        torch.jit.save(script(module.eval()), file, _extra_files=dict(notes))
