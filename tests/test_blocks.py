@@ -62,6 +62,7 @@ def test_a_whole_recording_method_refuses_before_decoding(tmp_path, monkeypatch)
         (np.zeros((16000, 2)), 16000, "transpose"),
         (np.zeros((1, 1, 16000)), 16000, r"\(channels, time\)"),
         (np.zeros(16000, complex), 16000, "integer PCM"),
+        (np.zeros(16000, np.int64), 16000, "int16"),
         (np.zeros(16000), None, "sample_rate"),
         (np.zeros(16000), 16, "16 Hz"),
         (np.full(16000, np.nan), 44100, "NaN"),

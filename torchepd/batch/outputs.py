@@ -10,6 +10,7 @@ from pathlib import Path
 
 from torchepd.batch.inputs import Inputs
 from torchepd.batch.jobs import Job, Outcome, excerpts, tracks
+from torchepd.batch.report import print_bytes
 from torchepd.batch.run import PROGRESS, Finished, Run
 from torchepd.io import names, writers
 from torchepd.io.entries import Collector
@@ -60,7 +61,7 @@ def write_audio(run: Run, sources: Sequence[str], output: Path) -> None:
         jobs = [job if job.error else job._replace(target=str(next(remaining))) for job in jobs]
         with run.over(jobs, journal) as finished:
             for job, outcome in finished:
-                sys.stdout.buffer.write("".join(_listing(job, outcome, run.cut)).encode())
+                print_bytes("".join(_listing(job, outcome, run.cut)).encode())
 
 
 def _labels(finished: Finished) -> Iterator[Labels]:
@@ -80,11 +81,11 @@ def _unless_empty(found: Iterator[Labels]) -> Iterator[Iterator[Labels]]:
 def _write_stream(device: Path | None, form: writers.Format, found: Iterator[Labels]) -> None:
     for labels in _unless_empty(found):
         if device is None:
-            writers.write_stream(sys.stdout.buffer, form, labels)
+            writers.write_stream(print_bytes, form, labels)
             sys.stdout.flush()
         else:
             with device.open("wb") as file:
-                writers.write_stream(file, form, labels)
+                writers.write_stream(file.write, form, labels)
 
 
 def _write_file(

@@ -1,4 +1,4 @@
-"""The progress bar, messages about bad files and the closing summary, on standard error."""
+"""What a run prints: the progress bar, messages about bad files, and the closing summary."""
 
 import sys
 import time
@@ -12,6 +12,16 @@ from torchepd.io.names import printable
 
 class _Bar(tqdm):
     monitor_interval = 0  # no thread, as the workers are forked after it starts
+
+
+def print_bytes(data: bytes) -> None:
+    """Write to standard output; on a terminal at once, and above the bar."""
+    if sys.stdout.isatty():
+        with _Bar.external_write_mode():
+            sys.stdout.buffer.write(data)
+            sys.stdout.flush()
+    else:
+        sys.stdout.buffer.write(data)
 
 
 class Report:

@@ -62,6 +62,10 @@ class Run:
                 if journal.was_there and not self.resume:
                     report.say("starting again; --resume would have continued the earlier run")
                 known = None if journal.was_there else known
+                if known:
+                    report.say(
+                        f"keeping {len(known):,} rows, whichever options they were made with"
+                    )
             try:
                 yield self._finished(jobs, journal, known or {}, report, stack)
             except OSError as error:

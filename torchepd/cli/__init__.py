@@ -1,6 +1,8 @@
 """The command line. A command's module has `add_arguments(parser)` and `run(args) -> int`."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -36,6 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help(sys.stderr)
         return WRONG_USAGE
     args = parser.parse_args(words)
+    if argv is None:  # the process is ours: spare it from sweeping torch's objects, which all live
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     try:
         status = import_module(f"torchepd.cli.{words[0]}").run(args)
         sys.stdout.flush()

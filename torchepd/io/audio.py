@@ -92,11 +92,12 @@ class AudioFile:
                 yield piece.T
         except UndecodableError as error:
             raise ValueError(f"{self.path}: damaged, or in an unsupported codec: {error}") from None
-        if self.decoder.exact_length:
-            self._compare_lengths(self.decoder.frames, self.frames, "samples")
-        elif self.frames == 0:
+        is_estimate = isinstance(self.decoder, FFmpeg)
+        if is_estimate and self.frames == 0:
             raise ValueError(f"{self.path}: holds no audio that can be decoded")
-        elif self.decoder.skipped:
+        if not is_estimate or self.decoder.frames > 1.1 * self.frames + self.rate:
+            self._compare_lengths(self.decoder.frames, self.frames, "samples")
+        if self.decoder.skipped:
             self.warning = f"{self.decoder.skipped} damaged packet(s) count as silence"
 
     def _decoder(self, file: BinaryIO) -> Libsndfile | FFmpeg:
@@ -108,7 +109,8 @@ class AudioFile:
         # libsndfile guesses the length of an MP3 that declares none, and stops reading there.
         is_mpeg = head.startswith(b"ID3") or head[:2] >= b"\xff\xe0"
         kinds: list[type[Libsndfile | FFmpeg]] = [Libsndfile, FFmpeg]
-        if self._is_unfinished_wav(head, os.fstat(file.fileno()).st_size) or is_mpeg:
+        size = os.fstat(file.fileno()).st_size
+        if is_mpeg or self._is_unfinished_wav(head, size) or _is_chained_ogg(file, head, size):
             kinds = [FFmpeg]
         cause = "format not recognised"
         for kind in kinds:
@@ -142,7 +144,7 @@ class AudioFile:
         if declared > 100 * held:
             raise self._wrong_length(declared, held, unit)
         if declared > 1.01 * held:
-            self.warning = f"cut short: it holds {held:,} of {declared:,} {unit}"
+            self.warning = f"seems cut short: it holds {held:,} of {declared:,} {unit}"
 
     def _wrong_length(self, declared: int, held: int, unit: str) -> ValueError:
         return ValueError(
@@ -165,6 +167,15 @@ def _open(path: str) -> BinaryIO:
     if stat.S_ISDIR(mode):
         raise IsADirectoryError(f"{path}: is a folder, not an audio file")
     raise ValueError(f"{path}: is a pipe or a device, not a file")
+
+
+def _is_chained_ogg(file: BinaryIO, head: bytes, size: int) -> bool:
+    """Whether the last page has another stream's number; libsndfile stops after the first."""
+    if not head.startswith(b"OggS"):
+        return False
+    file.seek(max(size - 2**16, 0))
+    _, found, page = file.read().rpartition(b"OggS\0")
+    return bool(found) and page[9:13] != head[14:18]
 
 
 def _regrouped(parts: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:

@@ -29,6 +29,19 @@ class _Forward(soundfile.SoundFile):
         return False
 
 
+class _Seeker:
+    """A file for FFmpeg. PyAV prints a traceback when a seek raises, as damaged files make it."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self.name, self.read, self.tell, self._seek = file.name, file.read, file.tell, file.seek
+
+    def seek(self, offset: int, whence: int) -> int:
+        try:
+            return self._seek(offset, whence)
+        except OSError:
+            return -1
+
+
 class Libsndfile:
     """Decodes with libsndfile.
 
@@ -36,8 +49,6 @@ class Libsndfile:
         frames: the length that the header declares; 0 where it declares none.
         container, subtype: in libsndfile's terms, to write the like.
     """
-
-    exact_length = True
 
     def __init__(self, file: BinaryIO) -> None:
         # Given a name, libsndfile takes anything for audio whose extension suggests so.
@@ -61,7 +72,7 @@ class Libsndfile:
                 left -= len(part)
                 yield part
         except soundfile.LibsndfileError as error:
-            raise UndecodableError(error.error_string) from error
+            raise UndecodableError(error.error_string.removeprefix("Error : ")) from error
 
     def close(self) -> None:
         """Release the decoder."""
@@ -75,14 +86,12 @@ class FFmpeg:
         skipped: damaged packets so far, each replaced by silence so that later times hold.
     """
 
-    exact_length = False
-
     def __init__(self, file: BinaryIO) -> None:
         import av
 
         try:
             self._input = av.open(
-                file, "r", container_options=dict(_LOCAL_ONLY), metadata_errors="ignore"
+                _Seeker(file), "r", container_options=dict(_LOCAL_ONLY), metadata_errors="ignore"
             )
         except (av.FFmpegError, OSError) as error:
             raise UndecodableError("") from error

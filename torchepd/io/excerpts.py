@@ -29,6 +29,8 @@ CONTAINERS = {
 }
 _FLOATING = ("FLOAT", "DOUBLE", "VORBIS", "OPUS", "MPEG_LAYER_III")
 _DEEP = ("PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ALAC_20", "ALAC_24", "ALAC_32")
+_SYSTEM_ERROR = 2  # libsndfile's code
+_LARGEST_WAV = 2**32 - 2**16  # bytes
 _WRITE_FRAMES = 16384  # libsndfile's Vorbis encoder overflows its stack on long writes
 
 
@@ -54,7 +56,8 @@ def write_excerpts(
             parts = tape.between(round(start * audio.rate), round(end * audio.rate))
             with replacing(target, sole_writer=True) as scratch:
                 scratch.touch()  # says why, should the folder not be writable
-                with _writer(scratch, target, audio, len(range(audio.channels)[rows])) as sound:
+                channels = len(range(audio.channels)[rows])
+                with _writer(scratch, target, audio, channels, end - start) as sound:
                     _write(sound, (part[rows] for part in parts), target)
 
 
@@ -79,12 +82,17 @@ class _Tape:
                 self._piece = following
 
 
-def _writer(scratch: Path, target: Path, audio: AudioFile, channels: int) -> soundfile.SoundFile:
+def _writer(
+    scratch: Path, target: Path, audio: AudioFile, channels: int, seconds: float
+) -> soundfile.SoundFile:
     """Open with the source's encoding, or the nearest one that the target's format has."""
     suffix, own = target.suffix.lower(), audio.decoder.subtype
     container = CONTAINERS[suffix]
     if container == "WAV" and audio.decoder.container in ("WAVEX", "RF64"):
         container = audio.decoder.container
+    width = {"PCM_16": 2, "PCM_24": 3, "DOUBLE": 8}.get(own, 4 if own in _DEEP else 2)
+    if container.startswith("WAV") and seconds * audio.rate * channels * width > _LARGEST_WAV:
+        container = "RF64"
     nearest = ["PCM_24" if own in _DEEP else "PCM_16", soundfile.default_subtype(container)]
     for subtype in ["OPUS"] if suffix == ".opus" else [own, *nearest]:
         if soundfile.check_format(container, subtype):
@@ -94,7 +102,8 @@ def _writer(scratch: Path, target: Path, audio: AudioFile, channels: int) -> sou
                     name, "w", audio.rate, channels, subtype, None, container
                 )
             except soundfile.LibsndfileError as error:
-                _raise_if_disk_failed(error, target)
+                if error.code == _SYSTEM_ERROR:
+                    raise _disk_error(target) from error
     raise ValueError(
         f"{audio.path}: {suffix} cannot hold {channels} channel(s) at {audio.rate} Hz; try .wav"
     )
@@ -108,11 +117,6 @@ def _write(sound: soundfile.SoundFile, parts: Iterable[np.ndarray], target: Path
             sound.write(np.ascontiguousarray(part.T))
         except (soundfile.LibsndfileError, AssertionError) as error:  # it asserts on a short write
             raise _disk_error(target) from error
-
-
-def _raise_if_disk_failed(error: soundfile.LibsndfileError, target: Path) -> None:
-    if error.code == 2:  # SF_ERR_SYSTEM
-        raise _disk_error(target) from error
 
 
 def _disk_error(target: Path) -> OSError:

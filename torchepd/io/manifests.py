@@ -82,8 +82,9 @@ def _read_file(path: Path, name: str, found: Collector) -> None:
     head = lenient[:4096].lstrip()
     if suffix == ".textgrid" or "ooTextFile" in head[:60]:
         textgrid.read(path, lenient, name, found)
-    elif suffix == ".rttm" and not head and found.find(name).is_file():
-        found.add(name, found.find(name), spans=[])  # one recording's turns, and it has none
+    elif suffix in _LABEL_SUFFIXES and not head:  # a recording without speech, or an empty list
+        if found.find(name).is_file() or (found.labels and suffix != ".rttm"):
+            found.add(name, found.find(name), spans=[])
     elif suffix in (".txt", ".lab") and audacity.matches(head):
         audacity.read(path, lenient, name, found)
     else:

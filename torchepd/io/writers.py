@@ -3,7 +3,7 @@
 import gzip
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 from torchepd.io import names
 from torchepd.io.atomic import replacing
@@ -46,13 +46,13 @@ def format_for(output: Path | None) -> str:
     return suggested.get(suffix, "jsonl")
 
 
-def write_stream(file: BinaryIO | gzip.GzipFile, form: Format, found: Iterable[Labels]) -> None:
+def write_stream(write: Callable[[bytes], object], form: Format, found: Iterable[Labels]) -> None:
     """Write recordings one after another, as UTF-8."""
     if form.render is None:
         raise ValueError("the kaldi format is a folder of files; name one with -o")
-    file.write(form.header.encode())
+    write(form.header.encode())
     for labels in found:
-        file.write(form.render(labels).encode(errors="surrogateescape"))
+        write(form.render(labels).encode(errors="surrogateescape"))
 
 
 def write_file(path: Path, form: Format, found: Iterable[Labels]) -> None:
@@ -60,9 +60,9 @@ def write_file(path: Path, form: Format, found: Iterable[Labels]) -> None:
     with replacing(path, sole_writer=True) as scratch, scratch.open("wb") as file:
         if path.suffix == ".gz":
             with gzip.GzipFile("", "wb", 6, file, mtime=0) as packed:
-                write_stream(packed, form, found)
+                write_stream(packed.write, form, found)
         else:
-            write_stream(file, form, found)
+            write_stream(file.write, form, found)
 
 
 def write_folder(folder: Path, form: Format, found: Iterable[Labels]) -> None:

@@ -17,15 +17,16 @@ def render(labels: Labels) -> str:
 
 
 def matches(head: str) -> bool:
-    """Whether a file's start is empty, or has a line of two times under at most two others."""
+    """Whether a file's start has a line of two times under at most two others."""
     rows = [_fields(line) for _, line in numbered_lines(head)[:3]]
-    return not rows or any(len(row) > 1 and is_time(row[0]) and is_time(row[1]) for row in rows)
+    return any(len(row) > 1 and is_time(row[0]) and is_time(row[1]) for row in rows)
 
 
 def read(path: Path, text: str, name: str, found: Collector) -> None:
     """Collect the labels of the recording called `name`."""
     # A backslash starts the line with a label's range of frequencies.
-    rows = [(n, _fields(line)) for n, line in numbered_lines(text) if line[0] not in "\\#"]
+    lines = [(n, line) for n, line in numbered_lines(text) if not line.startswith(("\\", "# "))]
+    rows = [(number, _fields(line)) for number, line in lines]
     while rows and _is_title(rows[0][1]):
         del rows[0]
     with found.row(path):
