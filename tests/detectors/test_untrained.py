@@ -82,7 +82,7 @@ def test_energy_needs_the_upper_threshold_and_extends_to_the_lower():
     audio = (10 ** (decibels / 20)).repeat_interleave(160) * torch.tensor([1, -1]).repeat(1600)
     probs, speech, _ = build("energy", background_frames=10)(audio[None])
     assert speech[0].nonzero().flatten().tolist() == [15, 16, 17]
-    torch.testing.assert_close(probs[0], torch.sigmoid((decibels - 2) / 3), atol=1e-3, rtol=0)
+    torch.testing.assert_close(probs[0], torch.sigmoid(decibels - 2), atol=1e-3, rtol=0)
 
 
 @given(st.lists(st.sampled_from("..zzs"), min_size=1, max_size=40))

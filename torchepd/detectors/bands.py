@@ -52,4 +52,4 @@ class BandDetector(Untrained):
         power = self.spectrum(waveforms)
         power = power + range_floor(power, frames, self.dynamic_range)
         criterion = self.criterion(fill_silence(power, background, silent), frames, background)
-        return (torch.cat([criterion / self.lower, criterion / self.upper], 2) + 1e-3).log()
+        return 2.0 * (torch.cat([criterion / self.lower, criterion / self.upper], 2) + 1e-3).log()

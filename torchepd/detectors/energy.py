@@ -60,9 +60,9 @@ class Energy(Untrained):
         return background.unsqueeze(2)
 
     def margins(self, energies: Tensor, frames: Tensor, reference: Tensor) -> Tensor:
-        """`(batch, frames, 2)` over the lower and the upper threshold; 3 dB make one logit."""
+        """`(batch, frames, 2)` standard deviations over the lower and the upper threshold."""
         level = to_decibels(energies + range_floor(energies, frames, self.dynamic_range))
         mean, deviation = masked_mean_std(level, reference)
         deviation = deviation.clamp(0.5, 3.0)
         thresholds = mean + torch.cat([self.lower * deviation, self.upper * deviation], 2)
-        return (level - thresholds) / 3.0
+        return (level - thresholds) / deviation

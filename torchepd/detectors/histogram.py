@@ -95,4 +95,4 @@ class Histogram(Untrained):
         mass, mean, variance = fit_two_gaussians(counts, centres, upper, self.rounds, 0.09)
         rise = intersection(mass, mean, variance).clamp(min=0.5)
         thresholds = mean[:, :1] + torch.cat([rise, rise.clamp(min=self.separation)], 2)
-        return (level - thresholds) / 3.0
+        return (level - thresholds) / (rise / 2.0).clamp(max=3.0)

@@ -61,7 +61,7 @@ class WaveletMLR(Untrained):
             and that some piece of each stretch exceeds.
         correction: seconds within which an endpoint may move to a weaker peak.
         min_piece: seconds; a shorter piece is merged with its neighbour.
-        min_record: seconds; a shorter recording holds no speech, and less speech is not `usable`.
+        min_record: seconds; a shorter recording holds no speech.
         transient: seconds; a lone sound whose energy is packed into less is no speech. 0 keeps it.
         dynamic_range: dB below the loudest frame at which the variances are floored.
     """
@@ -196,9 +196,6 @@ class WaveletMLR(Untrained):
 
     @torch.jit.export
     def usable(self, waveforms: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """`(batch,)` bool: whether a record holds `min_record` of speech, transients aside."""
-        found = self.forward(waveforms, lengths, None)
-        require_finite(found.probs)
-        if found.speech.shape[1] == 0:
-            return found.lengths > 0
-        return bridge(found.speech, self.span).sum(1) >= max(self.min_record, 1)
+        """`(batch,)` bool: false for a record that is too short, empty, or only transients."""
+        rows = self.segments(waveforms, lengths, None, None, None, None, None)[:, 0]
+        return torch.bincount(rows, minlength=waveforms.shape[0]) > 0

@@ -5,7 +5,7 @@ import pywt
 import torch
 from torch import Tensor, nn
 
-from torchepd.dsp.padding import ceil_div, fill_padding, inside, repeat_edges
+from torchepd.dsp.padding import ceil_div, fill_padding, inside, on_host, repeat_edges
 from torchepd.dsp.smoothing import delay, exponential_average, weighted_median
 from torchepd.dsp.statistics import masked_mean
 from torchepd.dsp.wavelets import DWT
@@ -28,10 +28,22 @@ def suppress_spikes(energy: Tensor, deviation: Tensor) -> Tensor:
     `w` is the value over `deviation`, rounded and made odd, or 8 where that rounds to zero. It
     stays under the others' 12, so that a lone spike never outvotes its neighbours.
     """
-    ratio = (energy.detach() / deviation.detach().clamp(min=1e-20)).round().clamp(max=11.0)
+    padded = nn.functional.pad(energy, [2, 3])
+    if not on_host(energy):
+        return _vote(padded, deviation)
+    step = max(65536 // energy.shape[0], 1024)  # the many temporaries then stay in the cache
+    parts = [
+        _vote(padded[:, at : at + step + 5], deviation[:, at : at + step])
+        for at in range(0, energy.shape[1], step)
+    ]
+    return torch.cat(parts, 1)
+
+
+def _vote(padded: Tensor, deviation: Tensor) -> Tensor:
+    values = [padded.narrow(1, at, deviation.shape[1]) for at in range(6)]
+    ratio = (values[2].detach() / deviation.detach().clamp(min=1e-20)).round().clamp(max=11.0)
     own = 2.0 * (ratio / 2.0).floor() + 8.0 - 7.0 * ratio.sign()
-    two, three = energy.new_full([1], 2.0), energy.new_full([1], 3.0)
-    values = [delay(energy, lag) for lag in [2, 1, 0, -1, -2, -3]]
+    two, three = padded.new_full([1], 2.0), padded.new_full([1], 3.0)
     return weighted_median(values, [two, three, own, three, two, two])
 
 
