@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchepd.dsp.precision import beyond_autocast
+
 
 def mix_down(channels: Tensor) -> Tensor:
     """Floating-point `(channels, time)` to `(time,)`: the mean, but no channel cancels another.
@@ -16,7 +18,7 @@ def mix_down(channels: Tensor) -> Tensor:
         raise ValueError("audio must be floating point")
     if channels.shape[0] == 1:
         return channels[0]
-    wide = channels.detach().float()
+    wide = beyond_autocast(channels.detach().float())
     centred = wide - wide.mean(1, keepdim=True)
     products = centred @ centred.t()
     agreement = products.index_select(1, products.diagonal().argmax().unsqueeze(0))
