@@ -4,8 +4,9 @@ Each takes `(..., time)` and gives one tensor, so it fits `nn.Sequential`. Its `
 takes a padded batch with lengths, and gives both back.
 """
 
+import copy
 import os
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +18,7 @@ from torchepd.detectors.base import Detector, to_float
 from torchepd.dsp import mfcc
 from torchepd.dsp.channels import mix_down
 from torchepd.dsp.padding import ceil_div, row_lengths
-from torchepd.dsp.precision import beyond_autocast
+from torchepd.dsp.precision import autocasting, beyond_autocast
 from torchepd.dsp.shrink import WaveShrink
 
 __all__ = ["MFCC", "RemoveSilence", "Trim", "WaveletDenoise"]
@@ -42,7 +43,7 @@ class _Cutter(nn.Module):
 
     @torch.jit.export
     def batched(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Cut each row of `(batch, ..., time)`; the new rows, padded with zeros, and their lengths."""
+        """Cut each row of `(batch, ..., time)`: the new rows, zero-padded, and their lengths."""
         if waveforms.dim() < 2:
             raise ValueError(f"waveforms must be (batch, ..., time), not {list(waveforms.shape)}")
         rows = self._cut(waveforms, lengths)
@@ -60,7 +61,7 @@ class _Cutter(nn.Module):
     def _cut(self, waveforms: Tensor, lengths: Tensor | None) -> list[Tensor]:
         mono = self._mono(waveforms.detach(), lengths)
         sizes: list[int] = self.finder.detector.checked_lengths(mono, lengths).tolist()
-        found: list[list[int]] = self.finder.segments(mono, lengths).tolist()
+        found: list[list[int]] = self._segments(mono, lengths).tolist()
         speech = [torch.jit.annotate(list[list[int]], []) for _ in sizes]
         for segment in found:
             speech[segment[0]].append(segment[1:])
@@ -75,6 +76,22 @@ class _Cutter(nn.Module):
             pieces = [row.narrow(-1, span[0], span[1] - span[0]) for span in spans]
             rows.append(pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1))
         return rows
+
+    def _segments(self, mono: Tensor, lengths: Tensor | None) -> Tensor:
+        if torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
+            if autocasting(mono):
+                return self.wide_finder.segments(mono, lengths)
+        return self.finder.segments(mono, lengths)
+
+    def __prepare_scriptable__(self) -> Self:
+        """A script cannot turn autocast off, so it gets a float64 detector, which is exempt."""
+        self.wide_finder = copy.deepcopy(self.finder).double()
+        for module in self.wide_finder.modules():  # keep the copy out of `state_dict`
+            own = [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]
+            for name, tensor in own:
+                delattr(module, name)
+                module.register_buffer(name, tensor.detach(), persistent=False)
+        return self
 
     def _mono(self, waveforms: Tensor, lengths: Tensor | None) -> Tensor:
         if waveforms.dim() == 2:

@@ -25,6 +25,4 @@ def read_chunks(source: BufferedIOBase, dtype: str, channels: int) -> Iterator[n
             break
         data = data[whole:] + more
     if whole < len(data):
-        raise ValueError(
-            "the input stops in the middle of a sample; check its encoding and channels"
-        )
+        raise ValueError("the input stops in the middle of a sample; is its format as given?")
