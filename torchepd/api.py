@@ -48,7 +48,7 @@ def detect(
     """
     if not isinstance(detector, Detector):
         is_name = isinstance(detector, str) and detector in METHODS
-        detector = _shipped(detector) if is_name else load(detector)
+        detector = _shipped(str(detector)) if is_name else load(detector)
     given = {"min_speech": min_speech, "min_silence": min_silence, "pad": pad}
     given |= {"max_speech": max_speech}
     options = {k: getattr(detector, k) if v is None else v for k, v in given.items()}

@@ -118,8 +118,8 @@ def connected(address: str, cores: int | None = None) -> Iterator[Any]:
             stack.callback(ray.shutdown)
             try:
                 ray.init(address, **options)
-            except (ConnectionError, RuntimeError) as error:
-                raise OSError(f"cannot reach Ray at {address}: {error}") from error
+            except Exception as error:  # Ray raises the base class when its start times out
+                raise OSError(f"cannot start or reach Ray ({address}): {error}") from error
             logging.getLogger("ray.data").setLevel(logging.CRITICAL)
         yield ray
 

@@ -26,7 +26,7 @@ _DISK_FAILURES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EI
 class _Clip(NamedTuple):
     """A row of a short recording that waits for its batch. `segments` is filled in place."""
 
-    index: int
+    job_index: int
     samples: Tensor
     duration: float
     segments: list[Segment]
@@ -113,7 +113,7 @@ class Engine:
                 if len(batch) > 1:
                     singly = len(batch)
                     continue
-                failures.append((batch[0].index, error.with_traceback(None)))
+                failures.append((batch[0].job_index, error.with_traceback(None)))
             singly = max(singly - 1, 0)
             del waiting[: len(batch)]
         return failures

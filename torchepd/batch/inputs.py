@@ -47,7 +47,7 @@ class Inputs:
         self._jobs: list[Job] = []
         self._named: set[int] = set()  # the jobs whose id a manifest gave
         self._scratch = ExitStack()
-        for source in dict.fromkeys(map(os.fspath, sources)):
+        for source in dict.fromkeys(os.fspath(source) for source in sources):
             try:
                 self._add(source)
             except (OSError, ValueError) as error:

@@ -38,7 +38,7 @@ def render(labels: Labels) -> str:
     names = [f"'{t}" if _FORMULA.match(t) else t for t in (labels.id, labels.audio_filepath)]
     times = [list(map(format_seconds, span)) for span in labels.segments] or [["", ""]]
     # Where semicolons separate cells, an unquoted one would start a cell, and so a formula.
-    quoting = csv.QUOTE_ALL if re.search("[;\t\r]", "".join(names)) else csv.QUOTE_MINIMAL
+    quoting: Any = csv.QUOTE_ALL if re.search("[;\t\r]", "".join(names)) else csv.QUOTE_MINIMAL
     csv.writer(text, lineterminator="\n", quoting=quoting).writerows(
         [*names, format_seconds(labels.duration), *span, labels.channel] for span in times
     )
@@ -113,7 +113,7 @@ def _rows(path: Path, text: str, skipped: int, delimiter: str) -> list[tuple[int
     lines = io.StringIO("".join(text.split("\n", skipped)[skipped:]))
     # Tab-separated corpora such as Common Voice leave quotes in their sentences unescaped.
     bare = delimiter == "\t" and re.search(r'(?m)(^|\t)"[^"\t\n]*($|\t|"[^"\t\n])', text)
-    quoting = csv.QUOTE_NONE if bare else csv.QUOTE_MINIMAL
+    quoting: Any = csv.QUOTE_NONE if bare else csv.QUOTE_MINIMAL
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, quoting=quoting)
     if not bare and re.search(rf'(?m)(^|[{delimiter}])"[^"{delimiter}\n][^"]*\n[^"]*\Z', text):
         raise ValueError(f"{path}: a quote is opened and never closed")
