@@ -9,26 +9,37 @@ from torchepd.detectors.base import Detector
 from torchepd.detectors.neural.durations import SCORES, Durations
 from torchepd.detectors.neural.front_end import HOP, SAMPLE_RATE, Contrast, LogMel
 from torchepd.detectors.neural.network import Network
+from torchepd.detectors.neural.patterns import Patterns
 from torchepd.hmm import windowed
 
-LAYERS = ((3, 1), (3, 1), (3, 2), (3, 4), (3, 8), (3, 16), (3, 2), (3, 1))
+PATTERNS = ((32, 1, 1), (32, 3, 2), (32, 3, 1))
+LAYERS = ((3, 1), (3, 2), (3, 4), (3, 8), (3, 16), (3, 2), (3, 1))
 
 
 class Hybrid(Detector):
-    """Log-mel contrast, dilated convolutions, and the posteriors of a six-state HMM.
+    """Log-mel contrast, convolutions along frequency and time, and a six-state HMM.
 
     Args:
         stride: 10 ms frames that the network takes, and scores, at each step.
-        width: channels of each layer.
-        layers: taps and dilation of each layer.
+        patterns: channels, taps in time and stride of each layer along frequency.
+        width: channels of each layer along time.
+        layers: taps and dilation of each of those.
     """
 
     def __init__(
-        self, *, stride: int = 4, width: int = 96, layers: Sequence[Sequence[int]] = LAYERS
+        self,
+        *,
+        stride: int = 4,
+        patterns: Sequence[Sequence[int]] = PATTERNS,
+        width: int = 64,
+        layers: Sequence[Sequence[int]] = LAYERS,
     ) -> None:
         contrast = Contrast(stride, doublings=6)
-        network = Network(contrast.width, width, layers, stride * SCORES, causal=False)
-        frames = (contrast.ahead + network.reach // 2 + 2) * stride + windowed.MEMORY
+        finder = Patterns(stride, contrast.width, patterns)
+        network = Network(finder.width, width, layers, stride * SCORES, causal=False)
+        frames = (
+            contrast.ahead + (finder.reach + network.reach) // 2 + 2
+        ) * stride + windowed.MEMORY
         grid = windowed.CHUNK * stride
         super().__init__(
             sample_rate=SAMPLE_RATE,
@@ -40,6 +51,7 @@ class Hybrid(Detector):
         self.stride = stride
         self.log_mel = LogMel()
         self.contrast = contrast
+        self.patterns = finder
         self.network = network
         self.durations = Durations()
 
@@ -54,7 +66,8 @@ class Hybrid(Detector):
         """Scores `(batch, steps * stride, 3)` for rows of `lengths` samples."""
         starts = torch.arange(features.shape[1], device=lengths.device) * (self.stride * self.hop)
         inside = (starts < lengths.unsqueeze(1)).unsqueeze(2).to(features.dtype)
-        return self.network(features, inside).unflatten(2, [self.stride, -1]).flatten(1, 2)
+        scores = self.network(self.patterns(features, inside), inside)
+        return scores.unflatten(2, [self.stride, -1]).flatten(1, 2)
 
     def score(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
         frames = (waveforms.shape[1] + self.hop - 1) // self.hop

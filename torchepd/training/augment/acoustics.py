@@ -1,14 +1,17 @@
 """What lies between a talker and the file: rooms, microphones, lines and codecs."""
 
 import io
+from functools import cache
 
 import numpy as np
 import soundfile
-import torch
 from numpy.random import Generator
 from scipy import signal
 
 from torchepd.training.augment.sounds import RATE, log_uniform
+
+BLOCK = 32
+TAPS = 5
 
 
 def simulated_tail(rng: Generator) -> np.ndarray:
@@ -51,11 +54,26 @@ def passband(rng: Generator, hertz: np.ndarray) -> np.ndarray:
     return np.maximum(top * bottom, log_uniform(rng, 1e-6, 1e-2))
 
 
+def speed(rng: Generator, slowest: float, fastest: float) -> float:
+    """A factor that `change_speed` takes."""
+    return round(log_uniform(rng, slowest, fastest) * BLOCK) / BLOCK
+
+
 def change_speed(audio: np.ndarray, factor: float) -> np.ndarray:
-    """Played `factor` times as fast. Linear interpolation's slight aliasing does no harm here."""
-    size = max(round(len(audio) / factor), 1)
-    rows = torch.from_numpy(np.ascontiguousarray(audio))[None, None]
-    return torch.nn.functional.interpolate(rows, size, mode="linear")[0, 0].numpy()
+    """Played `factor` times as fast, a multiple of 1 / `BLOCK`: one matrix product."""
+    taken = round(factor * BLOCK)
+    padded = np.zeros(len(audio) + taken + 2 * TAPS, np.float32)
+    padded[TAPS : TAPS + len(audio)] = audio
+    blocks = np.lib.stride_tricks.sliding_window_view(padded, taken + 2 * TAPS)[::taken]
+    return (blocks.copy() @ _sinc_matrix(taken)).reshape(-1)[: max(int(len(audio) / factor), 1)]
+
+
+@cache
+def _sinc_matrix(taken: int) -> np.ndarray:
+    offsets = np.arange(-TAPS, taken + TAPS)[:, None] - np.arange(BLOCK) * taken / BLOCK
+    window = np.cos(np.pi / 2 * np.clip(offsets / TAPS, -1, 1)) ** 2
+    matrix = np.sinc(offsets * min(BLOCK / taken, 1)) * window
+    return (matrix / matrix.sum(0)).astype(np.float32)
 
 
 def degrade(rng: Generator, audio: np.ndarray) -> np.ndarray:
@@ -69,7 +87,7 @@ def degrade(rng: Generator, audio: np.ndarray) -> np.ndarray:
         audio = np.round(audio * levels + dither) / levels
     elif draw < 0.14:
         audio = through_codec(audio, "WAV", str(rng.choice(["GSM610", "ULAW", "IMA_ADPCM"])))
-    elif draw < 0.143:
+    elif draw < 0.142:
         audio = through_codec(audio, "OGG", "VORBIS")
     return audio * np.float32(log_uniform(rng, 0.003, 1))
 

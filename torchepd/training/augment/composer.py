@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from numpy.random import Generator
+from scipy import fft
 
 from torchepd.training.augment import acoustics
 from torchepd.training.augment.bank import Banks
@@ -79,8 +79,8 @@ class Composer:
         if kind != "none":
             spectrum += self._filtered(rng, voice, rng.uniform(-8, 18) if distant else None)
         if rng.random() < 0.18:
-            spectrum *= torch.from_numpy(self.banks.passbands.draw(rng))
-        audio = torch.fft.irfft(spectrum)[:LENGTH].numpy()
+            spectrum *= self.banks.passbands.draw(rng)
+        audio = fft.irfft(spectrum)[:LENGTH]
         if rng.random() < (0.75 if labels.any() else 0.5):
             floor = _looped(rng, self.banks.hiss.draw(rng), LENGTH)
             _add(audio, floor, 0, _rms(audio) * _gain(rng.uniform(-65, -28)) / _rms(floor))
@@ -119,7 +119,7 @@ class Composer:
                 index = min(index, int(rng.integers(len(self.speech))), key=self._duration)
             clip, spans = self._window(rng, index)
             if rng.random() < 0.7:
-                factor = log_uniform(rng, 0.75, 1.22)
+                factor = acoustics.speed(rng, 0.75, 1.22)
                 clip, spans = acoustics.change_speed(clip, factor), spans / factor
             gain = _gain(rng.uniform(-0.8, 0.2) * spread)
             if len(spans) and rng.random() < 0.5:
@@ -152,7 +152,7 @@ class Composer:
             source = self.banks.beds.draw(rng)
             level = _rms(source)
         if rng.random() < 0.6:
-            factor = log_uniform(rng, 0.6, 1.5)
+            factor = acoustics.speed(rng, 0.6, 1.5)
             sound = acoustics.change_speed(_looped(rng, source, int(length * factor) + 2), factor)
         else:
             sound = _looped(rng, source, length)
@@ -184,16 +184,15 @@ class Composer:
                 at = edge * HOP + (gap if labels[edge] else -gap - len(sound))
             _add(track, sound, at, _gain(ceiling - rng.uniform(0, 33)) / _rms(sound))
 
-    def _filtered(self, rng: Generator, track: np.ndarray, direct_db: float | None) -> torch.Tensor:
+    def _filtered(self, rng: Generator, track: np.ndarray, direct_db: float | None) -> np.ndarray:
         """The spectrum, coloured and in a room with that much direct sound, at unchanged power."""
-        spectrum = torch.fft.rfft(torch.from_numpy(track))
-        parts = torch.view_as_real(spectrum).numpy().reshape(-1)
+        spectrum = fft.rfft(track)
+        parts = spectrum.view(np.float32)
         before = _rms(parts)
-        view = spectrum.numpy()
         if rng.random() < 0.75:
-            view *= self.banks.colourings.draw(rng)
+            spectrum *= self.banks.colourings.draw(rng)
         if direct_db is not None:
-            view *= self.banks.rooms.draw(rng) + np.float32(_gain(direct_db))
+            spectrum *= self.banks.rooms.draw(rng) + np.float32(_gain(direct_db))
         parts *= before / _rms(parts)
         return spectrum
 

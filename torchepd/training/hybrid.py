@@ -1,0 +1,109 @@
+"""Trains a hybrid: a frame loss, and on top of it a CRF loss through the forward algorithm."""
+
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits, max_pool1d, pad
+
+from torchepd import hmm
+from torchepd.detectors.hybrid import Hybrid
+from torchepd.detectors.hybrid_live import HybridLive
+from torchepd.detectors.neural.durations import Durations
+from torchepd.training.scenes import Scenes
+
+FINE_TUNING_RATE = 5e-4
+FROM_SCRATCH_RATE = 6e-3
+SLACK = 1  # frames by which a path's boundary may miss a label's
+
+
+def sequence_loss(durations: Durations, scores: Tensor, labels: Tensor) -> Tensor:
+    """Minus the log-probability, per frame, of all state paths that fit the labels.
+
+    Args:
+        scores: `(batch, frames, 3)` from the network.
+        labels: `(batch, frames)` bool.
+    """
+    emissions = durations.log_emissions(scores)
+    sides = torch.stack([~labels, labels], 1).float()
+    allowed = max_pool1d(sides, 2 * SLACK + 1, 1, SLACK).mT.repeat_interleave(3, 2)
+    # A finite penalty, since users' labels may hold runs shorter than any path can be.
+    both = torch.cat([emissions, emissions + (allowed - 1) * 8])
+    transitions = durations.log_transitions()
+    initial = transitions.exp().mean(0).log()
+    every, fitting = hmm.forward(both, transitions, initial).chunk(2)
+    return (every - fitting).sum() / labels.numel()
+
+
+class HybridTask(lightning.LightningModule):
+    """Muon for the network's matrices and Adam for the rest, over the trainer's `max_steps`.
+
+    Args:
+        rate: Muon's peak learning rate. It warms up, holds, and falls linearly to zero.
+        frames_only: the share of the steps that passes before the sequence loss sets in.
+        bfloat16: run the network's products in bfloat16; fast only where hardware supports it.
+    """
+
+    def __init__(
+        self,
+        detector: Hybrid | HybridLive,
+        *,
+        rate: float = FINE_TUNING_RATE,
+        frames_only: float = 0.0,
+        bfloat16: bool = False,
+    ) -> None:
+        super().__init__()
+        self.detector, self.rate, self.bfloat16 = detector, rate, bfloat16
+        self.frames_only = frames_only
+
+    def loss(self, batch: Scenes, sequences: bool = True) -> Tensor:
+        """The frame loss, plus the sequence loss if `sequences`."""
+        detector, (rows, frames) = self.detector, batch.labels.shape
+        beyond = [0, 0, 0, getattr(detector, "delay", 0) * detector.stride]
+        features = detector.contrast(pad(batch.bands, beyond), pad(batch.heard, beyond))
+        lengths = torch.full((rows,), frames * detector.hop, device=features.device)
+        with torch.autocast(features.device.type, torch.bfloat16, enabled=self.bfloat16):
+            scores = detector.emit(features, lengths).float()
+        by_frame = binary_cross_entropy_with_logits(scores[..., 0], batch.labels.float())
+        if not sequences:
+            return by_frame + 0 * sum(p.sum() for p in detector.durations.parameters())  # for DDP
+        some = max(rows // 4, 1)  # it costs as much as the network, and few weights need it
+        return by_frame + 2 * sequence_loss(detector.durations, scores[:some], batch.labels[:some])
+
+    def training_step(self, batch: Scenes) -> Tensor:
+        loss = self.loss(batch, self.global_step >= self.frames_only * self.trainer.max_steps)
+        self.log("loss", loss, prog_bar=True)
+        return loss
+
+    def configure_optimizers(self) -> Any:
+        optimizer = _MuonAndAdam(self, self.rate)
+        steps = self.trainer.max_steps
+        warm_up = min(200, steps / 10)
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min((step + 1) / warm_up, 1, (steps - step) / (0.8 * steps))
+        )
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        nn.utils.clip_grad_norm_(self.parameters(), 1.0)
+
+
+class _MuonAndAdam(torch.optim.Optimizer):
+    """Two optimisers as one, so that Lightning counts, schedules and saves them as one."""
+
+    def __init__(self, model: nn.Module, rate: float) -> None:
+        matrices = [p for p in model.parameters() if p.dim() == 2 and min(p.shape) > 16]
+        others = [p for p in model.parameters() if all(p is not m for m in matrices)]
+        self.parts = [
+            torch.optim.Muon(matrices, lr=rate, weight_decay=0.02),
+            torch.optim.Adam(others, lr=rate / 3),
+        ]
+        super().__init__([part.param_groups[0] for part in self.parts], {})
+
+    def step(self, closure: Any = None) -> Any:
+        loss = closure() if closure else None
+        for part, group in zip(self.parts, self.param_groups, strict=True):
+            part.param_groups, part.state = [group], self.state  # loading a run replaces both
+            part.step()
+        return loss
