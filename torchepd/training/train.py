@@ -26,6 +26,13 @@ PLANS = {
     "hybrid-live": "hybrid_plan:plan",
     "dnhmm": "word_hmm:plan",
     "hmmseg": "word_hmm:plan",
+    "two-hmm": "labelled_hmms:plan_two_hmm",
+    "two-hmm-adaptive": "labelled_hmms:plan_two_hmm",
+    "discrete-hmm": "labelled_hmms:plan_discrete_hmm",
+    "voiced": "monophones:plan",
+    "whole-word": "recognisers:plan",
+    "islands": "recognisers:plan",
+    "islands-reference": "recognisers:plan",
 }
 
 
