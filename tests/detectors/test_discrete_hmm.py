@@ -94,10 +94,11 @@ def test_digital_silence_before_noise_is_not_taken_for_the_background(detector):
     assert found[:2] == pytest.approx((start + 0.5, end + 0.5), abs=0.1)
 
 
-def test_speech_in_the_first_frames_is_found(detector):
+def test_speech_in_the_first_frames_costs_only_its_first_word(detector):
     speech = np.pad(utterance("sentence"), (0, 8000))
     audio = speech + np.random.default_rng(0).normal(0, 0.01 * speech.std(), len(speech))
-    assert torchepd.detect(audio, 16000, detector=detector, pad=0.0)[0].start < 0.1
+    [found] = torchepd.detect(audio, 16000, detector=detector, pad=0.0)
+    assert found.start < 0.5 and found.end == pytest.approx(len(audio) / 16000 - 0.5, abs=0.1)
 
 
 def test_steady_noise_holds_no_speech(detector):

@@ -1,7 +1,5 @@
 """The likelihood ratio of two HMMs, one of speech and one of silence."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -46,11 +44,6 @@ def sliding_forward(
     return (total + mass.log()).squeeze(1) / window, joint / mass
 
 
-def compress(ratio: Tensor) -> Tensor:
-    """A signed square root: the ratio grows with the square of the dB over the noise."""
-    return ratio / (ratio.abs() + 1.0).sqrt()
-
-
 class TwoHMM(Detector):
     """Thresholds the log-likelihood ratio between its own low and high percentiles.
 
@@ -79,7 +72,7 @@ class TwoHMM(Detector):
         lowest: float = 0.15,
         highest: float = 0.15,
         level: float = 0.2,
-        guard: float = 4.0,
+        guard: float = 5.0,
         smoothing: int = 11,
         dynamic_range: float = 45.0,
     ) -> None:
@@ -97,7 +90,7 @@ class TwoHMM(Detector):
         self.lowest = lowest
         self.highest = highest
         self.level = level
-        self.guard = guard / math.sqrt(guard + 1.0)
+        self.guard = float(guard)
         self.smoothing = smoothing
         self.dynamic_range = float(dynamic_range)
         self.span = round(0.1 / frame_step) | 1
@@ -115,10 +108,10 @@ class TwoHMM(Detector):
         return self.features(waveforms, lengths)
 
     def criterion(self, features: Tensor, frames: Tensor) -> Tensor:
-        """`(batch, frames)`: the compressed log-likelihood ratio of speech to silence."""
+        """`(batch, frames)`: the log-likelihood ratio of speech to silence, in nats a frame."""
         wide = repeat_edges(features, frames, self.window // 2, self.window // 2)
         silence = self.under_silence(self.silence.emissions(wide))[0]
-        return compress(self.under_speech(wide) - silence)
+        return self.under_speech(wide) - silence
 
     def under_speech(self, features: Tensor) -> Tensor:
         """The speech model's `sliding_forward` log-likelihoods."""
@@ -136,6 +129,6 @@ class TwoHMM(Detector):
         least = percentile_threshold(criterion, live, self.lowest, self.highest, self.level)
         # The median of the criterion passes a threshold just where most of the decisions do.
         smooth = median_filter(criterion, self.smoothing, frames)
-        margin, shift = 2.0 * (smooth - least.clamp(min=0.0)), logit(threshold)
-        speech = hysteresis(live & (margin > shift), 2.0 * (smooth - self.guard) > shift)
+        margin, shift = smooth - least.clamp(min=0.0), logit(threshold)
+        speech = hysteresis(live & (margin > shift), smooth > self.guard + shift)
         return torch.sigmoid(margin), speech

@@ -5,9 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchepd.detectors.two_hmm import TwoHMM, compress
+from torchepd.detectors.two_hmm import TwoHMM
 from torchepd.detectors.untrained import require_positive
 from torchepd.dsp.padding import inside, repeat_edges
+from torchepd.dsp.runs import count_near
+from torchepd.dsp.smoothing import moving_average
 from torchepd.dsp.statistics import percentile_threshold
 
 
@@ -34,7 +36,7 @@ def gaussian_scores(features: Tensor, means: Tensor, variances: Tensor) -> Tenso
 
 
 class AdaptiveTwoHMM(TwoHMM):
-    """Scores a block, then updates the silence model on its frames below a running threshold.
+    """Block by block: updates the silence model on the frames below a running threshold.
 
     Every call starts from the trained model. The other arguments are `TwoHMM`'s.
 
@@ -42,6 +44,7 @@ class AdaptiveTwoHMM(TwoHMM):
         adapt_level: `level` for the running threshold.
         block: seconds between updates.
         recent: seconds of the criterion from which the running threshold comes.
+        steadiness: a sound whose cepstrum deviates by less is silence, whatever its criterion.
         memory: seconds of silence after which older statistics weigh 1/e.
     """
 
@@ -57,12 +60,13 @@ class AdaptiveTwoHMM(TwoHMM):
         lowest: float = 0.15,
         highest: float = 0.15,
         level: float = 0.05,
-        guard: float = 4.0,
+        guard: float = 6.0,
         smoothing: int = 11,
         dynamic_range: float = 45.0,
         adapt_level: float = 0.15,
         block: float = 0.256,
-        recent: float = 1.5,
+        recent: float = 4.0,
+        steadiness: float = 0.06,
         memory: float = 0.5,
     ) -> None:
         super().__init__(
@@ -80,35 +84,49 @@ class AdaptiveTwoHMM(TwoHMM):
             dynamic_range=dynamic_range,
         )
         require_positive(adapt_level=adapt_level, block=block, recent=recent, memory=memory)
+        self.steadiness = float(steadiness)
         self.adapt_level = float(adapt_level)
         self.block = max(round(block / frame_step), 1)
         self.blocks = max(round(recent / block), 1)
         self.memory = memory / frame_step
 
+    def steady(self, features: Tensor, frames: Tensor) -> Tensor:
+        """`(batch, frames)`: amid half a second in which the smoothed cepstrum hardly moves."""
+        smooth = moving_average(features, self.span // 2 | 1, frames)
+        reach = 5 * self.span // 2
+        mean = moving_average(smooth, 2 * reach + 1, frames)
+        spread = (moving_average(smooth.square(), 2 * reach + 1, frames) - mean.square()).sum(2)
+        steps = torch.arange(features.shape[1], device=features.device)
+        whole = (steps >= reach) & (steps + reach < frames.unsqueeze(1))
+        return count_near(whole & (spread < self.steadiness**2), reach // 2, reach // 2) > 0
+
     def criterion(self, features: Tensor, frames: Tensor) -> Tensor:
         wide = repeat_edges(features, frames, self.window // 2, self.window // 2)
-        speech, counted, live = self.under_speech(wide), moments(features), inside(features, frames)
-        live = live.squeeze(2)
+        speech, counted = self.under_speech(wide), moments(features)
+        live, steady = inside(speech, frames), self.steady(features, frames)
         means = self.silence.emissions.means[:, 0]
         trained = (-2.0 * self.silence.emissions.log_scales[:, 0]).exp()
         prior = torch.cat([torch.ones_like(means[:, :1]), means, means.square() + trained], 1)
         sums = (prior * (0.2 * self.memory / means.shape[0])).expand(features.shape[0], -1, -1)
 
-        span, parts = self.blocks * self.block, []
-        ratio, states = self._judge(sums, trained, wide, speech, 0, span)
-        chosen = (ratio < self._least(ratio, live[:, :span])) & live[:, :span]
-        sums = self._update(sums, states, counted[:, :span], chosen)
+        # The opening frames may hold speech, so only those least like it are taken for silence.
+        opening = live[:, : 10 * self.span]
+        ratio, states = self._judge(sums, trained, wide, speech, 0, opening.shape[1])
+        chosen = opening & (ratio < self._least(ratio, opening))
+        sums = self._update(sums, states, counted[:, : opening.shape[1]], chosen)
+        parts: list[Tensor] = []
         for first in range(0, features.shape[1], self.block):
             last = first + self.block
             ratio, states = self._judge(sums, trained, wide, speech, first, last)
-            parts.append(ratio)
-            if last >= span:
-                least = self._least(
-                    torch.cat(parts[-self.blocks :], 1), live[:, last - span : last]
-                )
-            else:
-                least = torch.zeros_like(ratio)
-            sums = self._update(sums, states, counted[:, first:last], ratio < least)
+            earlier = parts[-self.blocks :]
+            recent = torch.cat(earlier + [ratio], 1)  # noqa: RUF005 (TorchScript)
+            least = self._least(recent, live[:, first - len(earlier) * self.block : last])
+            level = sums[:, :, 1].sum(1, keepdim=True) / sums[:, :, 0].sum(1, keepdim=True)
+            quieter = features[:, first:last, 0] < level
+            # A high threshold would teach the model speech; a low one never meets a new noise.
+            chosen = (ratio < least.clamp(max=1.0)) | steady[:, first:last] | quieter
+            sums = self._update(sums, states, counted[:, first:last], chosen & live[:, first:last])
+            parts.append(self._judge(sums, trained, wide, speech, first, last)[0])
         return torch.cat(parts, 1)
 
     def _judge(
@@ -117,10 +135,10 @@ class AdaptiveTwoHMM(TwoHMM):
         """The criterion and the silence model's posteriors for some frames."""
         means, variances = estimate(sums)
         # Left free, a variance would collapse on a steady hum, or widen to take in speech.
-        variances = torch.clamp(variances, 0.5 * trained, 3.0 * trained)
+        variances = torch.clamp(variances, trained.amin(0), trained.median(0)[0])
         scores = gaussian_scores(wide[:, first : last + self.window - 1], means, variances)
         silence, states = self.under_silence(scores)
-        return compress(speech[:, first:last] - silence), states
+        return speech[:, first:last] - silence, states
 
     def _least(self, ratio: Tensor, live: Tensor) -> Tensor:
         least = percentile_threshold(ratio, live, self.lowest, self.highest, self.adapt_level)
