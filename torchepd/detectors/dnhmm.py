@@ -13,8 +13,6 @@ class DNHMM(WordHMM):
         wavelet, level: as for `WaveShrink`.
         shrink: a factor on the universal threshold.
         learnable: let gradient training move that factor.
-        masking: shrinking leaves exact zeros and stray spikes. Both are hidden under white noise
-            with this share of the power that was removed.
     """
 
     def __init__(
@@ -25,14 +23,14 @@ class DNHMM(WordHMM):
         level: int = 16,
         shrink: float = 1.0,
         learnable: bool = False,
-        masking: float = 0.003,
         frame_length: float = 0.023,
         frame_step: float = 0.009,
         states: int = 3,
         components: int = 3,
         covariance: str = "full",
         reference: str = "background",
-        evidence: float = 0.2,
+        evidence: float = 0.3,
+        hangover: float = 0.027,
         single_word: bool = False,
     ) -> None:
         super().__init__(
@@ -44,13 +42,10 @@ class DNHMM(WordHMM):
             covariance=covariance,
             reference=reference,
             evidence=evidence,
+            hangover=hangover,
             single_word=single_word,
         )
-        if not masking >= 0:
-            raise ValueError(f"masking must be 0 or more, not {masking}")
         self.denoiser = WaveShrink(wavelet=wavelet, level=level, scale=shrink, learnable=learnable)
-        self.masking = float(masking)
 
-    def clean(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        denoised = self.denoiser(waveforms, lengths)
-        return denoised, self.masking * (waveforms - denoised).square().sum(1) / lengths
+    def clean(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
+        return self.denoiser(waveforms, lengths)

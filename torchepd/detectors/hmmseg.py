@@ -16,7 +16,8 @@ class HMMseg(WordHMM):
         components: int = 3,
         covariance: str = "full",
         reference: str = "background",
-        evidence: float = 0.1,
+        evidence: float = 0.2,
+        hangover: float = 0.021,
         single_word: bool = False,
     ) -> None:
         super().__init__(
@@ -28,5 +29,6 @@ class HMMseg(WordHMM):
             covariance=covariance,
             reference=reference,
             evidence=evidence,
+            hangover=hangover,
             single_word=single_word,
         )

@@ -11,6 +11,7 @@ from torchepd.detectors.base import Detector
 from torchepd.dsp.background import fill_silence, find_background, standardise
 from torchepd.dsp.mfcc import MFCC
 from torchepd.dsp.padding import ceil_div, inside
+from torchepd.dsp.runs import count_near
 from torchepd.dsp.statistics import masked_mean
 
 
@@ -24,6 +25,7 @@ class WordHMM(Detector):
             the whole "row", as in the paper.
         evidence: the weight of a frame's scores. Overlapping frames repeat one another, and
             would else overrule the transitions.
+        hangover: seconds added to each end of speech, where a word fades under the noise.
         single_word: find exactly one stretch of speech between two silences, as in the paper.
             It may be changed on a trained detector.
     """
@@ -39,19 +41,21 @@ class WordHMM(Detector):
         covariance: str,
         reference: str,
         evidence: float,
+        hangover: float,
         single_word: bool,
     ) -> None:
         if states < 3:
             raise ValueError(f"states must be 3 or more (silence, speech, silence), not {states}")
         if reference not in ("background", "row"):
             raise ValueError(f'reference must be "background" or "row", not {reference!r}')
-        if not evidence > 0:
-            raise ValueError(f"evidence must be above 0, not {evidence}")
+        if not (evidence > 0 and hangover >= 0):
+            raise ValueError("evidence must be above 0, and hangover 0 seconds or more")
         mfcc = MFCC(sample_rate, frame_length=frame_length, frame_step=frame_step)
         super().__init__(sample_rate=sample_rate, hop=mfcc.hop)
         self.mfcc = mfcc
         self.from_background = reference == "background"
         self.evidence = float(evidence)
+        self.hangover = round(hangover / frame_step)
         self.single_word = single_word
         self.span = int(0.05 / frame_step) * 2 + 1
         densities = hmm.GaussianMixture(
@@ -60,27 +64,28 @@ class WordHMM(Detector):
         self.hmm = hmm.HMM(densities, _topology(states), ties=[*range(states - 1), 0])
         impulse = torch.zeros(1, sample_rate // 2)
         impulse[0, sample_rate // 4] = 1.0
-        self.white: Tensor  # a frame's energies in white noise of unit power
-        self.register_buffer("white", mfcc.energies(impulse).sum(1) * self.hop, persistent=False)
+        # Against exact zeros, frames get the energies of white noise 60 dB under the peak.
+        floor = 1e-6 * self.hop * mfcc.energies(impulse).sum(1)
+        self.floor: Tensor
+        self.register_buffer("floor", floor, persistent=False)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "single_word":  # so that a checkpoint keeps a change
             self.__dict__["settings"] = self.settings | {name: value}
         super().__setattr__(name, value)
 
-    def clean(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """What to take the MFCCs of, and the `(batch,)` power of white noise to put under it."""
-        return waveforms, waveforms.new_zeros(waveforms.shape[0])
+    def clean(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
+        """What to take the MFCCs of."""
+        return waveforms
 
     def features(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
         """`(batch, frames, 13)` of rows that are zero past `lengths`, whatever their gain."""
         waveforms = standardise(waveforms, lengths, self.hop)
         background, silent = find_background(waveforms, lengths, self.hop, self.span)
-        cleaned, hiss = self.clean(waveforms, lengths)
-        energies = fill_silence(self.mfcc.energies(cleaned, lengths), background, silent)
-        floor = (hiss + 1e-6).view(-1, 1, 1) * self.white  # at least 60 dB under the peak
+        energies = self.mfcc.energies(self.clean(waveforms, lengths), lengths)
+        energies = fill_silence(energies, background, silent) + self.floor
         frames = ceil_div(lengths, self.hop)
-        cepstra = self.mfcc.from_energies(energies + floor, frames)
+        cepstra = self.mfcc.from_energies(energies, frames)
         typical = background.unsqueeze(2) if self.from_background else inside(cepstra, frames)
         return cepstra - masked_mean(cepstra, typical)
 
@@ -97,15 +102,15 @@ class WordHMM(Detector):
         final = self.hmm.log_final()
         if self.single_word:
             ends = torch.eye(arcs.shape[0], dtype=arcs.dtype, device=arcs.device).log()
-            arcs, initial, final = torch.cat([arcs[:-1], ends[-1:]]), ends[0], ends[-1]
-            arcs = torch.cat([arcs[:-1], arcs[-1:] + arcs[0, 0]])  # either silence costs the same
+            closing = ends[-1:] + arcs[0, 0]  # no way out, and as costly as the opening silence
+            arcs, initial, final = torch.cat([arcs[:-1], closing]), ends[0], ends[-1]
         spoken = self.speech_states().to(scores.dtype)
         probs = (hmm.posteriors(scores, arcs, initial, frames, final) * spoken).sum(2)
-        # The threshold is the prior odds against speech, for every 30 ms of it.
-        toll = math.log(threshold / (1.0 - threshold)) * self.hop / (0.03 * self.sample_rate)
+        # The threshold is the prior odds against speech, for every 100 ms of it.
+        toll = math.log(threshold / (1.0 - threshold)) * self.hop / (0.1 * self.sample_rate)
         paths, best = hmm.viterbi(scores.detach() - toll * spoken, arcs, initial, frames, final)
         speech = (paths > 0) & (paths < arcs.shape[0] - 1) & best.isfinite().unsqueeze(1)
-        return probs.clamp(0.0, 1.0), speech
+        return probs.clamp(0.0, 1.0), count_near(speech, self.hangover, 0) > 0
 
 
 def _topology(states: int) -> hmm.Topology:

@@ -1,0 +1,16 @@
+"""Train the `hmmseg` checkpoint: Baum-Welch on labelled speech in light noise."""
+
+from recipes.corpus import CREDITS
+from recipes.word_hmm import counted, mixtures
+from torchepd import checkpoints
+from torchepd.detectors.hmmseg import HMMseg
+
+
+def main() -> None:
+    data = mixtures(snr=(10.0, 45.0), white=0.35)
+    detector = counted(HMMseg, data(), rounds=3)
+    checkpoints.save(detector, checkpoints.WEIGHTS / "hmmseg.safetensors", credits=CREDITS)
+
+
+if __name__ == "__main__":
+    main()
