@@ -1,0 +1,111 @@
+"""Every system hears every recording, in every condition."""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchepd import blocks
+from torchepd.checkpoints import load
+from torchepd.detectors.base import Detector
+from torchepd.evaluation.trials import File, Noise, Trial, labelled_entries, mix, read_trial
+from torchepd.io.manifests import Entry
+from torchepd.metrics import FRAME, Scores, Spans
+
+
+class Found(NamedTuple):
+    """Segments in seconds and, for the AUC, a probability for each `frame_step` seconds."""
+
+    segments: Spans
+    probs: np.ndarray | None = None
+    frame_step: float = FRAME
+
+
+class Result(NamedTuple):
+    """How one system did at one `snr`, which is None without added noise."""
+
+    name: str
+    snr: float | None
+    scores: Scores
+
+
+Finder = Callable[[np.ndarray, int], Found | Spans]
+System = File | Detector | Finder
+
+
+def evaluate(
+    systems: Mapping[str, System],
+    recordings: File | Iterable[Trial | Entry],
+    *,
+    snrs: Sequence[float | None] = (None,),
+    noise: File | Noise | None = None,
+    silence: float = 0.0,
+    seed: int = 0,
+    on_error: Callable[[str], None] | None = None,
+) -> list[Result]:
+    """Score `systems`, holding one recording in memory at a time. Results are ordered by SNR.
+
+    Args:
+        systems: by the name to report: a detector, its name or checkpoint, or a function from
+            mono float32 samples and their rate to `(start, end)` seconds or a `Found`.
+        recordings: a labelled manifest, or `Trial`s.
+        snrs: dB over the speech at which to add noise; None adds none.
+        noise: a manifest of audio without speech; by default the noise is white.
+        silence: add half to all of this many seconds at each end, before the noise.
+        on_error: takes the message about a file that cannot be read, which is then left out.
+    """
+    if not snrs or not all(snr is None or abs(snr) <= 200 for snr in snrs):
+        raise ValueError(f"snrs must hold dB from -200 to 200, or None, not {list(snrs)}")
+    if noise is not None and all(snr is None for snr in snrs):
+        raise ValueError("noise needs an SNR to be added at")
+    if not (0 <= silence < math.inf and seed >= 0):
+        raise ValueError("silence and seed must be 0 or more")
+    if not isinstance(noise, Noise):
+        noise = Noise() if noise is None else Noise.read(noise)
+    finders = {name: _finder(system) for name, system in systems.items()}
+    results = {snr: [Result(name, snr, Scores()) for name in finders] for snr in snrs}
+    is_manifest = isinstance(recordings, str | os.PathLike)
+    for row in labelled_entries(recordings) if is_manifest else recordings:  # type: ignore[arg-type,union-attr]
+        try:
+            clean = read_trial(row) if isinstance(row, Entry) else Trial(*row)
+        except (OSError, ValueError) as error:
+            if on_error is None:
+                raise
+            on_error(str(error))
+            continue
+        for snr, scored in results.items():
+            trial = mix(clean, snr, noise, silence=silence, seed=seed)
+            for name, _, scores in scored:
+                try:
+                    _count(finders[name], trial, scores)
+                except ValueError as error:
+                    raise ValueError(f"{name} on {trial.id}: {error}") from error
+    return [result for scored in results.values() for result in scored]
+
+
+def run_detector(detector: Detector, audio: np.ndarray, sample_rate: int) -> Found:
+    """What `torchepd.detect` finds in mono float samples, with the frames' probabilities."""
+    samples = torch.tensor(audio, dtype=torch.float32)[None]
+    pieces = blocks.resampled([samples], sample_rate, detector.sample_rate)
+    found, lengths = blocks.judge(detector, pieces)
+    [segments] = blocks.to_segments(detector, found, lengths, [len(audio) / sample_rate])
+    spans = [(segment.start, segment.end) for segment in segments]
+    return Found(spans, found.probs[0].numpy(), detector.hop / detector.sample_rate)
+
+
+def _finder(system: System) -> Finder:
+    if isinstance(system, str | os.PathLike):
+        system = load(system)
+    if not isinstance(system, Detector):
+        return system
+    detector = system
+    return lambda audio, sample_rate: run_detector(detector, audio, sample_rate)
+
+
+def _count(finder: Finder, trial: Trial, scores: Scores) -> None:
+    answer = finder(trial.audio.copy(), trial.sample_rate)  # one system cannot spoil the next's
+    segments, probs, step = answer if isinstance(answer, Found) else Found(answer)
+    scores.add(trial.segments, segments, trial.duration, probs=probs, frame_step=step)

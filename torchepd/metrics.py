@@ -1,0 +1,175 @@
+"""Scores for found speech against a reference. Times are seconds; a rate of nothing is NaN."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+__all__ = ["Scores", "auc", "endpoint_errors", "grades"]
+
+Spans = Iterable[Sequence[float]]
+TOLERANCES = (0.025, 0.05, 0.1)
+FRAME = 0.01
+_SLACK = 1e-6  # so that 0.55 - 0.5 counts as within 0.05
+_BINS = 4096
+
+
+class Scores:
+    """Adds up recordings. Rates are over time, exact, with no collar.
+
+    Attributes:
+        hit, missed, false_alarm, rejected: seconds of speech found, of speech missed, of other
+            sound called speech, and of other sound left alone.
+        recordings: how many were added.
+    """
+
+    def __init__(self) -> None:
+        self.hit = self.missed = self.false_alarm = self.rejected = 0.0
+        self.recordings = 0
+        self._errors: list[tuple[float, float]] = []
+        self._counts: np.ndarray | None = np.zeros((2, _BINS))
+
+    def add(
+        self,
+        reference: Spans,
+        found: Spans,
+        duration: float,
+        *,
+        probs: ArrayLike | None = None,
+        frame_step: float = FRAME,
+    ) -> None:
+        """Count one recording. Segments may overlap, and are cut at its ends.
+
+        `probs` holds a probability for each `frame_step`; the AUC needs it of every recording.
+        """
+        if not 0 <= duration < math.inf:
+            raise ValueError(f"duration must be 0 seconds or more, not {duration}")
+        truth, guess = merged(reference, duration), merged(found, duration)
+        counts = None if probs is None else _histograms(truth, probs, frame_step)
+        edges = np.unique(np.concatenate([[0.0, duration], truth.ravel(), guess.ravel()]))
+        middles = (edges[1:] + edges[:-1]) / 2
+        kinds = 2 * covered(truth, middles) + covered(guess, middles)
+        rejected, false_alarm, missed, hit = np.bincount(kinds, np.diff(edges), 4).tolist()
+        self.hit += hit
+        self.missed += missed
+        self.false_alarm += false_alarm
+        self.rejected += rejected
+        self.recordings += 1
+        if len(truth):
+            self._errors.append(endpoint_errors(truth, guess))
+        self._counts = None if counts is None or self._counts is None else self._counts + counts
+
+    @property
+    def errors(self) -> np.ndarray:
+        """`(n, 2)`: `endpoint_errors` of each recording that holds speech."""
+        return np.array(self._errors).reshape(-1, 2)
+
+    def within(self, tolerance: float) -> tuple[float, float]:
+        """The shares of starts and of ends that lie within `tolerance`; a miss fails both."""
+        starts, ends = (abs(self.errors) <= tolerance + _SLACK).sum(0).tolist()
+        return _share(starts, len(self._errors)), _share(ends, len(self._errors))
+
+    def summary(self, *, tolerances: Sequence[float] = TOLERANCES) -> dict[str, Any]:
+        """Every score by name, in types that JSON can hold."""
+        speech, other = self.hit + self.missed, self.false_alarm + self.rejected
+        recall, specificity = _share(self.hit, speech), _share(self.rejected, other)
+        errors = self.errors[~np.isnan(self.errors[:, 0])]
+        bias = np.median(errors, 0).tolist() if len(errors) else [math.nan] * 2
+        within = [self.within(tolerance) for tolerance in tolerances]
+        return {
+            "recordings": self.recordings,
+            "seconds": speech + other,
+            "p_as": recall,
+            "p_an": specificity,
+            "p_a": _share(self.hit + self.rejected, speech + other),
+            "p_b": recall * specificity,
+            "precision": _share(self.hit, self.hit + self.false_alarm),
+            "recall": recall,
+            "f1": _share(2 * self.hit, self.hit + speech + self.false_alarm),
+            "auc": math.nan if self._counts is None else _area(*self._counts),
+            "miss_rate": _share(self.missed, speech),
+            "false_alarm_rate": _share(self.false_alarm, other),
+            "detection_error_rate": _share(self.missed + self.false_alarm, speech),
+            "median_start_error": bias[0],
+            "median_end_error": bias[1],
+            "within": [
+                {"tolerance": tolerance, "starts": starts, "ends": ends}
+                for tolerance, (starts, ends) in zip(tolerances, within, strict=True)
+            ],
+            "grades": grades(self.errors),
+        }
+
+
+def endpoint_errors(reference: Spans, found: Spans) -> tuple[float, float]:
+    """How late a recording's speech was found to start and to end; NaN if it was missed.
+
+    Segments that lie wholly before or after the reference's speech are false alarms, not endpoints.
+    """
+    truth, guess = merged(reference), merged(found)
+    if len(truth):
+        start, end = truth[0, 0], truth[-1, 1]
+        near = guess[(guess[:, 0] < end) & (guess[:, 1] > start)]
+        if len(near):
+            return float(near[0, 0] - start), float(near[-1, 1] - end)
+    return math.nan, math.nan
+
+
+def grades(errors: ArrayLike) -> dict[str, float]:
+    """The share of endpoints off by 0-4 (A), 5-9 (B), 10-15 (C) and more 10 ms frames (D).
+
+    A missed endpoint, NaN, is a D.
+    """
+    frames = np.floor((abs(np.asarray(errors, float)).ravel() + _SLACK) / FRAME + 0.5)
+    counts = np.bincount(np.searchsorted([4, 9, 15], frames), minlength=4).tolist()
+    return {grade: _share(n, len(frames)) for grade, n in zip("ABCD", counts, strict=True)}
+
+
+def auc(speech: ArrayLike, scores: ArrayLike) -> float:
+    """The area under the ROC curve of frames' `scores`, given which frames are `speech`."""
+    speech, scores = np.asarray(speech, bool), np.asarray(scores, float)
+    if speech.shape != scores.shape or np.isnan(scores).any():
+        raise ValueError("auc needs one score for each frame, none of them NaN")
+    values, ranks = np.unique(scores, return_inverse=True)
+    return _area(*(np.bincount(ranks[kind], minlength=len(values)) for kind in (~speech, speech)))
+
+
+def merged(spans: Spans, duration: float = math.inf) -> np.ndarray:
+    """`(n, 2)` sorted, apart, not empty, and between 0 and `duration`."""
+    joined: list[list[float]] = []
+    for start, end in sorted((float(span[0]), float(span[1])) for span in spans):
+        if not start <= end:
+            raise ValueError(f"a segment cannot run from {start:g} s to {end:g} s")
+        start, end = max(start, 0.0), min(end, duration)
+        if joined and start <= joined[-1][1]:
+            joined[-1][1] = max(end, joined[-1][1])
+        elif start < end:
+            joined.append([start, end])
+    return np.array(joined).reshape(-1, 2)
+
+
+def covered(spans: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Which `times` lie in the half-open `merged` spans."""
+    return np.searchsorted(spans.ravel(), times, "right") % 2 == 1
+
+
+def _histograms(truth: np.ndarray, probs: ArrayLike, frame_step: float) -> np.ndarray:
+    """`(2, bins)` seconds of non-speech and of speech by log-odds, so memory stays bounded."""
+    values = np.asarray(probs, float)
+    if values.ndim != 1 or not ((values >= 0) & (values <= 1)).all():
+        raise ValueError("probs must be one probability, from 0 to 1, for each frame")
+    values = values.clip(1e-8, 1 - 1e-8)
+    bins = ((np.log(values / (1 - values)) / 40 + 0.5) * _BINS).astype(int)
+    speech = covered(truth, (np.arange(len(values)) + 0.5) * frame_step)
+    return np.bincount(bins + _BINS * speech, minlength=2 * _BINS).reshape(2, -1) * frame_step
+
+
+def _area(other: np.ndarray, speech: np.ndarray) -> float:
+    """The AUC from both classes' weights at ascending scores; a tie counts half."""
+    wins = speech @ (np.cumsum(other) - other / 2)
+    return _share(float(wins), float(speech.sum()) * float(other.sum()))
+
+
+def _share(part: float, whole: float) -> float:
+    return part / whole if whole > 0 else math.nan
