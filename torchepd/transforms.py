@@ -169,7 +169,7 @@ class WaveletDenoise(nn.Module):
 
     def forward(self, waveform: Tensor) -> Tensor:
         """`(..., time)`, denoised."""
-        return self.batched(waveform.unsqueeze(0))[0][0]
+        return self.batched(waveform.unsqueeze(0), None)[0][0]
 
     @torch.jit.export
     def batched(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -189,7 +189,7 @@ class MFCC(nn.Module):
 
     def forward(self, waveform: Tensor) -> Tensor:
         """`(..., time)` to `(..., coefficients, frames)`."""
-        return self.batched(waveform.unsqueeze(0))[0][0]
+        return self.batched(waveform.unsqueeze(0), None)[0][0]
 
     @torch.jit.export
     def batched(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:

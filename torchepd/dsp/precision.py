@@ -7,7 +7,9 @@ from torch import Tensor
 def autocasting(x: Tensor) -> bool:
     """Whether autocast is on for `x`'s device."""
     if torch.jit.is_scripting():
-        return torch.is_autocast_cpu_enabled() if x.is_cpu else torch.is_autocast_enabled()
+        # Asking outright crashes TorchScript's autocast pass, so see what a product gives.
+        probe = torch.empty([0, 0], dtype=torch.float32, device=x.device)
+        return torch.mm(probe, probe).dtype != torch.float32
     else:  # TorchScript skips only a branch, not what follows a return
         kind = x.device.type
         return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
