@@ -49,17 +49,20 @@ def exponential_average(x: Tensor, memory: float, initial: Tensor | None = None)
     `initial` is `y[-1]`, `(batch, 1, ...)`; by default the first step of `x`.
     """
     start = x[:, :1] if initial is None else initial
-    decay = x.new_full([1, x.shape[1]] + [1] * (x.dim() - 2), memory)
-    return start + linear_scan(decay, (1.0 - memory) * (x - start))
+    average = (1.0 - memory) * (x - start)
+    shift, weight = 1, memory
+    while weight > 1e-16 and shift < 1 << 40:  # `linear_scan`, until what is left has faded
+        average = average.add(delay(average, shift), alpha=weight)
+        shift, weight = 2 * shift, weight * weight
+    return start + average
 
 
 def delay(x: Tensor, steps: int) -> Tensor:
     """`y[t] = x[t - steps]`, zero outside; negative `steps` look ahead."""
     if exporting():  # the shift may exceed a length that is not known yet
-        source = torch.arange(x.shape[1], device=x.device) - steps
-        held = source.clamp(0, x.shape[1] - 1)
-        valid = (held == source).reshape([1, -1] + [1] * (x.dim() - 2))
-        return torch.where(valid, x.index_select(1, held), torch.zeros_like(x))
+        fenced = torch.nn.functional.pad(x, [0, 0] * (x.dim() - 2) + [1, 1])
+        source = torch.arange(x.shape[1], device=x.device) + (1 - steps)
+        return fenced.index_select(1, source.clamp(0, x.shape[1] + 1))
     if abs(steps) >= x.shape[1]:
         return torch.zeros_like(x)
     return torch.nn.functional.pad(x, [0, 0] * (x.dim() - 2) + [steps, -steps])
