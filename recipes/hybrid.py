@@ -16,7 +16,7 @@ from torchepd.training.hybrid import FROM_SCRATCH_RATE, HybridTask
 from torchepd.training.recordings import load_recordings
 from torchepd.training.scenes import SceneData, Scenes
 
-STEPS = 40_000
+STEPS = 24_000
 SEED = 0
 
 

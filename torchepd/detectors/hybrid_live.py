@@ -35,8 +35,8 @@ class HybridLive(Detector):
         stride: int = 2,
         width: int = 64,
         layers: Sequence[Sequence[int]] = LAYERS,
-        delay: int = 2,
-        lag: int = 2,
+        delay: int = 3,
+        lag: int = 1,
     ) -> None:
         contrast = Contrast(stride, doublings=10, decay=0.984)
         network = Network(contrast.width, width, layers, stride * SCORES, causal=True)

@@ -5,7 +5,12 @@ from typing import Any
 import lightning
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import binary_cross_entropy_with_logits, max_pool1d, pad
+from torch.nn.functional import (
+    binary_cross_entropy,
+    binary_cross_entropy_with_logits,
+    max_pool1d,
+    pad,
+)
 
 from torchepd import hmm
 from torchepd.detectors.hybrid import Hybrid
@@ -36,6 +41,26 @@ def sequence_loss(durations: Durations, scores: Tensor, labels: Tensor) -> Tenso
     return (every - fitting).sum() / labels.numel()
 
 
+def frame_weights(labels: Tensor, live: bool) -> Tensor:
+    """How much each of `(batch, frames)` counts.
+
+    Far from speech a false alarm is a whole false segment, so it counts for more; so do the frames
+    around an edge, the outer ones most, as labels err on the wide side in noise. A live model
+    cannot tell an end from a stop's closure, and left alone would run past every end; the
+    segment rules bridge closures anyway, so it is held to the frames just after an end.
+    """
+    speech = labels.float().unsqueeze(1)
+    weights = 2 - max_pool1d(speech, 61, 1, 30)
+    weights = weights + max_pool1d(speech, 21, 1, 10) * max_pool1d(1 - speech, 21, 1, 10) * (
+        1 - 0.6 * speech
+    )
+    if live:
+        just_ended = max_pool1d(pad(speech, [15, 0]), 16, 1) - speech
+        just_begun = max_pool1d(pad(1 - speech, [10, 0]), 11, 1) * speech
+        weights = weights + 3 * just_ended + 2 * just_begun
+    return weights.squeeze(1)
+
+
 class HybridTask(lightning.LightningModule):
     """Muon for the network's matrices and Adam for the rest, over the trainer's `max_steps`.
 
@@ -58,18 +83,29 @@ class HybridTask(lightning.LightningModule):
         self.frames_only = frames_only
 
     def loss(self, batch: Scenes, sequences: bool = True) -> Tensor:
-        """The frame loss, plus the sequence loss if `sequences`."""
+        """The frame loss and, if `sequences`, the losses that pass through the HMM."""
         detector, (rows, frames) = self.detector, batch.labels.shape
-        beyond = [0, 0, 0, getattr(detector, "delay", 0) * detector.stride]
+        live = isinstance(detector, HybridLive)
+        beyond = [
+            0,
+            0,
+            0,
+            detector.delay * detector.stride if isinstance(detector, HybridLive) else 0,
+        ]
         features = detector.contrast(pad(batch.bands, beyond), pad(batch.heard, beyond))
         lengths = torch.full((rows,), frames * detector.hop, device=features.device)
         with torch.autocast(features.device.type, torch.bfloat16, enabled=self.bfloat16):
             scores = detector.emit(features, lengths).float()
-        by_frame = binary_cross_entropy_with_logits(scores[..., 0], batch.labels.float())
+        targets, weights = batch.labels.float(), frame_weights(batch.labels, live)
+        by_frame = binary_cross_entropy_with_logits(scores[..., 0], targets, weights)
         if not sequences:
             return by_frame + 0 * sum(p.sum() for p in detector.durations.parameters())  # for DDP
+        probs = detector.decide(scores, detector.frame_count(lengths), 0.5)[0]
+        total = by_frame / 2 + binary_cross_entropy(probs * (1 - 2e-6) + 1e-6, targets, weights)
+        if live:  # it must decide before the path is complete, so only its posteriors count
+            return total
         some = max(rows // 4, 1)  # it costs as much as the network, and few weights need it
-        return by_frame + 2 * sequence_loss(detector.durations, scores[:some], batch.labels[:some])
+        return total + sequence_loss(detector.durations, scores[:some], batch.labels[:some])
 
     def training_step(self, batch: Scenes) -> Tensor:
         loss = self.loss(batch, self.global_step >= self.frames_only * self.trainer.max_steps)

@@ -102,11 +102,8 @@ class _Supply(IterableDataset[Scenes]):
         return [Scenes(*row) for row in zip(bands, heard, labels, strict=True)]
 
     def _vary(self, rng: Generator, rows: list[Scenes]) -> Scenes:
-        firsts = rng.integers(SHIFT + 1, size=len(rows))
-        cropped = [
-            [part[first : first + FRAMES - SHIFT] for part in row]
-            for row, first in zip(rows, firsts, strict=True)
-        ]
+        picks = [_timing(rng, row) for row in rows]
+        cropped = [[part[pick] for part in row] for row, pick in zip(rows, picks, strict=True)]
         bands, heard, labels = (torch.stack(part) for part in zip(*cropped, strict=True))
         for row, spoken in zip(bands, labels.any(1), strict=True):
             # Speech stays speech only nearby; any other sound may move far along frequency.
@@ -126,3 +123,16 @@ def _interpolation(places: np.ndarray) -> Tensor:
     """The `(bands, bands)` matrix that reads a spectrum at these fractional bands."""
     distances = np.abs(np.arange(BANDS)[:, None] - places.clip(0, BANDS - 1))
     return torch.from_numpy(np.maximum(1 - distances, 0)).float()
+
+
+def _timing(rng: Generator, scene: Scenes) -> slice | Tensor:
+    """Which frames to take: a crop, or a slower tempo in which a few loud sounds are drawn out."""
+    first, count = int(rng.integers(SHIFT + 1)), FRAMES - SHIFT
+    if rng.random() < 0.7:
+        return slice(first, first + count)
+    dwell = np.full(FRAMES, rng.uniform(1.03, 1.35))
+    loudness = scene.bands[:, :32].mean(1).numpy()
+    for at in rng.integers(FRAMES - 40, size=rng.integers(6)):
+        peak = at + int(loudness[at : at + 40].argmax())
+        dwell[max(peak - 3, 0) : peak + 5] *= rng.uniform(2, 6)
+    return torch.from_numpy(np.searchsorted(dwell.cumsum(), np.arange(count) + first))

@@ -30,9 +30,11 @@ class Banks:
     def __init__(self, fft_size: int, rooms: Sequence[np.ndarray]) -> None:
         self.fft_size, self.responses = fft_size, rooms
         self.hertz = np.fft.rfftfreq(fft_size, 1 / sounds.RATE)
-        self.beds = Bank(self._bed, 3000, 0)
+        self.beds = Bank(self._bed, 4000, 0)
         self.events = Bank(self._event, 3000, 1)
         self.hiss = Bank(sounds.coloured, 200, 2)
+        self.rhythms = Bank(sounds.rhythm, 100, 6)
+        self.bustle = Bank(sounds.bustle, 300, 7)
         self.rooms = Bank(self._room, 400, 3)
         self.colourings = Bank(self._colouring, 1000, 4)
         self.passbands = Bank(self._passband, 60, 5)

@@ -60,7 +60,7 @@ class Composer:
             for r, spans in zip(self.speech, self.spans, strict=True)
         ]
         self.by_duration = np.cumsum([len(r.audio) for r in self.speech])
-        self.noise_shares = np.cumsum([len(n) ** 0.7 for n in self.noise])
+        self.noise_shares = np.cumsum([len(n) ** 0.55 for n in self.noise])
         self.noise_levels = [_rms(n) for n in self.noise]
         self.banks = Banks(FFT_SIZE, rooms)
 
@@ -68,16 +68,22 @@ class Composer:
         """Float32 audio `(LENGTH,)` and whether each 10 ms frame is speech."""
         voice, others = np.zeros((2, FFT_SIZE), np.float32)
         labels = np.zeros(LENGTH // HOP, bool)
-        kind = rng.choice(["none", "phrases", "talk"], p=[0.16, 0.54, 0.3])
-        if kind != "none":
-            self._lay_out(rng, voice, labels, kind == "talk")
-        self._add_beds(rng, others, kind != "none")
+        kind = rng.choice(["none", "phrases", "talk"], p=[0.24, 0.48, 0.28])
+        softest = 0.0 if kind == "none" else self._lay_out(rng, voice, labels, kind == "talk")
+        self._add_beds(rng, others, kind != "none", softest)
         self._add_events(rng, others, labels)
+        if rng.random() < (0.35 if kind == "talk" else 0.05):
+            bustle = _looped(rng, self.banks.bustle.draw(rng), LENGTH)
+            _add(others, bustle, 0, _gain(rng.uniform(-22, 3)) / _rms(bustle))
 
-        distant = rng.random() < (0.6 if kind == "talk" else 0.25)
+        distant = rng.random() < (0.7 if kind == "talk" else 0.22)
+        if distant and kind == "talk":
+            _join_turns(labels)
         spectrum = self._filtered(rng, others, rng.uniform(-8, 8) if rng.random() < 0.25 else None)
         if kind != "none":
-            spectrum += self._filtered(rng, voice, rng.uniform(-8, 18) if distant else None)
+            spectrum += self._filtered(rng, voice, rng.uniform(-8, 15) if distant else None)
+        if kind != "phrases" and self.speech and rng.random() < 0.12:
+            spectrum += self._next_door(rng) * (_rms(others) * _gain(rng.uniform(-12, 3)))
         if rng.random() < 0.18:
             spectrum *= self.banks.passbands.draw(rng)
         audio = fft.irfft(spectrum)[:LENGTH]
@@ -107,10 +113,11 @@ class Composer:
         spans = np.clip(self.spans[index] - first, 0, len(clip))
         return clip, spans[spans[:, 1] > spans[:, 0]]
 
-    def _lay_out(self, rng: Generator, voice: np.ndarray, labels: np.ndarray, talk: bool) -> None:
-        """Phrases with long pauses, or turns that follow closely, overlap and differ in level."""
+    def _lay_out(self, rng: Generator, voice: np.ndarray, labels: np.ndarray, talk: bool) -> float:
+        """Phrases with long pauses, or turns that overlap; returns the softest one's dB."""
         at = int(rng.uniform(-1.5 if talk else -0.4, 1.8) * RATE)
-        spread = rng.uniform(0, 22 if talk else 8)
+        spread = rng.uniform(0, 20 if talk else 4)
+        crowded = talk and rng.random() < 0.3
         spliced = rng.random() < (0.1 if talk else 0.45)
         while at < LENGTH:
             long = talk and rng.random() < 0.7
@@ -119,9 +126,9 @@ class Composer:
                 index = min(index, int(rng.integers(len(self.speech))), key=self._duration)
             clip, spans = self._window(rng, index)
             if rng.random() < 0.7:
-                factor = acoustics.speed(rng, 0.75, 1.22)
+                factor = acoustics.speed(rng, 0.75, 1.35 if talk else 1.22)
                 clip, spans = acoustics.change_speed(clip, factor), spans / factor
-            gain = _gain(rng.uniform(-0.8, 0.2) * spread)
+            gain = _gain(rng.uniform(-0.5, 0.5) * spread)
             if len(spans) and rng.random() < 0.5:
                 first = max(int(spans[0, 0] - rng.uniform(0.03, 0.4) * RATE), 0)
                 last = int(spans[-1, 1] + rng.uniform(0.05, 0.4) * RATE)
@@ -133,36 +140,48 @@ class Composer:
                 own = _looped(rng, own, len(clip))
                 _add(voice, own, at, gain * _gain(rng.uniform(-42, -14)) / _rms(own))
             _mark(labels, spans + at)
-            pause = rng.uniform(-1.0, 1.0) if talk else rng.uniform(0, 2.2)
-            at += max(len(clip) + int(pause * RATE), RATE // 4)
+            pause = rng.uniform(-4.0 if crowded else -1.0, 1.0) if talk else rng.uniform(0, 2.2)
+            at += max(len(clip) + int(pause * RATE), RATE // 2)
         # Turns that nearly touch are one stretch of speech, as they are within a recording.
-        edges = np.flatnonzero(np.diff(labels, prepend=False, append=False))
-        for end, start in edges[1:-1].reshape(-1, 2):
-            labels[end:start] |= start - end < 15
+        _bridge(labels, 15)
+        return -spread / 2
+
+    def _next_door(self, rng: Generator) -> np.ndarray:
+        """The spectrum, at unit power, of voices behind a wall: background, not speech."""
+        voices = np.zeros(FFT_SIZE, np.float32)
+        self._lay_out(rng, voices, np.zeros(LENGTH // HOP, bool), True)
+        wall = (1 + self.banks.hertz / rng.uniform(400, 1500)).astype(np.float32) ** -2
+        spectrum = fft.rfft(voices) * self.banks.rooms.draw(rng) * wall
+        return spectrum * np.float32((FFT_SIZE / 2) ** 0.5 / _rms(spectrum.view(np.float32)))
 
     def _duration(self, index: int) -> int:
         return len(self.speech[index].audio)
 
     def _bed(self, rng: Generator, length: int) -> np.ndarray:
         """`length` samples of real or made-up noise of at most unit power."""
-        if self.noise and rng.random() < 0.62:
+        if self.noise and rng.random() < 0.6:
             index = _pick(rng, self.noise_shares)
             source, level = self.noise[index], self.noise_levels[index]
         else:
             source = self.banks.beds.draw(rng)
             level = _rms(source)
         if rng.random() < 0.6:
-            factor = acoustics.speed(rng, 0.6, 1.5)
+            factor = acoustics.speed(rng, 0.5, 1.7)
             sound = acoustics.change_speed(_looped(rng, source, int(length * factor) + 2), factor)
         else:
             sound = _looped(rng, source, length)
-        sound = sound[:length] * np.float32(1 / max(level, _rms(sound)))
+        sound = sound[:length]
+        if rng.random() < 0.1:  # a syllable's rhythm alone must not pass for speech
+            sound = sound * _looped(rng, self.banks.rhythms.draw(rng), len(sound))
+        sound = sound * np.float32(1 / max(level, _rms(sound)))
         return sound[::-1] if rng.random() < 0.1 else sound
 
-    def _add_beds(self, rng: Generator, track: np.ndarray, under_speech: bool) -> None:
+    def _add_beds(
+        self, rng: Generator, track: np.ndarray, under_speech: bool, softest: float
+    ) -> None:
         if under_speech and rng.random() < 0.06:
             return
-        level = -rng.uniform(-6, 16) if rng.random() < 0.6 else -rng.uniform(16, 48)
+        level = softest - (rng.uniform(-4, 14) if rng.random() < 0.6 else rng.uniform(14, 46))
         for layer in range(rng.choice([1, 2, 3], p=[0.6, 0.32, 0.08])):
             at = int(rng.integers(-LENGTH, LENGTH)) if rng.random() < 0.12 else 0
             quieter = rng.uniform(0, 20) if layer else 0
@@ -209,6 +228,20 @@ class Composer:
 
 def _pick(rng: Generator, cumulative_shares: np.ndarray) -> int:
     return int(np.searchsorted(cumulative_shares, rng.random() * cumulative_shares[-1]))
+
+
+def _bridge(labels: np.ndarray, frames: int) -> None:
+    edges = np.flatnonzero(np.diff(labels, prepend=False, append=False))
+    for end, start in edges[1:-1].reshape(-1, 2):
+        labels[end:start] |= start - end < frames
+
+
+def _join_turns(labels: np.ndarray) -> None:
+    """Talk across a room is labelled by turns: short pauses close, and its echo belongs to it."""
+    _bridge(labels, 60)
+    for start, end in np.flatnonzero(np.diff(labels, prepend=False, append=False)).reshape(-1, 2):
+        if end - start > 120:
+            labels[max(start - 4, 0) : end + 12] = True
 
 
 def _mark(labels: np.ndarray, spans: np.ndarray) -> None:

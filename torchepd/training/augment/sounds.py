@@ -22,6 +22,20 @@ def wander(rng: Generator, per_second: float, length: int = LENGTH) -> np.ndarra
     return np.interp(np.linspace(0, len(knots) - 1, length), np.arange(len(knots)), knots)
 
 
+def rhythm(rng: Generator) -> np.ndarray:
+    """An envelope that comes and goes as syllables do."""
+    return np.clip(wander(rng, log_uniform(rng, 3, 14)) + rng.uniform(-0.3, 1), 0.02, 2)
+
+
+def motor(rng: Generator) -> np.ndarray:
+    """A saw, a moped or an insect: a voice's pitch, but resonances that never move."""
+    glide = wander(rng, log_uniform(rng, 0.4, 4)) * rng.uniform(0.02, 0.35)
+    jitter = wander(rng, 200) * log_uniform(rng, 0.001, 0.03)
+    buzz = _harmonics(rng, log_uniform(rng, 60, 450) * np.exp(glide + jitter), 50)
+    buzz += rng.normal(size=LENGTH) * log_uniform(rng, 0.01, 0.7)
+    return _body(rng, buzz) * np.exp(glide * rng.uniform(0, 4))
+
+
 def coloured(rng: Generator) -> np.ndarray:
     """Steady or swelling noise, from white to a car's rumble."""
     noise = rng.normal(size=LENGTH)
@@ -73,10 +87,10 @@ def music(rng: Generator) -> np.ndarray:
     track, beat = np.zeros(LENGTH), log_uniform(rng, 0.12, 0.7)
     for _ in range(rng.integers(1, 4)):
         timbre, partials = rng.integers(2**32), int(log_uniform(rng, 2, 30))
-        root, decay = log_uniform(rng, 65, 600), log_uniform(rng, 0.08, 6)
+        root, decay = log_uniform(rng, 50, 700), log_uniform(rng, 0.08, 6)
         attack, level = log_uniform(rng, 0.002, 0.12), log_uniform(rng, 0.3, 1)
         vibrato, ring = rng.uniform(0, 0.015) * (rng.random() < 0.4), rng.choice([0.8, 1, 1, 2])
-        at = 0
+        part, at, rests = np.zeros(LENGTH), 0, rng.uniform(-0.3, 0.5)
         while at < LENGTH:
             held = int(beat * rng.choice([1, 1, 2, 4]) * RATE)
             t = TIME[: min(int(held * ring), LENGTH - at)]
@@ -86,8 +100,9 @@ def music(rng: Generator) -> np.ndarray:
                 -t / decay
             )
             tone = _harmonics(np.random.default_rng(timbre), pitch, partials)
-            track[at : at + len(t)] += level * envelope * tone
-            at += held
+            part[at : at + len(t)] += level * envelope * tone
+            at += held * (3 if rng.random() < rests else 1)
+        track += _body(rng, part) if rng.random() < 0.4 else part
     return _unit(track) + _unit(clicks(rng)) * rng.uniform(0, 0.6) * (rng.random() < 0.3)
 
 
@@ -119,7 +134,19 @@ def breaths(rng: Generator) -> np.ndarray:
     return _scatter(rng, breath, int(rng.integers(1, 5)))
 
 
-BEDS = (coloured,) * 4 + (hum, hum, tones, calls, music, music, music, clicks, clicks, breaths)
+def bustle(rng: Generator) -> np.ndarray:
+    """People near a microphone: gusts of breath and handling noise, rustles and knocks."""
+    gusts = signal.lfilter(
+        *signal.butter(2, log_uniform(rng, 60, 400), fs=RATE), rng.normal(size=LENGTH)
+    )
+    gusts *= np.maximum(wander(rng, log_uniform(rng, 1, 6)) + rng.uniform(-0.5, 0.5), 0.01) ** 2
+    rustles = _unit(breaths(rng)) + _unit(clicks(rng)) * rng.random()
+    return _unit(gusts) + rustles * log_uniform(rng, 0.03, 1)
+
+
+BEDS = (
+    (coloured,) * 4 + (music,) * 5 + (hum, hum, motor, motor, tones, calls, clicks, clicks, breaths)
+)
 EVENTS = (click, breath)
 
 
@@ -139,6 +166,14 @@ def _scatter(rng: Generator, make: Callable[[Generator], np.ndarray], count: int
 def _resonate(rng: Generator, sound: np.ndarray, centre: float, quality: float) -> np.ndarray:
     filtered = signal.lfilter(*signal.iirpeak(centre, max(quality, centre / 3000), RATE), sound)
     return filtered + sound * rng.uniform(0, 0.05)
+
+
+def _body(rng: Generator, sound: np.ndarray) -> np.ndarray:
+    """Through the fixed resonances of an instrument or a housing, at the same power."""
+    rung = sum(
+        _resonate(rng, sound, log_uniform(rng, 200, 4000), rng.uniform(2, 8)) for _ in range(3)
+    )
+    return _unit(np.asarray(rung)) * sound.std()
 
 
 def _harmonics(rng: Generator, pitch: np.ndarray, count: int) -> np.ndarray:
