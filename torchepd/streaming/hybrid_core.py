@@ -13,7 +13,7 @@ NEVER = 2**62
 
 
 class HybridCore(nn.Module):
-    """A `Core` (see `step.py`) made from a snapshot of the detector's weights.
+    """A core (see `step.py`) made from a snapshot of the detector's weights.
 
     Its state: the samples not yet used up, the running sums of the bands, the HMM's belief, and
     each layer's past inputs.
@@ -26,6 +26,7 @@ class HybridCore(nn.Module):
         self.threshold = detector.threshold
         self.decay = detector.contrast.decay
         self.never = NEVER
+        self.many_rows = 384  # from here on, a convolution's speed pays for its slow start
         self.tile = 256  # frames whose spectra fit a CPU's cache
         self.period = 16  # steps for which the layers' buffers have room, before they slide
         with torch.no_grad():
@@ -202,11 +203,11 @@ class HybridCore(nn.Module):
             past = state[3 + layer]
             now = past.as_strided([rows, width], [width, 1], (at + self.reaches[layer]) * slab)
             torch.maximum(hidden, self.floors[layer], out=now)
-            if rows < 384:
+            if rows < self.many_rows:
                 strides = [self.dilations[layer] * slab, width, 1]
                 taps = past.as_strided([kernel.shape[0], rows, width], strides, at * slab)
                 hidden.addbmm_(taps, kernel)
-            else:  # a convolution is slower to start, and then faster
+            else:
                 image = past.narrow(0, at, steps + self.reaches[layer]).unsqueeze(0)
                 dilation = [self.dilations[layer], 1]
                 out = torch.conv2d(

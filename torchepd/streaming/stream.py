@@ -26,7 +26,7 @@ class Event(NamedTuple):
 
 
 class StreamBatch:
-    """`size` streams that advance together, each call costing little more than one stream's.
+    """`size` streams that advance together, in one batched call.
 
     The other arguments are `Stream`'s. Events come as `(row, event)`, in order for each row.
     """
@@ -49,6 +49,7 @@ class StreamBatch:
         self.size, self.sample_rate = size, sample_rate
         with torch.autocast(model.anchor.device.type, enabled=False):
             self._step = script(Step(model, sample_rate))  # a third faster on one stream
+            self._compile()
         self._device, self._rate = model.anchor.device, model.sample_rate
         seconds = (model.min_speech, model.min_silence, model.pad, model.max_speech)
         self._rules = Rules(model.hop, *(to_samples(value, self._rate) for value in seconds))
@@ -102,6 +103,13 @@ class StreamBatch:
         if row is None or self.size == 1:
             self._restart()
         return events
+
+    def _compile(self) -> None:
+        """Spare the first chunk a wait. The optimiser would take longer still, and gain nothing."""
+        with torch.inference_mode(), torch.jit.optimized_execution(False):
+            state = self._step.initial_state(1)
+            state = self._step.forward(self._step.anchor.new_zeros(1, 1), state)[2]
+            self._step.finish(self._step.take(state, 0))
 
     def _restart(self) -> None:
         with torch.inference_mode():

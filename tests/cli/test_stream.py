@@ -1,0 +1,78 @@
+import io
+import json
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import torchepd
+from tests.speech import scene
+from torchepd.cli import main
+
+AUDIO = scene(0, 8000, names=("hello", "seven"))[0]
+PCM = (AUDIO * 32768).astype("<i2")
+
+
+class Trickle(io.BytesIO):
+    def read1(self, size):
+        return super().read1(1001)  # splits samples
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    def run(data, *words):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(Trickle(data)))
+        status = main(["stream", "--sample-rate", "8000", *words])
+        out, err = capsys.readouterr()
+        return status, [json.loads(line) for line in out.splitlines()], err
+
+    return run
+
+
+def expected(audio, **options):
+    found = torchepd.detect(audio, 8000, **{"detector": "hybrid-live"} | options)
+    assert found
+    pairs = [pair for s in found for pair in (("start", s.start), ("end", s.end))]
+    return [{"kind": kind, "time": round(time, 6)} for kind, time in pairs]
+
+
+def test_encodings_channels_and_options(run):
+    assert run(PCM.tobytes(), "--max-speech", "0.3") == (0, expected(PCM, max_speech=0.3), "")
+    stereo = np.repeat(AUDIO, 2).astype("<f4").tobytes()
+    words = "--encoding", "f32le", "--channels", "2", "--detector", "discrete-hmm"
+    assert run(stereo, *words) == (0, expected(AUDIO, detector="discrete-hmm"), "")
+    assert run(b"") == (0, [], "")
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (b"RIFF" + bytes(400), "not raw PCM"),
+        (bytes(401), "middle of a sample"),
+        (np.full(99, np.nan, "<f4").tobytes(), "NaN"),
+    ],
+    ids=["header", "cut", "nan"],
+)
+def test_bad_input_gets_one_line(run, data, cause):
+    status, _, message = run(data, "--encoding", "f32le")
+    assert status == 1
+    assert len(message.splitlines()) == 1
+    assert "standard input" in message
+    assert cause in message
+
+
+def test_events_are_printed_while_the_input_is_still_open():
+    command = [sys.executable, "-m", "torchepd", "stream", "--sample-rate", "8000"]
+    pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
+    with subprocess.Popen(command, **pipes) as process, ThreadPoolExecutor() as pool:
+        try:
+            process.stdin.write(PCM[:16000].tobytes())
+            process.stdin.flush()
+            first = pool.submit(process.stdout.readline).result(timeout=300)
+        finally:
+            process.stdin.close()
+        assert json.loads(first) == expected(PCM)[0]
+        assert process.stderr.read() == b""
+    assert process.returncode == 0

@@ -1,0 +1,184 @@
+import functools
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+import pytest
+import soundfile
+import torch
+
+import torchepd
+from tests.speech import scene
+from torchepd import checkpoints
+from torchepd.at_rate import AtRate
+from torchepd.cli import main
+from torchepd.detectors import METHODS
+from torchepd.export import export, write
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+SAMPLE = EXAMPLES / "sample.wav"
+GRAPHS = [
+    ("hybrid", "onnx", 16000),
+    ("hybrid-live", "onnx", 44100),
+    ("hybrid", "pt2", 8000),
+    ("hybrid-live", "pt2", 16000),
+]
+
+
+@pytest.fixture(scope="module")
+def exported(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("exports")
+
+    @functools.cache
+    def exported(name, suffix, rate, *flags):
+        path = folder / f"{name}-{rate}-{len(flags)}.{suffix}"
+        assert main(["export", name, "-o", str(path), "--sample-rate", str(rate), *flags]) == 0
+        return path
+
+    return exported
+
+
+def clip(rate):
+    return torch.from_numpy(scene(0, rate, names=("hello", "six"))[0])
+
+
+def batch_of(rate, sizes):
+    rows = [clip(rate).repeat(3)[:size] * 0.2**row for row, size in enumerate(sizes)]
+    padded = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True, padding_value=float("nan"))
+    return padded, torch.tensor(sizes)
+
+
+def runner(path):
+    if path.suffix == ".pt2":
+        return torch.export.load(path).module()
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    session = onnxruntime.InferenceSession(path, options)
+    return lambda waveforms, lengths: map(
+        torch.from_numpy,
+        session.run(None, {"waveforms": waveforms.numpy(), "lengths": lengths.numpy()}),
+    )
+
+
+def python_without(modules, code, *arguments):
+    blocked = f"import sys; sys.modules.update(dict.fromkeys({modules}))\n"
+    command = [sys.executable, "-c", blocked + code, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def printed_segments():
+    found = torchepd.detect(SAMPLE)
+    assert found
+    return "".join(f"{segment.start:.3f} {segment.end:.3f}\n" for segment in found)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_torchscript_has_the_rate_and_the_options_built_in(name, exported):
+    loaded = torch.jit.load(exported(name, "pt", 22050, "--pad", "0.1", "--max-speech", "0.4"))
+    audio = clip(22050)
+    found = torchepd.detect(audio, 22050, detector=name, pad=0.1, max_speech=0.4)
+    assert found
+    with torch.jit.optimized_execution(False):
+        spans = loaded.segments(audio[None])[:, 1:]
+        with pytest.raises(torch.jit.Error, match="NaN"):
+            loaded(torch.full([1, 5000], float("nan")))
+    assert loaded.sample_rate == 22050
+    np.testing.assert_allclose(spans / 22050, [s[:2] for s in found], atol=1e-4)
+
+
+@pytest.mark.parametrize(("name", "suffix", "rate"), GRAPHS)
+def test_a_graph_agrees_at_other_shapes_and_refuses_nan(name, suffix, rate, exported):
+    run, model = runner(exported(name, suffix, rate)), AtRate(torchepd.load(name), rate)
+    for sizes in [[7 * rate + 1], [rate, 2 * rate + 5, 0, 100, rate // 3], [1], [rate // 100] * 2]:
+        waveforms, lengths = batch_of(rate, sizes)
+        probs, speech, frames = run(waveforms, lengths)
+        expected = model(waveforms, lengths)
+        torch.testing.assert_close(probs, expected.probs, atol=2e-3, rtol=0)
+        assert torch.equal(frames, expected.lengths)
+        assert ((speech == expected.speech) | ((probs - 0.5).abs() < 2e-3)).all()
+    for level in (0.0, 0.25):
+        assert not list(run(torch.full([2, rate], level), torch.tensor([rate, 999])))[1].any()
+    for bad in ("nan", "inf"):
+        waveforms, lengths = batch_of(rate, [rate, rate])
+        waveforms[1, 777] = float(bad)
+        with pytest.raises(Exception, match="audio holds NaN or infinity"):
+            run(waveforms, lengths)
+
+
+def test_files_run_in_a_process_without_torchepd(exported, tmp_path):
+    audio = clip(8000)[None]
+    np.save(tmp_path / "audio.npy", audio)
+    code = """
+import json, numpy, torch
+audio, script, program, *steps = sys.argv[1:]
+audio = torch.from_numpy(numpy.load(audio))
+results = [torch.jit.load(script)(audio).probs]
+results.append(torch.export.load(program).module()(audio, torch.tensor([audio.shape[1]]))[0])
+for step in map(torch.jit.load, steps):
+    state, parts = step.initial_state(1), []
+    for chunk in audio.split(777, 1):
+        probs, speech, state = step(chunk, state)
+        parts.append(probs)
+    results.append(torch.cat([*parts, step.finish(state)[0]], 1))
+print(json.dumps([probs.tolist() for probs in results]))
+"""
+    names = ["hybrid", "hybrid", "hybrid-live", "discrete-hmm"]
+    files = [exported("hybrid", "pt", 8000), exported("hybrid", "pt2", 8000)]
+    files += [exported(name, "pt", 8000, "--streaming") for name in names[2:]]
+    done = python_without(["torchepd", "torchaudio"], code, tmp_path / "audio.npy", *files)
+    for name, probs in zip(names, json.loads(done.stdout), strict=True):
+        expected = AtRate(torchepd.load(name), 8000)(audio).probs
+        torch.testing.assert_close(torch.tensor(probs), expected, atol=2e-3, rtol=0)
+
+
+def test_the_onnx_example_needs_no_torch(exported):
+    code = "import runpy; sys.argv.pop(0); runpy.run_path(sys.argv[0], run_name='__main__')"
+    arguments = EXAMPLES / "without_torch.py", exported("hybrid", "onnx", 16000), SAMPLE
+    done = python_without(["torch", "torchepd"], code, *arguments)
+    assert done.stdout == printed_segments()
+    assert "node" not in done.stderr  # the runtime has no complaint about the graph
+
+
+@pytest.mark.skipif(sys.platform != "linux" or not shutil.which("g++"), reason="needs g++ on Linux")
+def test_the_cpp_example(exported, tmp_path):
+    program, environment = tmp_path / "segments", os.environ | {"PYTHON": sys.executable}
+    subprocess.run(["sh", EXAMPLES / "cpp" / "build.sh", program], check=True, env=environment)
+    pcm = soundfile.read(SAMPLE, dtype="int16")[0].tobytes()
+    output = subprocess.check_output([program, exported("hybrid", "pt", 16000)], input=pcm)
+    assert output.decode() == printed_segments()
+
+
+def test_a_file_that_disagrees_is_not_written(tmp_path, monkeypatch):
+    target, honest = tmp_path / "model.pt", write._write_torchscript
+    target.write_text("earlier")
+    other = AtRate(torchepd.load("ezc"), 16000)
+    monkeypatch.setattr(write, "_write_torchscript", lambda _, *rest: honest(other, *rest))
+    with pytest.raises(ValueError, match="the export"):
+        export("hybrid", target)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("nothing -o a.pt", "unknown detector"),
+        ("energy -o a.onnx", "torchscript only"),
+        ("hybrid -o a.pt --streaming", "use hybrid-live"),
+        ("hybrid-live -o a.onnx --streaming", "torchscript only"),
+        ("own.safetensors -o own.safetensors", "the checkpoint itself"),
+    ],
+)
+def test_wrong_usage_gets_one_line(words, cause, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    checkpoints.save(torchepd.load("energy"), "own.safetensors")
+    assert main(["export", *words.split()]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+    assert [path.name for path in tmp_path.iterdir()] == ["own.safetensors"]

@@ -1,0 +1,64 @@
+import numpy as np
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from torchepd.segments import frames_to_segments
+from torchepd.streaming.tracker import Rules, Tracker
+
+HOP = 10
+
+
+def random_frames(rng, rows, frames):
+    speech = (rng.random((rows, frames)) < rng.choice([0.03, 0.1, 0.4])).cumsum(1) % 2 == 1
+    return rng.integers(0, 5, speech.shape).astype(np.float32) / 5, speech
+
+
+rules = st.builds(
+    Rules,
+    st.just(HOP),
+    st.integers(0, 120),
+    st.integers(0, 120),
+    st.integers(0, 90),
+    st.just(10**17) | st.integers(50, 400),
+)
+
+
+@settings(max_examples=300)
+@given(rules, st.integers(0, 10**6), st.sampled_from([1, 3]), st.integers(1, 12))
+def test_edges_are_those_of_the_offline_rules(rules, seed, rows, size):
+    rng = np.random.default_rng(seed)
+    probs, speech = random_frames(rng, rows, 150)
+    length, stop = 150 * HOP - int(rng.integers(HOP)), 150 - int(rng.integers(1, 9))
+    tracker, edges = Tracker(rows, rules), []
+    for first in range(0, stop, size):
+        part = slice(first, min(first + size, stop))
+        edges += tracker.advance(probs[:, part], speech[:, part])
+    for row in range(rows):
+        edges += tracker.finish(row, probs[row, stop:], speech[row, stop:], length)
+    lengths = torch.full([rows], length)
+    found = frames_to_segments(torch.tensor(speech), torch.tensor(probs), lengths, *rules).tolist()
+    expected = [edge for row, s, e in found for edge in ((row, "start", s), (row, "end", e))]
+    assert sorted(edges, key=lambda edge: edge[0]) == expected
+
+
+@settings(max_examples=100)
+@given(rules, st.integers(0, 10**6))
+def test_a_row_in_a_batch_is_never_later_than_one_alone(rules, seed):
+    probs, speech = random_frames(np.random.default_rng(seed), 2, 150)
+    together, alone = Tracker(2, rules), Tracker(1, rules)
+    for frame in range(150):
+        now = probs[:, frame : frame + 1], speech[:, frame : frame + 1]
+        own = [edge for edge in together.advance(*now) if edge[0] == 0]
+        assert own == alone.advance(now[0][:1], now[1][:1])
+
+
+def test_edges_come_as_soon_as_they_are_certain():
+    tracker = Tracker(1, Rules(HOP, min_speech=30, min_silence=50, pad=10, max_speech=10**17))
+    flags = [False] * 5 + [True] * 10 + [False] * 10
+    arrivals = {
+        frame + 1: edges
+        for frame, flag in enumerate(flags)
+        if (edges := tracker.advance(np.zeros((1, 1)), np.array([[flag]])))
+    }
+    assert arrivals == {8: [(0, "start", 40)], 20: [(0, "end", 160)]}
