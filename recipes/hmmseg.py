@@ -7,8 +7,8 @@ from torchepd.detectors.hmmseg import HMMseg
 
 
 def main() -> None:
-    data = mixtures(snr=(10.0, 45.0), white=0.35)
-    detector = counted(HMMseg, data(), rounds=3)
+    data = mixtures(snr=(10.0, 45.0), white=0.5)
+    detector = counted(HMMseg, data(), rounds=2)
     checkpoints.save(detector, checkpoints.WEIGHTS / "hmmseg.safetensors", credits=CREDITS)
 
 

@@ -1,17 +1,20 @@
 """What the recipes of HMMseg and DNHMM share: their data, and Baum-Welch under its labels."""
 
+import dataclasses
+import math
 import zlib
 from collections.abc import Callable
 from functools import partial
 
 import lightning
+import numpy as np
 
 from recipes.corpus import manifest
 from torchepd.detectors.word_hmm import WordHMM
 from torchepd.io.manifests import Entry
 from torchepd.training.data import RecordingData
 from torchepd.training.fit import fit
-from torchepd.training.recordings import load_recordings
+from torchepd.training.recordings import Recording, load_recordings
 from torchepd.training.word_hmm import WordBaumWelch
 
 SEED = 0
@@ -21,6 +24,16 @@ WORD_SOURCES = ("commands", "arabic")
 
 def _one_in(count: int, entry: Entry) -> bool:
     return zlib.crc32(entry.id.encode()) % count == 0
+
+
+def _with_backgrounds(speech: list[Recording], noise: list[np.ndarray]) -> list[Recording]:
+    """Copies with a faint noise of their own, which stops where they do, as after a splice."""
+    data = RecordingData(speech, RATE, noise=noise, snr=(20.0, 40.0), max_seconds=math.inf, seed=1)
+    return [
+        dataclasses.replace(speech[index], audio=row[:length].numpy())
+        for batch in data
+        for row, length, index in zip(batch.waveforms, batch.lengths, batch.indices, strict=True)
+    ]
 
 
 def mixtures(snr: tuple[float, float], white: float) -> Callable[..., RecordingData]:
@@ -38,6 +51,7 @@ def mixtures(snr: tuple[float, float], white: float) -> Callable[..., RecordingD
         keep=lambda entry: entry.extra.get("kind") != "babble" and _one_in(3, entry),
     )
     clips = [recording.audio for recording in noise]
+    speech[::3] = _with_backgrounds(speech[::3], clips)
     return partial(
         RecordingData,
         speech,
@@ -45,7 +59,7 @@ def mixtures(snr: tuple[float, float], white: float) -> Callable[..., RecordingD
         noise=clips,
         snr=snr,
         white=white,
-        silence=(0.2, 0.6),
+        silence=(0.2, 1.0),
         seed=SEED,
     )
 

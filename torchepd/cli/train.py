@@ -52,6 +52,8 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError("--snr takes one level, or the two ends of a range")
     if find_spec("lightning") is None:
         raise ImportError("training needs Lightning: pip install 'torchepd[train]'")
+    from lightning.pytorch.utilities import rank_zero_only
+
     from torchepd.training.train import train
 
     for name in ("lightning.pytorch", "lightning.fabric"):
@@ -64,4 +66,6 @@ def run(args: argparse.Namespace) -> int:
             train(**vars(args) | {"snr": snr, "progress": sys.stderr.isatty()})
         except SystemExit as stop:  # how Lightning answers Ctrl-C and SIGTERM
             raise KeyboardInterrupt from stop
+    if rank_zero_only.rank == 0:
+        print(f"wrote {args.output}; use it with --detector {args.output}", file=sys.stderr)
     return 0

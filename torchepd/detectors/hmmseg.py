@@ -15,9 +15,8 @@ class HMMseg(WordHMM):
         states: int = 7,
         components: int = 3,
         covariance: str = "full",
-        reference: str = "background",
         evidence: float = 0.2,
-        hangover: float = 0.021,
+        hangover: float = 0.0,
         single_word: bool = False,
     ) -> None:
         super().__init__(
@@ -27,7 +26,6 @@ class HMMseg(WordHMM):
             states=states,
             components=components,
             covariance=covariance,
-            reference=reference,
             evidence=evidence,
             hangover=hangover,
             single_word=single_word,

@@ -10,9 +10,8 @@ from torchepd import hmm
 from torchepd.detectors.base import Detector
 from torchepd.dsp.background import fill_silence, find_background, standardise
 from torchepd.dsp.mfcc import MFCC
-from torchepd.dsp.padding import ceil_div, inside
+from torchepd.dsp.padding import ceil_div
 from torchepd.dsp.runs import count_near
-from torchepd.dsp.statistics import masked_mean
 
 
 class WordHMM(Detector):
@@ -21,8 +20,6 @@ class WordHMM(Detector):
     Args:
         frame_length, frame_step: in seconds.
         states, components, covariance: of the HMM and its Gaussian mixtures.
-        reference: the mean that is taken from each row's cepstra: the "background"'s, or that of
-            the whole "row", as in the paper.
         evidence: the weight of a frame's scores. Overlapping frames repeat one another, and
             would else overrule the transitions.
         hangover: seconds added to each end of speech, where a word fades under the noise.
@@ -39,21 +36,17 @@ class WordHMM(Detector):
         states: int,
         components: int,
         covariance: str,
-        reference: str,
         evidence: float,
         hangover: float,
         single_word: bool,
     ) -> None:
         if states < 3:
             raise ValueError(f"states must be 3 or more (silence, speech, silence), not {states}")
-        if reference not in ("background", "row"):
-            raise ValueError(f'reference must be "background" or "row", not {reference!r}')
         if not (evidence > 0 and hangover >= 0):
             raise ValueError("evidence must be above 0, and hangover 0 seconds or more")
-        mfcc = MFCC(sample_rate, frame_length=frame_length, frame_step=frame_step)
+        mfcc = MFCC(sample_rate, frame_length=frame_length, frame_step=frame_step, normalise=True)
         super().__init__(sample_rate=sample_rate, hop=mfcc.hop)
         self.mfcc = mfcc
-        self.from_background = reference == "background"
         self.evidence = float(evidence)
         self.hangover = round(hangover / frame_step)
         self.single_word = single_word
@@ -85,9 +78,7 @@ class WordHMM(Detector):
         energies = self.mfcc.energies(self.clean(waveforms, lengths), lengths)
         energies = fill_silence(energies, background, silent) + self.floor
         frames = ceil_div(lengths, self.hop)
-        cepstra = self.mfcc.from_energies(energies, frames)
-        typical = background.unsqueeze(2) if self.from_background else inside(cepstra, frames)
-        return cepstra - masked_mean(cepstra, typical)
+        return self.mfcc.from_energies(energies, frames)
 
     def speech_states(self) -> Tensor:
         """`(states,)` bool."""

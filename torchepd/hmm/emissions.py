@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchepd.hmm.inference import readable
 from torchepd.hmm.recursion import wide
 
 
@@ -164,6 +165,9 @@ class Categorical(nn.Module):
     def forward(self, symbols: Tensor) -> Tensor:
         if symbols.is_floating_point():
             raise ValueError("symbols must be integers")
+        last = self.logits.shape[1] - 1
+        if readable(symbols) and bool(((symbols < 0) | (symbols > last)).any()):
+            raise ValueError(f"symbols must lie between 0 and {last}")
         return nn.functional.embedding(symbols.long(), self.logits.log_softmax(1).t())
 
     def statistics(self, symbols: Tensor, weights: Tensor, fresh: bool) -> dict[str, Tensor]:

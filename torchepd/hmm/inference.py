@@ -152,7 +152,7 @@ def checked_lengths(lengths: Tensor | None, rows: Tensor) -> Tensor:
         raise ValueError(f"lengths must have shape [{batch}], not {list(lengths.shape)}")
     if lengths.is_floating_point() or lengths.dtype == torch.bool:
         raise ValueError("lengths must be integers: the frames of each row")
-    if _readable(lengths) and bool(((lengths < 0) | (lengths > frames)).any()):
+    if readable(lengths) and bool(((lengths < 0) | (lengths > frames)).any()):
         raise ValueError(f"lengths must lie between 0 and the {frames} frames given")
     return lengths.to(rows.device, torch.int64).clamp(0, frames)
 
@@ -233,7 +233,8 @@ def _per_row(name: str, values: Tensor, shape: list[int], emissions: Tensor) -> 
     return (values.unsqueeze(0) if given == shape else values).to(emissions.dtype)
 
 
-def _readable(x: Tensor) -> bool:
+def readable(x: Tensor) -> bool:
+    """Whether checking `x`'s values neither stalls a device nor breaks a graph capture."""
     if not torch.jit.is_scripting():  # noqa: SIM102
         if torch.compiler.is_compiling():
             return False

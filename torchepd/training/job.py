@@ -62,7 +62,10 @@ class Job:
 
     def speech(self, sample_rate: int) -> list[Recording]:
         """The manifest's recordings."""
-        return load_recordings(self.manifest, sample_rate, split=self.split)
+        recordings = load_recordings(self.manifest, sample_rate, split=self.split)
+        if all(r.segments is not None and not r.segments for r in recordings):
+            raise ValueError(f"{self.manifest}: its segments hold no speech to learn from")
+        return recordings
 
     def sounds(self, manifest: File | None, sample_rate: int) -> list[np.ndarray]:
         """The audio of a manifest of noise or rooms: that of the job's split, if it has splits."""

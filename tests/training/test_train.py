@@ -1,0 +1,170 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+import soundfile
+import torch
+from torch.nn.utils import parameters_to_vector
+
+import torchepd
+from tests.speech import NAMES, scene
+from torchepd.cli import main
+from torchepd.detectors import METHODS
+from torchepd.training.data import RecordingData
+from torchepd.training.recordings import load_recordings
+from torchepd.training.train import PLANS, train
+from torchepd.training.word_hmm import WordGradient, spread_over_states
+
+pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
+
+
+@pytest.fixture(scope="module")
+def corpus(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("corpus")
+    rows = []
+    for seed, name in enumerate(NAMES):
+        audio, segments = scene(seed, snr=25, names=(name,))
+        soundfile.write(folder / f"{name}.wav", audio, 16000)
+        rows.append({"audio_filepath": f"{name}.wav", "segments": segments})
+    decay = torch.randn(4000, generator=torch.Generator().manual_seed(0)) * 0.999 ** torch.arange(
+        4000
+    )
+    soundfile.write(folder / "decay.wav", 0.2 * decay.numpy(), 16000)
+    for name, lines in {
+        "labelled": rows,
+        "unlabelled": [{"audio_filepath": row["audio_filepath"]} for row in rows],
+        "speechless": [row | {"segments": []} for row in rows],
+        "sounds": [{"audio_filepath": "decay.wav"}],
+    }.items():
+        (folder / f"{name}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in lines))
+    return folder
+
+
+def weights(source):
+    return parameters_to_vector(torchepd.load(source).parameters())
+
+
+def saved_run(output):
+    return torch.load(f"{output}.run/last.ckpt", weights_only=True)
+
+
+def assert_finds_speech(checkpoint):
+    audio, truth = scene(99, snr=25, names=("question", "hello"))
+    found = torchepd.detect(audio, 16000, detector=checkpoint, pad=0.0)
+    found = torch.tensor([(s.start, s.end) for s in found])
+    torch.testing.assert_close(found, torch.tensor(truth), atol=0.15, rtol=0)
+
+
+def test_every_trained_detector_has_a_plan():
+    assert {name for name, method in METHODS.items() if method.trained} <= set(PLANS)
+
+
+def test_first_guess_spreads_each_run_over_the_states():
+    speech = torch.tensor([[0, 1, 1, 1, 1, 0, 0, 1, 1]]).bool()
+    assert spread_over_states(speech, 2).tolist() == [[0, 1, 1, 2, 2, 0, 0, 1, 2]]
+
+
+@pytest.mark.parametrize("labels", ["labelled", "unlabelled"])
+@pytest.mark.parametrize(
+    ("name", "algorithm"),
+    [("hmmseg", "baum-welch"), ("dnhmm", "baum-welch"), ("dnhmm", "gradient")],
+)
+def test_from_scratch_it_learns_to_find_speech(corpus, tmp_path, name, algorithm, labels):
+    output = tmp_path / "new.safetensors"
+    options = {"algorithm": algorithm, "epochs": 2, "from_scratch": True, "progress": False}
+    train(corpus / f"{labels}.jsonl", output, detector=name, **options)
+    assert_finds_speech(output)
+
+
+@pytest.mark.parametrize("labels", ["labelled", "unlabelled"])
+def test_gradient_training_lowers_its_loss(corpus, tmp_path, labels):
+    manifest = corpus / f"{labels}.jsonl"
+    options = {"algorithm": "gradient", "steps": 6, "rate": 0.003, "progress": False}
+    tuned = train(manifest, tmp_path / "new.safetensors", detector="dnhmm", **options)
+    [batch] = RecordingData(load_recordings(manifest, 16000), 16000)
+    assert WordGradient(tuned).loss(batch) < WordGradient(torchepd.load("dnhmm")).loss(batch)
+
+
+def test_resumed_baum_welch_ends_where_an_unbroken_run_does(corpus, tmp_path):
+    options = {
+        "detector": "dnhmm",
+        "from_scratch": True,
+        "snr": (15, 30),
+        "silence": 0.2,
+        "seed": 4,
+    }
+    whole, parts = tmp_path / "whole.safetensors", tmp_path / "parts.safetensors"
+    train(corpus / "labelled.jsonl", whole, epochs=3, **options)
+    train(corpus / "labelled.jsonl", parts, epochs=1, **options)
+    assert not torch.equal(weights(parts), weights(whole))
+    train(corpus / "labelled.jsonl", parts, epochs=3, resume=True, **options)
+    assert torch.equal(weights(parts), weights(whole))
+    with pytest.raises(ValueError, match="a run of another detector"):
+        train(corpus / "labelled.jsonl", parts, detector="hmmseg", resume=True)
+
+
+def test_the_command_fine_tunes_the_default_detector_and_resumes(corpus, tmp_path, capsys):
+    output, sounds = tmp_path / "mine.safetensors", str(corpus / "sounds.jsonl")
+    command = ["train", str(corpus / "labelled.jsonl"), "-o", str(output), "--device", "cpu"]
+    command += ["--noise", sounds, "--rooms", sounds]
+    assert main([*command, "--steps", "2"]) == 0
+    first = weights(output)
+    assert 0 < (first - weights("hybrid")).abs().max() < 0.05
+    assert main([*command, "--steps", "2", "--resume", "--seed", "1"]) == 0
+    assert torch.equal(weights(output), first)  # nothing was left to do
+    assert main([*command, "--steps", "4", "--resume"]) == 0
+    assert saved_run(output)["global_step"] == 4 and not torch.equal(weights(output), first)
+    assert_finds_speech(output)
+    printed = capsys.readouterr()
+    assert printed.out == "" and str(output) in printed.err
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+def test_the_command_runs_in_two_processes(corpus, tmp_path):
+    shared, alone = tmp_path / "two.safetensors", tmp_path / "one.safetensors"
+    command = ["train", str(corpus / "labelled.jsonl"), "--steps", "2", "--device", "cpu"]
+    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+    done = subprocess.run(
+        [sys.executable, "-m", "torchepd", *command, "-o", str(shared), "--devices", "2"],
+        env=os.environ | loopback,
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )
+    assert done.returncode == 0 and done.stdout == "", done.stderr
+    assert saved_run(shared)["global_step"] == 2
+    assert_finds_speech(shared)
+    assert main([*command, "-o", str(alone)]) == 0
+    assert (weights(shared) - weights(alone)).abs().max() > 1e-5  # the second one's scenes counted
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("labelled.jsonl --detector energy", "energy has no weights to train"),
+        ("labelled.jsonl --detector hybird", "unknown detector 'hybird'"),
+        ("labelled.jsonl --detector dnhmm --devices 2", "Baum-Welch runs on one device"),
+        ("labelled.jsonl --detector dnhmm --rooms sounds.jsonl", "rooms does not apply"),
+        ("labelled.jsonl --detector dnhmm --learning-rate 1", "no learning rate"),
+        ("labelled.jsonl --detector dnhmm --snr nan", "snr must be a finite range"),
+        ("labelled.jsonl --detector dnhmm --split test", "no recordings in split 'test'"),
+        ("labelled.jsonl --snr 10", "snr does not apply"),
+        ("labelled.jsonl --algorithm baum-welch", "cannot be trained by baum-welch"),
+        ("labelled.jsonl -o labelled.jsonl", "is an input"),
+        ("labelled.jsonl -o six.wav", "is an input"),
+        ("labelled.jsonl -o .", "is a folder"),
+        ("unlabelled.jsonl", "needs labels"),
+        ("speechless.jsonl --detector hmmseg", "no speech"),
+        ("speechless.jsonl", "no speech"),
+        ("missing.jsonl", "missing.jsonl"),
+    ],
+)
+def test_mistakes_get_one_line_and_write_nothing(
+    corpus, tmp_path, monkeypatch, capsys, words, message
+):
+    monkeypatch.chdir(corpus)
+    assert main(["train", "-o", str(tmp_path / "new.safetensors"), *words.split()]) != 0
+    [line] = capsys.readouterr().err.splitlines()
+    assert message in line and not list(tmp_path.iterdir())
