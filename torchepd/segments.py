@@ -105,9 +105,10 @@ def _cut(found: Tensor, probs: Tensor, hop: int, pad: int, max_speech: int) -> T
     whole: list[list[int]] = found.tolist()
     pieces: list[list[int]] = []
     for row, start, end in whole:
+        own = probs[row]  # inside the next loop, this trips TorchScript's interpreter
         while end - start > max_speech:
             first, last = cut_range(start, end, hop, pad, max_speech)
-            cut = max((first + cut_frame(probs[row, first:last])) * hop, start + 2)
+            cut = max((first + cut_frame(own[first:last])) * hop, start + 2)
             pieces.append([row, start, cut - 1])  # one sample keeps the pieces apart
             start = cut
         pieces.append([row, start, end])
