@@ -22,11 +22,12 @@ from torchepd.export import export, write
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SAMPLE = EXAMPLES / "sample.wav"
+long = pytest.mark.skipif(not os.environ.get("TORCHEPD_LONG"), reason="set TORCHEPD_LONG=1")
 GRAPHS = [
     ("hybrid", "onnx", 16000),
-    ("hybrid-live", "onnx", 44100),
-    ("hybrid", "pt2", 8000),
-    ("hybrid-live", "pt2", 16000),
+    ("hybrid-live", "pt2", 8000),
+    pytest.param("hybrid", "pt2", 16000, marks=long),
+    pytest.param("hybrid-live", "onnx", 44100, marks=long),
 ]
 
 
@@ -81,9 +82,9 @@ def printed_segments():
 
 @pytest.mark.parametrize("name", METHODS)
 def test_torchscript_has_the_rate_and_the_options_built_in(name, exported):
-    loaded = torch.jit.load(exported(name, "pt", 22050, "--pad", "0.1", "--max-speech", "0.4"))
+    loaded = torch.jit.load(exported(name, "pt", 22050, "--pad", "0.1", "--max-speech", "0.2"))
     audio = clip(22050)
-    found = torchepd.detect(audio, 22050, detector=name, pad=0.1, max_speech=0.4)
+    found = torchepd.detect(audio, 22050, detector=name, pad=0.1, max_speech=0.2)
     assert found
     with torch.jit.optimized_execution(False):
         spans = loaded.segments(audio[None])[:, 1:]
@@ -117,6 +118,7 @@ def test_files_run_in_a_process_without_torchepd(exported, tmp_path):
     np.save(tmp_path / "audio.npy", audio)
     code = """
 import json, numpy, torch
+torch._C._set_graph_executor_optimize(False)  # for the test's speed
 audio, script, program, *steps = sys.argv[1:]
 audio = torch.from_numpy(numpy.load(audio))
 results = [torch.jit.load(script)(audio).probs]
@@ -129,8 +131,8 @@ for step in map(torch.jit.load, steps):
     results.append(torch.cat([*parts, step.finish(state)[0]], 1))
 print(json.dumps([probs.tolist() for probs in results]))
 """
-    names = ["hybrid", "hybrid", "hybrid-live", "discrete-hmm"]
-    files = [exported("hybrid", "pt", 8000), exported("hybrid", "pt2", 8000)]
+    names = ["hybrid", "hybrid-live", "hybrid-live", "discrete-hmm"]
+    files = [exported("hybrid", "pt", 8000), exported("hybrid-live", "pt2", 8000)]
     files += [exported(name, "pt", 8000, "--streaming") for name in names[2:]]
     done = python_without(["torchepd", "torchaudio"], code, tmp_path / "audio.npy", *files)
     for name, probs in zip(names, json.loads(done.stdout), strict=True):

@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram
+from torch.fx.experimental import _config as shape_rules
 
 from torchepd.at_rate import AtRate
 from torchepd.dsp.padding import inside
@@ -27,14 +28,15 @@ class Graph(nn.Module):
     def forward(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         model, time = self.model, waveforms.shape[1]
         lengths = lengths.clamp(min=0).minimum(torch.full_like(lengths, time))
-        # A capture assumes that no inner axis has size 0 or 1; with a margin, none has. Whole
-        # blocks make every size a plain multiple, which it reasons about much faster.
+        # A margin keeps every inner axis from being empty. Whole blocks make every size a plain
+        # multiple, which the capture reasons about much faster.
         padded = nn.functional.pad(waveforms, [0, model.sample_rate // 50])
         rows, samples = model.resampled(padded, lengths)
         block = model.detector.alignment
         rows = nn.functional.pad(rows, [0, (rows.shape[1] // block + 2) * block - rows.shape[1]])
         probs, speech, frames = model.detector(rows, samples)
-        width = -(-time * model.resample.up // (model.resample.down * model.detector.hop))
+        ticks = model.resample.down * model.detector.hop
+        width = (time * model.resample.up + ticks - 1) // ticks
         kept = torch.arange(width, device=waveforms.device)
 
         # Not every runtime's maximum hands NaN on, as the detector expects; every sum does.
@@ -43,7 +45,7 @@ class Graph(nn.Module):
             frames = frames + frames.new_zeros(1).gather(0, poison[:, 0].isnan().long())
         else:
             torch._assert_async(~poison.isnan().any(), BROKEN)
-        return probs.index_select(1, kept) + poison, speech.index_select(1, kept), frames
+        return (probs + poison).index_select(1, kept), speech.index_select(1, kept), frames
 
 
 def capture(model: AtRate, *, onnx: bool) -> ExportedProgram:
@@ -51,7 +53,8 @@ def capture(model: AtRate, *, onnx: bool) -> ExportedProgram:
     time = 3 * model.sample_rate + 77
     example = torch.zeros(3, time), torch.full([3], time)
     shapes = {0: Dim.DYNAMIC, 1: Dim.DYNAMIC}, {0: Dim.DYNAMIC}
-    with _quiet():
+    # By default, a capture assumes that no size is 0 or 1.
+    with _quiet(), shape_rules.patch(backed_size_oblivious=True):
         program = torch.export.export(Graph(model, onnx).eval(), example, dynamic_shapes=shapes)
     for module in program.graph_module.modules():
         for node in module.graph.nodes:

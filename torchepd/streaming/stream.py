@@ -108,7 +108,8 @@ class StreamBatch:
         """Spare the first chunk a wait. The optimiser would take longer still, and gain nothing."""
         with torch.inference_mode(), torch.jit.optimized_execution(False):
             state = self._step.initial_state(1)
-            state = self._step.forward(self._step.anchor.new_zeros(1, 1), state)[2]
+            silence = self._step.anchor.new_zeros(1, self._step.sample_rate // 2)
+            state = self._step.forward(silence, state)[2]
             self._step.finish(self._step.take(state, 0))
 
     def _restart(self) -> None:
