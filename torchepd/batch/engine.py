@@ -101,7 +101,7 @@ class Engine:
         failures: list[tuple[int, Exception]] = []
         singly = 0  # how many clips are still suspect of having spoilt a batch
         while waiting:
-            longest = max(waiting[0].samples.shape[0], 1)
+            longest = _coarse(waiting[0].samples.shape[0])
             batch = waiting[: 1 if singly else max(self.budget // longest, 1)]
             batch = [clip for clip in batch if 4 * clip.samples.shape[0] + 4 >= longest]
             try:
@@ -145,6 +145,12 @@ class Engine:
         if not (outcome.error or outcome.warning or any(outcome.rows)):
             return outcome._replace(warning="no speech found, so nothing was written")
         return outcome
+
+
+def _coarse(samples: int) -> int:
+    """Rounded up to one of eight sizes an octave: kernels are planned anew for each shape."""
+    unit = 1 << max((samples - 1).bit_length() - 4, 0)
+    return max(-(-samples // unit) * unit, 1)
 
 
 def _failure(job: Job, error: Exception) -> Outcome:

@@ -71,8 +71,9 @@ class Run:
             except OSError as error:
                 if journal is None or isinstance(error, BrokenPipeError):
                     raise
-                where, cause = error.filename or journal.path, error.strerror or error
-                raise OSError(f"{where}: {cause}; --resume continues from here") from error
+                where = error.filename or journal.path.parent
+                cause = f"{where}: {error.strerror}" if error.strerror else str(error).rstrip(".")
+                raise OSError(f"{cause}; --resume continues from here") from error
             report.summarise()
             self.failed = report.failed
             # Hours of work are worth keeping for a second try at the files that failed.
