@@ -23,8 +23,8 @@ def main(method: str, task: Callable[[Any], BaumWelchTask], *, epochs: int) -> N
     parser.add_argument("-o", "--output", type=Path, help="default: the package's own weights")
     output = parser.parse_args().output or checkpoints.WEIGHTS / f"{method}.safetensors"
     torch.manual_seed(0)
-    detector = checkpoints.build(method)
-    rate = detector.settings["sample_rate"]
+    detector: Any = checkpoints.build(method)
+    rate = detector.sample_rate
     speech = load_recordings(corpus.manifest("speech"), rate, split="train", keep=_sampled)
     noise = load_recordings(corpus.manifest("noise"), rate, split="train", keep=_steady)
     clips = [recording.audio for recording in noise]

@@ -4,6 +4,7 @@ import argparse
 import sys
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from torchepd.cli import options
 from torchepd.detectors import DEFAULT
@@ -11,7 +12,7 @@ from torchepd.detectors import DEFAULT
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the reference, the systems, the conditions and the report."""
-    several = {"nargs": "+", "action": "extend", "default": []}
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     add = parser.add_argument
     add("manifest", type=Path, help="the true speech: a manifest, a label file or a folder of them")
     add("--detector", metavar="NAME", help=f"names or checkpoints (default: {DEFAULT})", **several)
@@ -57,6 +58,7 @@ def run(args: argparse.Namespace) -> int:
     from torchepd.evaluation.labels import score_labels
     from torchepd.evaluation.trials import Noise, labelled_entries
     from torchepd.io.atomic import replacing
+    from torchepd.io.manifests import Entry
     from torchepd.metrics import TOLERANCES
 
     failures: dict[str, None] = {}
@@ -71,7 +73,8 @@ def run(args: argparse.Namespace) -> int:
 
     entries = labelled_entries(args.manifest, split=args.split, audio_dir=args.audio_dir)
     noise = args.noise and Noise.read(args.noise, args.split)
-    audio = [row.audio_filepath for row in (*entries, *(noise.clips if noise else ()))]
+    clips = noise.clips if noise else []
+    audio = [row.audio_filepath for row in (*entries, *clips) if isinstance(row, Entry)]
     refuse_input(args.output, [args.manifest, args.noise, *args.labels, *args.detector, *audio])
     results = [
         Result(path, None, score_labels(path, entries, on_error=fail, on_warning=warn))

@@ -216,7 +216,7 @@ class DiscreteHMM(Detector):
 
     def _moves(self, symbols: Tensor) -> Tensor:
         """`(batch, frames, from, to)` log-scores; where there is no frame, the state stays."""
-        emitted = self.hmm.emissions.logits.log_softmax(1).t().unsqueeze(1)
+        emitted = self.hmm.emissions(torch.arange(4, device=symbols.device)).unsqueeze(1)
         stay = 1024.0 * (torch.eye(3, dtype=emitted.dtype, device=emitted.device) - 1.0)
         table = torch.cat([_on_grid(self.hmm.log_transitions() + emitted), stay.unsqueeze(0)])
         return torch.nn.functional.embedding(symbols, table.flatten(1)).unflatten(2, [3, 3])

@@ -7,7 +7,7 @@ from torchepd.detectors.base import Detector
 from torchepd.detectors.untrained import logit, require_positive
 from torchepd.dsp.background import fill_silence, find_background, range_floor, standardise
 from torchepd.dsp.padding import inside, repeat_edges
-from torchepd.dsp.runs import hysteresis
+from torchepd.dsp.runs import bridge, hysteresis
 from torchepd.dsp.smoothing import median_filter
 from torchepd.dsp.spectra import Cepstrum
 from torchepd.dsp.statistics import masked_mean, percentile_threshold
@@ -54,7 +54,7 @@ class TwoHMM(Detector):
         window: frames (odd) that the forward procedure scores around each frame.
         lowest, highest, level: the threshold lies at `level` of the way from the mean of the
             `lowest` share of the criterion to the mean of the `highest` share.
-        guard: speech has a ratio above 0 throughout, and somewhere above this many nats a frame;
+        guard: speech has a ratio above 0 throughout, and nearby above this many nats a frame;
             else noise alone would be split in two.
         smoothing: frames (odd) of the median filter.
         dynamic_range: dB below the loudest frame at which the spectrum is floored.
@@ -72,7 +72,7 @@ class TwoHMM(Detector):
         lowest: float = 0.15,
         highest: float = 0.15,
         level: float = 0.2,
-        guard: float = 5.0,
+        guard: float = 2.5,
         smoothing: int = 11,
         dynamic_range: float = 45.0,
     ) -> None:
@@ -130,5 +130,6 @@ class TwoHMM(Detector):
         # The median of the criterion passes a threshold just where most of the decisions do.
         smooth = median_filter(criterion, self.smoothing, frames)
         margin, shift = smooth - least.clamp(min=0.0), logit(threshold)
-        speech = hysteresis(live & (margin > shift), smooth > self.guard + shift)
+        above = live & (margin > shift)
+        speech = above & hysteresis(bridge(above, self.span), smooth > self.guard + shift)
         return torch.sigmoid(margin), speech

@@ -104,8 +104,8 @@ class AdaptiveTwoHMM(TwoHMM):
         wide = repeat_edges(features, frames, self.window // 2, self.window // 2)
         speech, counted = self.under_speech(wide), moments(features)
         live, steady = inside(speech, frames), self.steady(features, frames)
-        means = self.silence.emissions.means[:, 0]
-        trained = (-2.0 * self.silence.emissions.log_scales[:, 0]).exp()
+        means = self.silence.emissions.means[:, 0]  # type: ignore[index]
+        trained = (-2.0 * self.silence.emissions.log_scales[:, 0]).exp()  # type: ignore[index]
         prior = torch.cat([torch.ones_like(means[:, :1]), means, means.square() + trained], 1)
         sums = (prior * (0.2 * self.memory / means.shape[0])).expand(features.shape[0], -1, -1)
 

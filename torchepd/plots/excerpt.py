@@ -45,7 +45,7 @@ def read(audio: Audio, sample_rate: int | None) -> Excerpt:
         audio, sample_rate = read_audio(audio)
     channels, rate = _checked_channels(audio), _checked_rate(sample_rate)
     if isinstance(channels, np.ndarray):
-        channels = torch.from_numpy(np.require(channels, channels.dtype.newbyteorder("="), "CW"))
+        channels = torch.from_numpy(np.array(channels, channels.dtype.newbyteorder("="), order="C"))
     channels = to_float(channels.detach().cpu(), torch.float32)
     if channels.shape[1] < rate / 20:
         raise ValueError(f"{place}: under 50 ms, too short to draw")
