@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchepd.detectors.model import Model
+from torchepd.dsp.padding import ceil_div, on_host
 from torchepd.segments import check_options, frames_to_segments, to_samples
 
 
@@ -31,14 +32,6 @@ def to_float(pcm: Tensor, dtype: torch.dtype) -> Tensor:
         raise ValueError("audio must be real floating point or integer PCM")
     scaled = pcm.to(dtype) / 2.0 ** (8 * pcm.element_size() - 1)
     return scaled if pcm.is_signed() else scaled - 1.0
-
-
-def on_host(x: Tensor) -> bool:
-    """Whether reading `x`'s values neither stalls a device nor breaks a graph capture."""
-    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
-        if torch.compiler.is_compiling():
-            return False
-    return x.device.type == "cpu"
 
 
 def require_finite(values: Tensor) -> None:
@@ -188,7 +181,7 @@ class Detector(Model):
 
     def frame_count(self, samples: Tensor) -> Tensor:
         """Frames that cover `samples`."""
-        return torch.div(samples + (self.hop - 1), self.hop, rounding_mode="floor")
+        return ceil_div(samples, self.hop)
 
     def checked_lengths(self, waveforms: Tensor, lengths: Tensor | None) -> Tensor:
         """Each row's samples, int64 on the waveforms' device, once both arguments make sense."""
