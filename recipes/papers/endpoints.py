@@ -1,0 +1,148 @@
+"""What the recipes share that score a paper's detectors against labels."""
+
+import argparse
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch.nn.utils.rnn import pad_sequence
+
+from recipes import corpus
+from torchepd.cli.options import whole_number
+from torchepd.detectors.base import Detector
+from torchepd.evaluation.trials import Noise, Trial, labelled_entries, read_trial
+from torchepd.io.atomic import replacing
+from torchepd.io.manifests import read_manifest
+from torchepd.metrics import Scores
+
+BATCH = 32
+ENGINES = ("helicopter", "boat")  # the nearest to a car that the corpus has
+
+
+class Table(NamedTuple):
+    """Each row's first cell names it."""
+
+    head: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def markdown(self) -> str:
+        """Unpadded, so that one row can be replaced without touching the others."""
+        rule = "|---|" + "--:|" * (len(self.head) - 1)
+        head, *rows = (f"| {' | '.join(cells)} |" for cells in (self.head, *self.rows))
+        return "\n".join([head, rule, *rows])
+
+
+def parse(
+    description: str | None, name: str, argv: Sequence[str] | None, *, words: str = "eval-words"
+) -> argparse.Namespace:
+    """A recipe's options; the manifests default to the corpus's."""
+    parser = argparse.ArgumentParser(description=description)
+    add = parser.add_argument
+    add("manifest", nargs="?", type=Path, help=f"labelled words (default: the corpus's {words})")
+    add(
+        "--noise", type=Path, metavar="MANIFEST", help="with a `kind` a row (default: the corpus's)"
+    )
+    add("-o", "--output", type=Path, default=Path("runs/papers", name), help="default: %(default)s")
+    add("--only", nargs="+", metavar="NAME", help="run just these rows' detectors, such as hybrid")
+    add("--page", type=Path, help="also put the new rows into this page's tables")
+    add("--seed", type=whole_number(0), default=0)
+    args = parser.parse_args(argv)
+    args.manifest = args.manifest or corpus.manifest(words)
+    args.noise = args.noise or corpus.manifest("noise")
+    return args
+
+
+def words(manifest: Path, sample_rate: int) -> list[Trial]:
+    """The manifest's recordings."""
+    try:
+        return [read_trial(entry).at(sample_rate) for entry in labelled_entries(manifest)]
+    except (OSError, ValueError) as error:
+        raise SystemExit(str(error)) from None
+
+
+def extended(word: Trial, seconds: float = 0.5) -> Trial:
+    """`word` with more of its own background at each end, mirrored from its outer margins.
+
+    With silence there instead, the splice itself would be a step in level, and found as speech.
+    """
+    rate, extra = word.sample_rate, round(seconds * word.sample_rate)
+    start, end = (word.segments[0][0], word.segments[-1][1]) if word.segments else (0.0, 0.0)
+    head = word.audio[: max(round(start * rate * 2 / 3), 1)]
+    tail = word.audio[-max(round((word.duration - end) * rate / 2), 1) :]
+    before = np.pad(head, (extra, 0), "reflect")[:extra]
+    after = np.pad(tail, (0, extra), "reflect")[len(tail) :]
+    spans = [(a + extra / rate, b + extra / rate) for a, b in word.segments]
+    return Trial(word.id, np.concatenate([before, word.audio, after]), rate, spans)
+
+
+def noise_of(manifest: Path, kinds: Sequence[str]) -> Noise:
+    """The clips of these kinds that no detector was trained on."""
+    clips = [
+        entry
+        for entry in read_manifest(manifest)
+        if entry.extra.get("kind") in kinds and entry.extra.get("split") != "train"
+    ]
+    if not clips:
+        raise SystemExit(f"{manifest}: no row outside `train` has the kind {' or '.join(kinds)}")
+    return Noise(clips)
+
+
+def chosen(detectors: Mapping[str, Detector], only: Sequence[str] | None) -> dict[str, Detector]:
+    """The detectors asked for, none of them padding its segments."""
+    if unknown := set(only or ()) - set(detectors):
+        raise SystemExit(f"unknown {', '.join(unknown)}; choose from: {', '.join(detectors)}")
+    for detector in detectors.values():
+        detector.pad = 0.0
+    return {name: detectors[name] for name in only or detectors}
+
+
+def find(detector: Detector, trials: Sequence[Trial]) -> list[list[list[float]]]:
+    """Each trial's segments in seconds, found a batch at a time."""
+    found = []
+    for first in range(0, len(trials), BATCH):
+        batch = [trial.at(detector.sample_rate) for trial in trials[first : first + BATCH]]
+        waveforms = pad_sequence([torch.from_numpy(t.audio) for t in batch], batch_first=True)
+        spans = detector.segments(waveforms, torch.tensor([len(t.audio) for t in batch]))
+        seconds = spans[:, 1:].double() / detector.sample_rate
+        found += [seconds[spans[:, 0] == row].tolist() for row in range(len(batch))]
+    return found
+
+
+def total(outcomes: Iterable[tuple[Trial, list[list[float]]]]) -> Scores:
+    """The scores of trials, each with what was found in it."""
+    scores = Scores()
+    for trial, segments in outcomes:
+        scores.add(trial.segments, segments, trial.duration)
+    return scores
+
+
+def score(detector: Detector, trials: Sequence[Trial]) -> Scores:
+    """`total` of what `find` finds."""
+    return total(zip(trials, find(detector, trials), strict=True))
+
+
+def publish(tables: Sequence[Table], args: argparse.Namespace) -> None:
+    """Print the tables, write them to the output folder, and refresh the page, if one is named."""
+    text = "\n\n".join(table.markdown() for table in tables)
+    print(text)
+    with replacing(args.output / "tables.md") as scratch:
+        scratch.write_text(f"{text}\n", encoding="utf-8")
+    if args.page:
+        page = args.page.read_text(encoding="utf-8")
+        for table in tables:
+            page = refreshed(page, table)
+        with replacing(args.page) as scratch:
+            scratch.write_text(page, encoding="utf-8")
+
+
+def refreshed(page: str, table: Table) -> str:
+    """`page` with `table`'s rows in place of their namesakes under the same head."""
+    head, _, *rows = table.markdown().splitlines()
+    match = re.search(rf"^{re.escape(head)}\n(\|.*\n)+", page, re.MULTILINE)
+    if match is None:
+        raise SystemExit(f"the page has no table that begins {head}")
+    by_name = {line.split("|")[1]: line for line in (*match[0].splitlines(), *rows)}
+    return page.replace(match[0], "\n".join(by_name.values()) + "\n")
