@@ -47,9 +47,9 @@ class Voiced(Detector):
         merge: float = 0.04,
         least_snr: float = 4.0,
         energy_range: float = 25.0,
-        energy_drop: float = 4.0,
+        energy_drop: float = 3.0,
         least_voicing: float = 0.5,
-        voicing_share: float = 0.9,
+        voicing_share: float = 0.95,
     ) -> None:
         features = RobustMFCC(sample_rate)
         if not (merge >= 0.01 and energy_range > 0 and energy_drop > 0):
@@ -106,7 +106,8 @@ class Voiced(Detector):
 
     def centre_frames(self, contours: Tensor, frames: Tensor) -> Tensor:
         """`(batch, frames)` bool: the distinct peaks of `strength` within voiced regions."""
-        voiced = self.decide(contours, frames, self.threshold)[1]
+        # Energy and voicing alone would put centres into nasals too.
+        voiced = self.decide(contours, frames, self.threshold)[1] & (contours[:, :, 3] > 0)
         strength = self.strength(contours, frames)
         return prominent(strength, find_peaks(strength, voiced, self.reach), 2.0)
 
@@ -119,12 +120,11 @@ class Voiced(Detector):
         samples = self.checked_lengths(waveforms, lengths)
         if waveforms.numel() == 0:
             return samples.new_zeros(0, 2)
-        with torch.no_grad():
-            width = (waveforms.shape[1] + self.hop - 1) // self.hop
-            contours, spans = self._score_in_tiles(waveforms, samples, width)
-            require_finite(spans * 0.0)
-            audible = (spans > 0) & (samples >= self.sample_rate // 20).unsqueeze(1)
-            found = self.centre_frames(contours, self.frame_count(samples).clamp(min=1)) & audible
+        width = (waveforms.shape[1] + self.hop - 1) // self.hop
+        contours, spans = self._score_in_tiles(waveforms.detach(), samples, width)
+        require_finite(spans * 0.0)
+        audible = (spans > 0) & (samples >= self.sample_rate // 20).unsqueeze(1)
+        found = self.centre_frames(contours, self.frame_count(samples).clamp(min=1)) & audible
         rows, frames = found.nonzero().unbind(1)
         middles = torch.minimum(frames * self.hop + self.hop // 2, samples[rows] - 1)
         return torch.stack([rows, middles], 1)

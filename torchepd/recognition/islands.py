@@ -48,17 +48,17 @@ def possible_ends(durations: Tensor, last: Tensor, counts: Tensor, tolerance: fl
 class IslandFinder(nn.Module):
     """The centres of each row's word, and the stretch around them that stands out of the noise."""
 
-    def __init__(self, voiced: Voiced, snr_range: float, least_snr: float, gap: float) -> None:
+    def __init__(self, voiced: Voiced, snr_range: float, snr_share: float, gap: float) -> None:
         super().__init__()
-        if not (snr_range > 0 and gap >= 0):
-            raise ValueError("snr_range must be positive, and gap 0 seconds or more")
+        if not (snr_range > 0 and 0 <= snr_share < 1 and gap >= 0):
+            raise ValueError("snr_range must be positive, snr_share in [0, 1), and gap 0 or more")
         self.voiced = voiced
         self.snr_range = float(snr_range)
-        self.least_snr = float(least_snr)
+        self.snr_share = float(snr_share)
         self.gap = round(gap * voiced.sample_rate / voiced.hop)
 
     def forward(self, waveforms: Tensor, lengths: Tensor, spans: Tensor) -> Island:
-        """Look within `(batch, 2)` spans of frames. With no vowel, the likeliest frame stands in."""
+        """Look within `(batch, 2)` spans of frames. Failing a vowel, the strongest frame serves."""
         analysis = self.voiced.features(waveforms, lengths)
         contours = self.voiced.contours(analysis)
         steps = torch.arange(contours.shape[1], device=contours.device)
@@ -69,7 +69,8 @@ class IslandFinder(nn.Module):
         first = rank.argmax(1, keepdim=True)
 
         snr = contours[:, :, 1]
-        threshold = (snr.gather(1, first) - self.snr_range).clamp(min=self.least_snr)
+        peak = snr.gather(1, first)
+        threshold = torch.maximum(peak - self.snr_range, peak * self.snr_share)
         island = island_around((snr > threshold) & searched, first, self.gap)
         others = found & (steps != first) & (steps >= island[:, :1]) & (steps < island[:, 1:])
         second = torch.where(others, rank, -1e6).argmax(1, keepdim=True)
@@ -86,8 +87,8 @@ class Islands(Recogniser):
         labels: the word of each pair.
         backward_states, forward_states: the sizes of each pair's models.
         voiced: the settings of the `voiced` detector inside.
-        snr_range, least_snr: frames count whose SNR lies within `snr_range` dB of the centre's,
-            and above `least_snr`.
+        snr_range, snr_share: frames count whose SNR lies within `snr_range` dB of the centre's,
+            and above `snr_share` of it, which keeps out the swells of an unsteady noise.
         gap: seconds; a longer stretch below that threshold ends the island.
         tolerance: the factor by which an island may be longer or shorter than the states it passes.
     """
@@ -101,9 +102,9 @@ class Islands(Recogniser):
         voiced: dict[str, Any] | None = None,
         skip: int = 1,
         components: int = 2,
-        snr_range: float = 30.0,
-        least_snr: float = 2.0,
-        gap: float = 0.12,
+        snr_range: float = 25.0,
+        snr_share: float = 0.45,
+        gap: float = 0.05,
         tolerance: float = 1.5,
     ) -> None:
         detector = Voiced(**(voiced or {}))
@@ -114,7 +115,7 @@ class Islands(Recogniser):
             raise ValueError(f"tolerance must be 1 or more, not {tolerance}")
         self.skip = skip
         self.tolerance = float(tolerance)
-        self.finder = IslandFinder(detector, snr_range, least_snr, gap)
+        self.finder = IslandFinder(detector, snr_range, snr_share, gap)
         self.before, self.after = (
             ModelBank(sizes, detector.features.width, components=components, covariance="diagonal")
             for sizes in (backward_states, forward_states)

@@ -1,0 +1,95 @@
+"""What the recipes share that judge by word recognition."""
+
+import argparse
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from torchepd import checkpoints, words
+from torchepd.evaluation.trials import Trial, read_trial
+from torchepd.io.manifests import Entry, read_manifest
+from torchepd.recognition.base import Recogniser
+from torchepd.training.data import RecordingData
+from torchepd.training.fit import fit
+from torchepd.training.recognisers import plan_for
+from torchepd.training.recordings import Recording
+
+BATCH = 32
+SOURCE = "commands"
+QUIET = {"accelerator": "cpu", "enable_progress_bar": False}
+
+
+class Words(NamedTuple):
+    """Rows with a word each: those of the split `train`, and the others, to test on."""
+
+    training: list[Entry]
+    testing: list[Entry]
+
+    @classmethod
+    def read(cls, manifest: Path) -> "Words":
+        """The corpus's `commands` if the manifest has them, or else every row with a `text`."""
+        try:
+            rows = [entry for entry in read_manifest(manifest) if "text" in entry.extra]
+        except (OSError, ValueError) as error:
+            raise SystemExit(str(error)) from None
+        rows = [entry for entry in rows if entry.extra.get("source") == SOURCE] or rows
+        training = [entry for entry in rows if entry.extra.get("split") == "train"]
+        if not 0 < len(training) < len(rows):
+            raise SystemExit(f"{manifest}: needs rows with a `text`, in `train` and outside it")
+        return cls(training, [entry for entry in rows if entry.extra.get("split") != "train"])
+
+    def trials(self, sample_rate: int) -> list[Trial]:
+        """The test words. One without segments is taken to be cut close."""
+        trials = [read_trial(entry).at(sample_rate) for entry in self.testing]
+        return [t._replace(segments=t.segments or [(0.0, t.duration)]) for t in trials]
+
+    def right(self, heard: Sequence[str | None]) -> Tensor:
+        """Bool, for each test word."""
+        pairs = zip(heard, self.testing, strict=True)
+        return torch.tensor([word == entry.extra["text"] for word, entry in pairs])
+
+
+def recordings(entries: Sequence[Entry], sample_rate: int) -> list[Recording]:
+    """The rows' audio, for training."""
+    return [
+        Recording(e.id, read_trial(e).at(sample_rate).audio, e.segments, dict(e.extra))
+        for e in entries
+    ]
+
+
+def trained(method: str, data: Callable[[], RecordingData], args: argparse.Namespace) -> Recogniser:
+    """A new recogniser, which the output folder keeps; `--only` takes the one that is there."""
+    path = args.output / f"{method}.safetensors"
+    if not (args.only and path.exists()):
+        plan = plan_for(method, data())
+        fit(plan.task, plan.data, epochs=plan.epochs, seed=args.seed, **QUIET)
+        checkpoints.save(plan.model, path, credits=f"Trained on {args.manifest.name}.")
+    return words.load(path)
+
+
+def batches(trials: Sequence[Trial]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Waveforms, their lengths, and the `(batch, 2)` samples between which their labels lie."""
+    for first in range(0, len(trials), BATCH):
+        rows = trials[first : first + BATCH]
+        seconds = [(t.segments[0][0], t.segments[-1][1]) if t.segments else (0, 0) for t in rows]
+        yield (
+            pad_sequence([torch.from_numpy(t.audio) for t in rows], batch_first=True),
+            torch.tensor([len(t.audio) for t in rows]),
+            (torch.tensor(seconds) * rows[0].sample_rate).round().long(),
+        )
+
+
+def wanted(names: Sequence[str], only: Sequence[str] | None) -> list[str]:
+    """Those of `names` that `--only` asks for; without it, all."""
+    if unknown := set(only or ()) - set(names):
+        raise SystemExit(f"unknown {', '.join(unknown)}; choose from: {', '.join(names)}")
+    return [name for name in names if not only or name in only]
+
+
+def share(flags: Tensor) -> str:
+    """How many of them are true, in percent."""
+    return f"{100 * flags.double().mean():.1f}"

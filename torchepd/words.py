@@ -1,0 +1,46 @@
+"""Recognising isolated words with a checkpoint from `torchepd train`."""
+
+import os
+
+import torch
+
+from torchepd import checkpoints
+from torchepd.detectors.base import Detector
+from torchepd.dsp.resample import resample
+from torchepd.io.audio import mix_down, read_audio
+from torchepd.recognition.base import Recogniser
+
+__all__ = ["load", "recognise"]
+
+
+def load(path: str | os.PathLike[str]) -> Recogniser:
+    """The recogniser in a checkpoint, on the CPU, in eval mode, its weights frozen."""
+    model = checkpoints.read(path)
+    if not isinstance(model, Recogniser):
+        method = checkpoints.method_of(model)
+        raise ValueError(f"{path}: holds a {method} detector, not a recogniser")
+    return model
+
+
+def recognise(
+    audio: str | os.PathLike[str],
+    recogniser: str | os.PathLike[str] | Recogniser,
+    *,
+    detector: str | os.PathLike[str] | Detector | None = "hybrid",
+) -> str | None:
+    """The word in an audio file; None if it holds no speech, or too little for any word.
+
+    Args:
+        recogniser: a checkpoint's path, or what `load` made of it.
+        detector: says where the word is, as for `torchepd.detect`; None hands on the whole file.
+    """
+    model = recogniser if isinstance(recogniser, Recogniser) else load(recogniser)
+    device = model.owners.device
+    if detector is not None and not isinstance(detector, Detector):
+        detector = checkpoints.load(detector).to(device)
+    channels, rate = read_audio(audio)
+    row = resample(torch.from_numpy(mix_down(channels)).to(device), rate, model.sample_rate)
+    try:
+        return model.recognise(row[None], detector=detector)[0]
+    except ValueError as error:
+        raise ValueError(f"{audio}: {error}") from error
