@@ -75,6 +75,13 @@ def write_onnx(model: AtRate, path: Path, notes: Mapping[str, str]) -> None:
     from onnxscript import optimizer
 
     program = capture(model, onnx=True)
+    for call in program.graph.nodes:  # the converter would divide sample counts in float32
+        if (
+            call.target == torch.ops.aten.div.Tensor_mode
+            and call.kwargs["rounding_mode"] == "floor"
+        ):
+            call.target, call.kwargs = torch.ops.aten.floor_divide.default, {}
+    program.graph_module.recompile()
     with _quiet():
         converted = torch.onnx.export(
             program,
