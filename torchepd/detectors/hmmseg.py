@@ -16,7 +16,7 @@ class HMMseg(WordHMM):
         components: int = 3,
         covariance: str = "full",
         evidence: float = 0.2,
-        hangover: float = 0.0,
+        hangover: float = 0.024,
         single_word: bool = False,
     ) -> None:
         super().__init__(

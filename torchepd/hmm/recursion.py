@@ -112,9 +112,10 @@ def best_path(
         first, last = _chunk_ends(levels, pair.div(states, rounding_mode="floor"), pair % states)
         start = _identity(emissions).index_select(1, first)
         history = _sweep(emissions, arcs, start, live, True, True, False)[1]
-    path = _trace_back(history, last, live, states).t()
-    whole = torch.cat([path[:, :-1].reshape(rows, -1), path[chunks - 1 :: chunks, -1:]], 1)
-    return whole[:, : steps + 1].long(), score
+    path = _trace_back(history, last, live, states).t().contiguous()
+    if chunks > 1:  # a chunk's last state is the next one's first
+        path = torch.cat([path[:, :-1].reshape(rows, -1), path[chunks - 1 :: chunks, -1:]], 1)
+    return path[:, : steps + 1].long(), score
 
 
 def _cut(
@@ -160,24 +161,33 @@ def _sweep(
     scores = (start - offset).contiguous()
     if not precise:
         scores = scores.to(emissions.dtype)
-    steps, states = emissions.shape[0], emissions.shape[1]
-    ranks = torch.arange(states - 1, -1, -1, device=scores.device).to(scores.dtype).view(-1, 1, 1)
     if start.dim() == 3:
         emissions, arcs = emissions.unsqueeze(2), arcs.unsqueeze(2)
     history: list[Tensor] = []
-    for first in range(0, steps, 8):  # a block at a time is transposed within the cache
-        for step, frame in enumerate(emissions[first : first + 8].contiguous().unbind(0)):
-            paths = (scores + frame).unsqueeze(1) + arcs
-            moved = combine(paths, best)
-            if keep and best:  # the winner's rank, several times faster than `argmax`
-                winners = paths.eq_(moved).mul_(ranks).amax(0)
-                history.append(winners.to(torch.int8 if states < 128 else torch.int32))
-            elif keep:
-                history.append(scores)
-            scores = moved if live is None else torch.where(live[first + step], moved, scores)
-        peak = scores.detach().amax(0).clamp(min=-3e38)  # small scores keep their digits
-        scores, offset = scores - peak, offset + peak
+    for step, frame in enumerate(emissions.unbind(0)):
+        paths = (scores + frame).unsqueeze(1) + arcs
+        moved = combine(paths, best)
+        if keep:
+            history.append(_first_winner(paths, moved) if best else scores)
+        scores = moved if live is None else torch.where(live[step], moved, scores)
+        if step % 12 == 11:  # small scores keep their digits
+            peak = scores.detach().amax(0).clamp(min=-3e38)
+            scores, offset = scores - peak, offset + peak
     return scores + offset, history
+
+
+def _first_winner(paths: Tensor, peak: Tensor) -> Tensor:
+    """`paths.argmax(0)` in a small integer type, several times faster. It overwrites `paths`."""
+    states = paths.shape[0]
+    losers = paths.lt_(peak)
+    if states > 4:
+        order = torch.arange(states, dtype=paths.dtype, device=paths.device).view(-1, 1, 1)
+        return torch.add(order, losers, alpha=states).amin(0).to(torch.int16)
+    count = losers[max(states - 2, 0)]  # of the losers before the first winner, by Horner's rule
+    for state in range(states - 3, -1, -1):
+        lost = losers[state]
+        count = lost.addcmul_(lost, count)
+    return count.to(torch.int8)
 
 
 def _tree(
@@ -207,12 +217,12 @@ def _chunk_ends(levels: list[Tensor], first: Tensor, last: Tensor) -> tuple[Tens
     return first, last
 
 
-def _trace_back(ranks: list[Tensor], last: Tensor, live: Tensor | None, states: int) -> Tensor:
+def _trace_back(sources: list[Tensor], last: Tensor, live: Tensor | None, states: int) -> Tensor:
     """`(steps + 1, rows)` states, in a small integer type."""
-    state = last.to(torch.int8 if states < 128 else torch.int32).unsqueeze(0)
+    state = last.to(torch.int16 if states > 4 else torch.int8).unsqueeze(0)
     path = [state]
-    for step in range(len(ranks) - 1, -1, -1):
-        before = (states - 1) - ranks[step].gather(0, state.long())
+    for step in range(len(sources) - 1, -1, -1):
+        before = sources[step].gather(0, state.long())
         state = before if live is None else torch.where(live[step], before, state)
         path.append(state)
     path.reverse()
