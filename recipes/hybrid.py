@@ -7,6 +7,7 @@ import lightning
 from torch import Tensor
 
 from recipes import corpus
+from recipes.relabel import with_fricatives
 from torchepd import checkpoints
 from torchepd.detectors.hybrid import Hybrid
 from torchepd.detectors.hybrid_live import HybridLive
@@ -16,7 +17,7 @@ from torchepd.training.hybrid import FROM_SCRATCH_RATE, HybridTask
 from torchepd.training.recordings import load_recordings
 from torchepd.training.scenes import SceneData, Scenes
 
-STEPS = 24_000
+STEPS = 17_000
 SEED = 0
 
 
@@ -24,7 +25,7 @@ class SideBySide(HybridTask):
     """Both hybrids on each batch."""
 
     def __init__(self) -> None:
-        super().__init__(Hybrid(), rate=FROM_SCRATCH_RATE, frames_only=0.5, bfloat16=True)
+        super().__init__(Hybrid(), rate=FROM_SCRATCH_RATE, frames_only=0.4, bfloat16=True)
         self.live = HybridTask(HybridLive(), bfloat16=True)
 
     def loss(self, batch: Scenes, sequences: bool = True) -> Tensor:
@@ -39,6 +40,7 @@ def main() -> None:
     args = parser.parse_args()
 
     speech = load_recordings(corpus.manifest("speech"), SAMPLE_RATE, split="train")
+    speech = [with_fricatives(recording) for recording in speech]
     noise = load_recordings(corpus.manifest("noise"), SAMPLE_RATE, split="train")
     rooms = load_recordings(corpus.manifest("rooms"), SAMPLE_RATE)
     data = SceneData(

@@ -76,13 +76,11 @@ class Composer:
             bustle = _looped(rng, self.banks.bustle.draw(rng), LENGTH)
             _add(others, bustle, 0, _gain(rng.uniform(-22, 3)) / _rms(bustle))
 
-        distant = rng.random() < (0.7 if kind == "talk" else 0.22)
-        if distant and kind == "talk":
-            _join_turns(labels)
+        distant = rng.random() < (0.6 if kind == "talk" else 0.22)
         spectrum = self._filtered(rng, others, rng.uniform(-8, 8) if rng.random() < 0.25 else None)
         if kind != "none":
             spectrum += self._filtered(rng, voice, rng.uniform(-8, 15) if distant else None)
-        if kind != "phrases" and self.speech and rng.random() < 0.12:
+        if kind != "phrases" and self.speech and rng.random() < 0.18:
             spectrum += self._next_door(rng) * (_rms(others) * _gain(rng.uniform(-12, 3)))
         if rng.random() < 0.18:
             spectrum *= self.banks.passbands.draw(rng)
@@ -126,7 +124,7 @@ class Composer:
                 index = min(index, int(rng.integers(len(self.speech))), key=self._duration)
             clip, spans = self._window(rng, index)
             if rng.random() < 0.7:
-                factor = acoustics.speed(rng, 0.75, 1.35 if talk else 1.22)
+                factor = acoustics.speed(rng, 0.75, 1.25)
                 clip, spans = acoustics.change_speed(clip, factor), spans / factor
             gain = _gain(rng.uniform(-0.5, 0.5) * spread)
             if len(spans) and rng.random() < 0.5:
@@ -150,7 +148,7 @@ class Composer:
         """The spectrum, at unit power, of voices behind a wall: background, not speech."""
         voices = np.zeros(FFT_SIZE, np.float32)
         self._lay_out(rng, voices, np.zeros(LENGTH // HOP, bool), True)
-        wall = (1 + self.banks.hertz / rng.uniform(400, 1500)).astype(np.float32) ** -2
+        wall = (1 + self.banks.hertz / rng.uniform(400, 2000)).astype(np.float32) ** -2
         spectrum = fft.rfft(voices) * self.banks.rooms.draw(rng) * wall
         return spectrum * np.float32((FFT_SIZE / 2) ** 0.5 / _rms(spectrum.view(np.float32)))
 
@@ -199,7 +197,7 @@ class Composer:
                 sound = sound * np.linspace(1, 0, len(sound), dtype=np.float32)
             at = int(rng.integers(LENGTH))
             if len(edges) and rng.random() < 0.5:
-                edge, gap = rng.choice(edges), int(rng.uniform(0.02, 0.35) * RATE)
+                edge, gap = rng.choice(edges), int(rng.uniform(0.05, 0.35) * RATE)
                 at = edge * HOP + (gap if labels[edge] else -gap - len(sound))
             _add(track, sound, at, _gain(ceiling - rng.uniform(0, 33)) / _rms(sound))
 
@@ -234,14 +232,6 @@ def _bridge(labels: np.ndarray, frames: int) -> None:
     edges = np.flatnonzero(np.diff(labels, prepend=False, append=False))
     for end, start in edges[1:-1].reshape(-1, 2):
         labels[end:start] |= start - end < frames
-
-
-def _join_turns(labels: np.ndarray) -> None:
-    """Talk across a room is labelled by turns: short pauses close, and its echo belongs to it."""
-    _bridge(labels, 60)
-    for start, end in np.flatnonzero(np.diff(labels, prepend=False, append=False)).reshape(-1, 2):
-        if end - start > 120:
-            labels[max(start - 4, 0) : end + 12] = True
 
 
 def _mark(labels: np.ndarray, spans: np.ndarray) -> None:
