@@ -57,8 +57,11 @@ class HybridCore(nn.Module):
         """Biases cost no operator: relu(x + b) is max(x, -b) + b, and each b is carried ahead."""
         offset = detector.network.stem.bias.clone()
         self.width = len(offset)
-        self.kernels, self.filters, self.floors = [], [], []
-        self.dilations, self.reaches = [], []
+        self.kernels: list[Tensor] = []
+        self.filters: list[Tensor] = []  # the kernels again, as a convolution takes them
+        self.floors: list[Tensor] = []
+        self.dilations: list[int] = []
+        self.reaches: list[int] = []
         for layer in detector.network.layers:
             kernel = layer.weight.T.reshape(layer.taps, self.width, self.width).contiguous()
             self.kernels.append(kernel)

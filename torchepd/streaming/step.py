@@ -95,7 +95,7 @@ class Step(nn.Module):
         return self.core.forward(samples, first, last, state)
 
 
-def _core_of(detector: Detector) -> nn.Module:
+def _core_of(detector: Detector) -> HybridCore | DiscreteCore:
     if isinstance(detector, HybridLive):
         return HybridCore(detector)
     if isinstance(detector, DiscreteHMM):
