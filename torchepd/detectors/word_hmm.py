@@ -9,6 +9,7 @@ from torch import Tensor
 from torchepd import hmm
 from torchepd.detectors.base import Detector
 from torchepd.dsp.background import fill_silence, find_background, standardise
+from torchepd.dsp.framing import frame_energy
 from torchepd.dsp.mfcc import MFCC
 from torchepd.dsp.padding import ceil_div
 from torchepd.dsp.runs import count_near
@@ -58,7 +59,8 @@ class WordHMM(Detector):
         impulse = torch.zeros(1, sample_rate // 2)
         impulse[0, sample_rate // 4] = 1.0
         # Against exact zeros, frames get the energies of white noise 60 dB under the peak.
-        floor = 1e-6 * self.hop * mfcc.energies(impulse).sum(1)
+        self.faintest = 1e-6 * self.hop
+        floor = self.faintest * mfcc.energies(impulse).sum(1)
         self.floor: Tensor
         self.register_buffer("floor", floor, persistent=False)
 
@@ -73,20 +75,28 @@ class WordHMM(Detector):
 
     def features(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
         """`(batch, frames, 13)` of rows that are zero past `lengths`, whatever their gain."""
-        waveforms = standardise(waveforms, lengths, self.hop)
-        background, silent = find_background(waveforms, lengths, self.hop, self.span)
-        energies = self.mfcc.energies(self.clean(waveforms, lengths), lengths)
-        energies = fill_silence(energies, background, silent) + self.floor
-        frames = ceil_div(lengths, self.hop)
-        return self.mfcc.from_energies(energies, frames)
+        return self._cepstra(standardise(waveforms, lengths, self.hop), lengths)
 
     def speech_states(self) -> Tensor:
         """`(states,)` bool."""
         return self.hmm.ties > 0
 
     def score(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
-        scores = self.hmm.log_emissions(self.features(waveforms, lengths))
-        return self.evidence * (scores - scores[:, :, :1])
+        waveforms = standardise(waveforms, lengths, self.hop)
+        scores = self.hmm.log_emissions(self._cepstra(waveforms, lengths))
+        scores = self.evidence * (scores - scores[:, :, :1])
+        # Under the floor there is nothing to hear, and nothing like what the model was trained on.
+        hushed = frame_energy(waveforms.detach(), self.hop, self.hop) < self.faintest
+        return torch.where(
+            hushed.unsqueeze(2), -2.0 * self.speech_states().to(scores.dtype), scores
+        )
+
+    def _cepstra(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
+        background, silent = find_background(waveforms, lengths, self.hop, self.span)
+        energies = self.mfcc.energies(self.clean(waveforms, lengths), lengths)
+        energies = fill_silence(energies, background, silent) + self.floor
+        frames = ceil_div(lengths, self.hop)
+        return self.mfcc.from_energies(energies, frames)
 
     def decide(self, scores: Tensor, frames: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
         arcs, initial = self.hmm.log_transitions(), self.hmm.log_initial()
