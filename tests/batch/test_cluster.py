@@ -11,7 +11,7 @@ from torchepd.batch import detect_files, jobs
 from torchepd.batch.cluster import connected
 
 
-def test_a_local_ray_stays_on_loopback_and_survives_a_killed_worker(tmp_path, monkeypatch):
+def test_a_local_ray_stays_on_loopback_and_survives_a_killed_worker(tmp_path, monkeypatch, capsys):
     pytest.importorskip("pyarrow", reason="needs the ray extra")
     monkeypatch.setattr(jobs, "CHUNK_FILES", 2)
     clips, notes = folder_of(tmp_path / "clips", 24), str(tmp_path / "calls")
@@ -41,6 +41,8 @@ def test_a_local_ray_stays_on_loopback_and_survives_a_killed_worker(tmp_path, mo
                     continue
                 hosts |= {end.ip for own in sockets for end in (own.laddr, own.raddr) if end}
     assert found == expected
+    out, err = capsys.readouterr()
+    assert out == "" and "ray: " in err
     assert (tmp_path / "calls.killed").exists()
     assert len(set((tmp_path / "calls").read_text().split())) >= 2
     assert hosts and hosts <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}

@@ -3,6 +3,7 @@
 import logging
 import os
 import pickle
+import sys
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -111,6 +112,7 @@ def connected(address: str, cores: int | None = None) -> Iterator[Any]:
             raise ImportError("running on Ray needs it: pip install 'torchepd[ray]'") from error
         if not ray.is_initialized():
             options: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
+            _override(stack, "ray._private.worker.print_to_stdstream", _print_notice)
             if is_near:
                 _override(stack, "ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
             if address == "local":
@@ -122,6 +124,12 @@ def connected(address: str, cores: int | None = None) -> Iterator[Any]:
                 raise OSError(f"cannot start or reach Ray ({address}): {error}") from error
             logging.getLogger("ray.data").setLevel(logging.CRITICAL)
         yield ray
+
+
+def _print_notice(notice: dict[str, Any], ignore_prefix: bool) -> None:
+    """Ray would print news of dead workers on standard output, among the labels."""
+    for text in notice["lines"]:
+        print("ray:", text.partition("\n")[0], file=sys.stderr)
 
 
 def _private_options(stack: ExitStack, cores: int | None) -> dict[str, Any]:
@@ -144,6 +152,5 @@ def _override(stack: ExitStack, name: str, value: object) -> None:
         stack.enter_context(mock.patch(name, value))
     except AttributeError as error:
         raise ImportError(
-            "this version of Ray cannot be kept to this machine; start it yourself with "
-            "`ray start`, and give the address that it prints"
+            "this version of Ray is not supported: pip install 'torchepd[ray]'"
         ) from error
