@@ -17,7 +17,7 @@ from torchepd.training.hybrid import FROM_SCRATCH_RATE, HybridTask
 from torchepd.training.recordings import load_recordings
 from torchepd.training.scenes import SceneData, Scenes
 
-STEPS = 17_000
+STEPS = 18_000
 SEED = 0
 
 

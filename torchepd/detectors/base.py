@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchepd.detectors.model import Model
-from torchepd.dsp.padding import ceil_div, on_host
+from torchepd.dsp.padding import ceil_div, fill_padding, inside, like_lengths, on_host
 from torchepd.segments import check_options, frames_to_segments, to_samples
 
 
@@ -122,7 +122,8 @@ class Detector(Model):
             scores, spans = self._score_in_tiles(waveforms, samples, width)
             require_finite(spans * 0.0)
         else:
-            scores, spans = self._score_rows(waveforms, samples, True)
+            rows, spans = self._cleared(waveforms, samples)
+            scores = self._score_rows(rows, samples)
         probs, speech = self._decide_in_full_precision(scores, frames.clamp(min=1), chosen)
         audible = (spans > 0) & (samples >= self.sample_rate // 20).unsqueeze(1)
         keep = audible & (torch.arange(width, device=frames.device) < frames.unsqueeze(1))
@@ -202,43 +203,46 @@ class Detector(Model):
             raise ValueError(f"lengths must lie between 0 and the waveforms' {time} samples")
         return lengths.to(waveforms.device, torch.int64).clamp(0, time)
 
-    def _score_rows(self, rows: Tensor, lengths: Tensor, padded: bool) -> tuple[Tensor, Tensor]:
-        """Scores, and `(batch, 1)` peak-to-peak spans, which show constant and broken rows."""
+    def _cleared(self, rows: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Float rows with zero padding; and `(batch, 1)` spans, 0 if constant, NaN if broken."""
         rows = to_float(rows, self.anchor.dtype)
-        own = rows.detach()
-        if padded:
-            inside = torch.arange(rows.shape[1], device=rows.device) < lengths.unsqueeze(1)
-            rows = torch.where(inside, rows, 0.0)
-            own = torch.where(inside, own, rows.detach()[:, :1])
+        within = inside(rows, lengths)
+        own = torch.where(within, rows, rows[:, :1]).detach()
         spans = own.amax(1, keepdim=True) - own.amin(1, keepdim=True)
+        return torch.where(within, rows, 0.0), spans
+
+    def _gathered(self, waveforms: Tensor, group: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """`_cleared` for the rows `group`, cut to the longest, which comes first."""
+        indices: list[int] = group.tolist()
+        sizes: list[int] = lengths.tolist()
+        if sizes[-1] < 4096:  # on longer rows, slices beat masks
+            return self._cleared(waveforms[:, : max(sizes[0], 1)].index_select(0, group), lengths)
+        rows = [
+            to_float(waveforms[index, : sizes[i]], self.anchor.dtype)
+            for i, index in enumerate(indices)
+        ]
+        spans = torch.stack([row.amax() - row.amin() for row in rows]).detach().unsqueeze(1)
+        return torch.nn.utils.rnn.pad_sequence(rows, True), spans
+
+    def _score_rows(self, rows: Tensor, lengths: Tensor) -> Tensor:
         lengths = lengths.clamp(min=1)
-        if on_host(spans) and not bool(spans.isfinite().all()):
-            rows = rows.nan_to_num(0.0, 0.0, 0.0)  # the caller names the row
         scores = self._score_in_full_precision(rows, lengths)
-        if padded:
-            steps = torch.arange(scores.shape[1], device=rows.device)
-            live = steps < self.frame_count(lengths).unsqueeze(1)
-            scores = torch.where(live.unsqueeze(2), scores, 0.0)
-        return scores, spans
+        return fill_padding(scores, self.frame_count(lengths))
 
     def _score_in_tiles(
         self, waveforms: Tensor, lengths: Tensor, width: int
     ) -> tuple[Tensor, Tensor]:
-        """`_score_rows` on groups of like length, so that little time goes into padding."""
-        ordered, order = lengths.sort(descending=True)
-        sizes: list[int] = ordered.tolist()
+        """Scores and spans by groups of like length, so that little time goes into padding."""
+        groups, back = like_lengths(lengths, self.tile)
         scores: list[Tensor] = []
         spans: list[Tensor] = []
-        first = 0
-        while first < len(sizes):
-            time = max(sizes[first], 1)
-            last = min(first + max(self.tile // time, 1), len(sizes))
-            rows = waveforms[:, :time].index_select(0, order[first:last])
-            part, span = self._score_rows(rows, ordered[first:last], sizes[last - 1] < time)
+        for group in groups:
+            rows, span = self._gathered(waveforms, group, lengths[group])
+            if not bool(span.isfinite().all()):
+                rows = rows.nan_to_num(0.0, 0.0, 0.0)  # the caller names the row
+            part = self._score_rows(rows, lengths[group])
             scores.append(torch.nn.functional.pad(part, [0, 0, 0, width - part.shape[1]]))
             spans.append(span)
-            first = last
-        back = order.argsort()
         return torch.cat(scores).index_select(0, back), torch.cat(spans).index_select(0, back)
 
     # Half precision cannot hold spectra or log-likelihoods, so autocast is switched off inside.

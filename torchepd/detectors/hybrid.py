@@ -4,15 +4,17 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchepd.detectors.base import Detector
 from torchepd.detectors.neural.durations import SCORES, Durations
-from torchepd.detectors.neural.front_end import HOP, SAMPLE_RATE, Contrast, LogMel
+from torchepd.detectors.neural.front_end import HOP, SAMPLE_RATE, Contrast, LogMel, step_count
 from torchepd.detectors.neural.network import Network
 from torchepd.detectors.neural.patterns import Patterns
+from torchepd.dsp.padding import like_lengths, on_host
 from torchepd.hmm import windowed
 
-PATTERNS = ((32, 1, 1), (32, 3, 2), (32, 3, 1))
+PATTERNS = ((32, 3, 1), (32, 3, 2))
 LAYERS = ((3, 1), (3, 2), (3, 4), (3, 8), (3, 16), (3, 2), (3, 1))
 
 
@@ -20,7 +22,8 @@ class Hybrid(Detector):
     """Log-mel contrast, convolutions along frequency and time, and a six-state HMM.
 
     Args:
-        stride: 10 ms frames that the network takes, and scores, at each step.
+        stride: 10 ms frames that the network scores at each step.
+        spectra: spectra that it takes at each step; a divisor of `stride`.
         patterns: channels, taps in time and stride of each layer along frequency.
         width: channels of each layer along time.
         layers: taps and dilation of each of those.
@@ -30,12 +33,13 @@ class Hybrid(Detector):
         self,
         *,
         stride: int = 4,
+        spectra: int = 2,
         patterns: Sequence[Sequence[int]] = PATTERNS,
         width: int = 64,
         layers: Sequence[Sequence[int]] = LAYERS,
     ) -> None:
-        contrast = Contrast(stride, doublings=6)
-        finder = Patterns(stride, contrast.width, patterns)
+        contrast = Contrast(spectra, doublings=6)
+        finder = Patterns(spectra, contrast.width, patterns)
         network = Network(finder.width, width, layers, stride * SCORES, causal=False)
         frames = (
             contrast.ahead + (finder.reach + network.reach) // 2 + 2
@@ -46,10 +50,11 @@ class Hybrid(Detector):
             hop=HOP,
             context=(frames // grid + 2) * grid * HOP,
             alignment=grid * HOP,
+            tile=800_000,
             min_silence=0.25,
         )
         self.stride = stride
-        self.log_mel = LogMel()
+        self.log_mel = LogMel(HOP * stride // spectra)
         self.contrast = contrast
         self.patterns = finder
         self.network = network
@@ -57,9 +62,8 @@ class Hybrid(Detector):
 
     def features(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
         """The network's input, `(batch, steps, any)`."""
-        step = self.stride * self.hop
-        steps = (waveforms.shape[1] + step - 1) // step
-        bands, heard = self.log_mel(waveforms, lengths, steps * self.stride)
+        steps = step_count(waveforms, self.stride * self.hop)
+        bands, heard = self.log_mel(waveforms, lengths, steps * self.contrast.stride)
         return self.contrast(bands, heard)
 
     def emit(self, features: Tensor, lengths: Tensor) -> Tensor:
@@ -74,7 +78,16 @@ class Hybrid(Detector):
         return self.emit(self.features(waveforms, lengths), lengths).narrow(1, 0, frames)
 
     def decide(self, scores: Tensor, frames: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
+        if on_host(scores):  # by groups, to skip the padding and stay in the cache
+            groups, back = like_lengths(frames, 20_000)
+            parts = [self.posteriors(scores[group, : int(frames[group[0]])]) for group in groups]
+            probs = torch.cat([pad(p, [0, scores.shape[1] - p.shape[1]]) for p in parts])[back]
+        else:
+            probs = self.posteriors(scores)
+        return probs, probs > threshold
+
+    def posteriors(self, scores: Tensor) -> Tensor:
+        """The probability of speech, `(batch, frames)`."""
         emissions = self.durations.log_emissions(scores).exp()
         states = windowed.smoothed(emissions, self.durations.log_transitions().exp())
-        probs = (states @ self.durations.routes[0]).clamp(0.0, 1.0)
-        return probs, probs > threshold
+        return (states @ self.durations.routes[0]).clamp(0.0, 1.0)

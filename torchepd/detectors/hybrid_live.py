@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torchepd.detectors.base import Detector
 from torchepd.detectors.neural.durations import SCORES, Durations
-from torchepd.detectors.neural.front_end import HOP, SAMPLE_RATE, Contrast, LogMel
+from torchepd.detectors.neural.front_end import HOP, SAMPLE_RATE, Contrast, LogMel, step_count
 from torchepd.detectors.neural.network import Network
 from torchepd.hmm import windowed
 
@@ -59,8 +59,7 @@ class HybridLive(Detector):
 
     def features(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
         """The network's input, `(batch, steps + delay, any)`; zero past a row's end."""
-        step = self.stride * self.hop
-        steps = (waveforms.shape[1] + step - 1) // step + self.delay
+        steps = step_count(waveforms, self.stride * self.hop) + self.delay
         bands, heard = self.log_mel(waveforms, lengths, steps * self.stride)
         return self.contrast(bands, heard)
 

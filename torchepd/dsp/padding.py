@@ -61,6 +61,22 @@ def fill_padding(x: Tensor, lengths: Tensor | None, value: float = 0.0) -> Tenso
     return x.masked_fill(~inside(x, lengths), value)
 
 
+def like_lengths(lengths: Tensor, budget: int) -> tuple[list[Tensor], Tensor]:
+    """Groups of rows of like length, each within `budget` once padded; and how to undo their order.
+
+    It reads `lengths`, so it is for the host only.
+    """
+    ordered, order = lengths.sort(stable=True, descending=True)
+    sizes: list[int] = ordered.tolist()
+    groups: list[Tensor] = []
+    first = 0
+    while first < len(sizes):
+        count = max(budget // max(sizes[first], 1), 1)
+        groups.append(order[first : first + count])
+        first += count
+    return groups, order.argsort()
+
+
 def crop(x: Tensor, dim: int, size: int) -> Tensor:
     """The first `size` along `dim`."""
     if exporting():  # a view would tie the graph to whether anything was cut off

@@ -92,7 +92,8 @@ class HybridTask(lightning.LightningModule):
             0,
             detector.delay * detector.stride if isinstance(detector, HybridLive) else 0,
         ]
-        features = detector.contrast(pad(batch.bands, beyond), pad(batch.heard, beyond))
+        every = detector.log_mel.hop // detector.hop
+        features = detector.contrast(*(pad(x[:, ::every], beyond) for x in batch[:2]))
         lengths = torch.full((rows,), frames * detector.hop, device=features.device)
         with torch.autocast(features.device.type, torch.bfloat16, enabled=self.bfloat16):
             scores = detector.emit(features, lengths).float()

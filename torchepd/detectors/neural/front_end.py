@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchepd.dsp.padding import on_host
+
 SAMPLE_RATE = 16000
 HOP = 160
 WINDOW = 512
@@ -11,14 +13,23 @@ BANDS = 64
 SHAPE_BANDS = 12
 
 
-class LogMel(nn.Module):
-    """Frames of 32 ms every 10 ms to 64 log band powers, each at most 70 dB under their sum."""
+def step_count(waveforms: Tensor, step: int) -> int:
+    """Steps of `step` samples that cover `(batch, time)`, with a few to spare on the CPU.
 
-    def __init__(self) -> None:
+    The CPU's convolutions compile a kernel for each new shape, so shapes are kept few.
+    """
+    grain = 5120 // step if on_host(waveforms) and step <= 5120 else 1
+    return (waveforms.shape[1] + grain * step - 1) // (grain * step) * grain
+
+
+class LogMel(nn.Module):
+    """Frames of 32 ms every `hop` to 64 log band powers, each at most 70 dB under their sum."""
+
+    def __init__(self, hop: int = HOP) -> None:
         super().__init__()
         from torchaudio.functional import melscale_fbanks
 
-        self.hop, self.size, self.overhang = HOP, WINDOW, (WINDOW - HOP) // 2
+        self.hop, self.size, self.overhang = hop, WINDOW, (WINDOW - HOP) // 2
         # The window leaks DC into two bins only, and the lowest band starts above them.
         bank = melscale_fbanks(WINDOW // 2 + 1, 50.0, 7700.0, BANDS, SAMPLE_RATE)
         bank = (bank / bank.sum(0).sqrt()).repeat_interleave(2, 0)  # real and imaginary parts
@@ -35,11 +46,18 @@ class LogMel(nn.Module):
 
     def forward(self, waveforms: Tensor, lengths: Tensor, frames: int) -> tuple[Tensor, Tensor]:
         """`bands` of the first `frames` frames; those that cross a row's edge are not heard."""
-        after = frames * self.hop - waveforms.shape[1] + self.overhang
+        after = (frames - 1) * self.hop + self.size - self.overhang - waveforms.shape[1]
         padded = pad(waveforms, [self.overhang, after])
         starts = torch.arange(frames, device=waveforms.device) * self.hop - self.overhang
         inside = (starts >= 0) & (starts + self.size <= lengths.unsqueeze(1))
-        return self.bands(self.windows(padded, frames), inside)
+        windows = self.windows(padded, frames)
+        if not on_host(windows):
+            return self.bands(windows, inside)
+        # Spectra are the bulkiest data here: made a few at a time, they never leave the cache.
+        pieces: list[Tensor] = []
+        for rows in windows.split(max(768 // frames, 1)):
+            pieces += [self.powers(piece) for piece in rows.tensor_split(frames // 769 + 1, 1)]
+        return self.logs(torch.cat(pieces), inside)
 
     def windows(self, samples: Tensor, frames: int) -> Tensor:
         """`(batch, (frames - 1) * hop + size)` to `(batch, frames, size)`."""
@@ -60,18 +78,26 @@ class LogMel(nn.Module):
             windows: `(batch, frames, size)` samples.
             inside: `(batch, frames)` bool, whether the window lies within the recording.
         """
-        parts = torch.view_as_real(torch.fft.rfft(windows * self.window)).flatten(2)
+        return self.logs(self.powers(windows), inside)
+
+    def powers(self, windows: Tensor) -> Tensor:
+        """`(batch, frames, size)` to `(batch * frames, 65)`: each band's power, and that of DC."""
+        parts = torch.view_as_real(torch.fft.rfft(windows * self.window)).flatten(2).flatten(0, 1)
         parts = parts * parts if parts.requires_grad else parts.mul_(parts)
-        rows = parts.flatten(0, 1)
         blocks = [
-            rows.narrow(1, first, block.shape[0]) @ block
+            parts.narrow(1, first, block.shape[0]) @ block
             for first, block in zip(self.first_bins, [self.low, self.middle, self.high])  # noqa: B905
         ]
-        power = torch.cat(blocks, 1).unflatten(0, [windows.shape[0], windows.shape[1]])
+        blocks.append(parts[:, :1])
+        return torch.cat(blocks, 1)
+
+    def logs(self, powers: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
+        """`bands`, from `powers`."""
+        powers = powers.unflatten(0, [inside.shape[0], inside.shape[1]])
+        power, rounding_noise = powers[:, :, :-1], powers[:, :, -1:] * 1e-11 + 1e-20
         total = power.sum(2, keepdim=True)
-        rounding_noise = parts[:, :, :1] * 1e-11 + 1e-20
         heard = ((total > rounding_noise) & inside.unsqueeze(2)).to(power.dtype)
-        return (power + (total * 1e-7 + 1e-30)).log() * heard, heard
+        return (power + (total * 1e-7 + 1e-30)).log_().mul_(heard), heard
 
 
 class Contrast(nn.Module):

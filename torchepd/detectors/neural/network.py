@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, pad
+from torch.nn.functional import conv2d, linear, pad
+
+from torchepd.dsp.padding import on_host
 
 
 class Taps(nn.Module):
@@ -22,6 +24,11 @@ class Taps(nn.Module):
         self.bias = nn.Parameter(torch.zeros(width))
 
     def forward(self, x: Tensor) -> Tensor:
+        if on_host(x) and x.numel() <= 24_000:  # too little to pay for a convolution's set-up
+            before = self.reach if self.causal else self.reach // 2
+            wide = pad(x, [0, 0, before, self.reach - before])
+            taps = [wide.narrow(1, tap * self.dilation, x.shape[1]) for tap in range(self.taps)]
+            return linear(torch.cat(taps, 2), self.weight, self.bias)
         if self.causal:
             x = pad(x, [0, 0, self.reach, 0])
         # Time-major data is a channels-last image of height 1, the CPU's fastest layout.
@@ -47,9 +54,8 @@ class Network(nn.Module):
     def forward(self, features: Tensor, inside: Tensor | None = None) -> Tensor:
         """`inside`, `(batch, steps, 1)`, is 0 in a row's padding, which then reaches no layer."""
         hidden = self.stem(features)
+        inside = None if inside is None else inside.to(hidden.dtype)
         for layer in self.layers:
             active = hidden.relu()
-            hidden = layer(active if inside is None else active * inside.to(active.dtype)).add_(
-                hidden
-            )
+            hidden = layer(active if inside is None else active * inside).add_(hidden)
         return self.head(hidden.relu())
