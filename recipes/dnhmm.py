@@ -9,7 +9,7 @@ from torchepd.training.word_hmm import WordGradient
 
 
 def main() -> None:
-    data = mixtures(snr=(3.0, 35.0), white=0.65)
+    data = mixtures(snr=(3.0, 48.0), white=0.65)
     detector = counted(DNHMM, data(), rounds=2)
     varied = data(batch_seconds=30.0, vary=True)
     fit(WordGradient(detector), varied, steps=600, seed=SEED, accelerator="cpu")

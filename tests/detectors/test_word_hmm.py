@@ -30,6 +30,14 @@ def test_gain_and_offset_do_not_matter(name, gain, offset):
 
 
 @both
+@pytest.mark.parametrize("snr", [35, 42, 50, 80])
+def test_a_very_quiet_background_is_silence(name, snr):
+    audio, truth = scene(0, snr=snr, names=("sentence",))
+    found = spans(torchepd.load(name), audio)
+    torch.testing.assert_close(found, torch.tensor(truth), atol=0.1, rtol=0)
+
+
+@both
 def test_steady_noise_holds_no_speech(name):
     noise = torch.randn(48000, generator=torch.Generator().manual_seed(0))
     assert len(spans(torchepd.load(name), noise)) == 0
