@@ -54,7 +54,8 @@ def capture(model: AtRate, *, onnx: bool) -> ExportedProgram:
     example = torch.zeros(3, time), torch.full([3], time)
     shapes = {0: Dim.DYNAMIC, 1: Dim.DYNAMIC}, {0: Dim.DYNAMIC}
     # By default, a capture assumes that no size is 0 or 1.
-    with _quiet(), shape_rules.patch(backed_size_oblivious=True):
+    any_size = shape_rules.patch(backed_size_oblivious=True)  # type: ignore[attr-defined]
+    with _quiet(), any_size:
         program = torch.export.export(Graph(model, onnx).eval(), example, dynamic_shapes=shapes)
     for module in program.graph_module.modules():
         for node in module.graph.nodes:
@@ -72,7 +73,7 @@ def write_pt2(model: AtRate, path: Path, notes: Mapping[str, str]) -> None:
 
 def write_onnx(model: AtRate, path: Path, notes: Mapping[str, str]) -> None:
     """Write an ONNX file, weights included."""
-    from onnxscript import optimizer
+    from onnxscript import ir, optimizer
 
     program = capture(model, onnx=True)
     for call in program.graph.nodes:  # the converter would divide sample counts in float32
@@ -98,7 +99,7 @@ def write_onnx(model: AtRate, path: Path, notes: Mapping[str, str]) -> None:
     graph = converted.model.graph
     axes = [["batch", "time"], ["batch"], ["batch", "frame"], ["batch", "frame"], ["batch"]]
     for value, names in zip([*graph.inputs, *graph.outputs], axes, strict=True):
-        value.shape = type(value.shape)(names)
+        value.shape = ir.Shape(names)
     for node in graph:
         node.metadata_props.clear()
     # The runtime's error quotes the name of the node that failed.

@@ -4,10 +4,14 @@ A chunk holds so little work that its cost is the number of operators. Constants
 folded into the weights, and state is updated in place, time-major, where it lies.
 """
 
+from collections.abc import Iterable
+from typing import cast
+
 import torch
 from torch import Tensor, nn
 
 from torchepd.detectors.hybrid_live import HybridLive
+from torchepd.detectors.neural.network import Taps
 
 NEVER = 2**62
 
@@ -62,7 +66,7 @@ class HybridCore(nn.Module):
         self.floors: list[Tensor] = []
         self.dilations: list[int] = []
         self.reaches: list[int] = []
-        for layer in detector.network.layers:
+        for layer in cast(Iterable[Taps], detector.network.layers):
             kernel = layer.weight.T.reshape(layer.taps, self.width, self.width).contiguous()
             self.kernels.append(kernel)
             self.filters.append(

@@ -31,6 +31,10 @@ class StreamBatch:
     The other arguments are `Stream`'s. Events come as `(row, event)`, in order for each row.
     """
 
+    _state: list[Tensor]
+    _tracker: Tracker
+    _received: int
+
     def __init__(
         self,
         size: int,
