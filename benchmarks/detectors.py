@@ -13,7 +13,7 @@ from torchepd.checkpoints import load
 from torchepd.detectors import METHODS
 from torchepd.devices import choose_device
 from torchepd.dsp.resample import resample
-from torchepd.io.audio import mix_down, read_audio
+from torchepd.io.audio import read_mono
 
 SAMPLE = Path(__file__).parents[1] / "examples" / "sample.wav"
 RATE = 16000
@@ -21,8 +21,8 @@ RATE = 16000
 
 def recordings(path: Path, rows: int, seconds: float) -> Tensor:
     """`(rows, time)` at `RATE`: the file looped, each row from another point of it."""
-    channels, rate = read_audio(path)
-    audio = resample(torch.from_numpy(mix_down(channels)), rate, RATE)
+    samples, rate = read_mono(path)
+    audio = resample(torch.from_numpy(samples), rate, RATE)
     starts = torch.arange(rows).unsqueeze(1) * (len(audio) // rows)
     return audio[(starts + torch.arange(round(seconds * RATE))) % len(audio)]
 

@@ -8,7 +8,7 @@ import torch
 
 import torchepd
 from benchmarks import timing
-from torchepd.io.audio import read_audio
+from torchepd.io.audio import read_mono
 
 RATE = 16000
 SAMPLE = Path(__file__).parents[1] / "examples" / "sample.wav"
@@ -21,7 +21,7 @@ def main() -> None:
     import silero_vad
 
     rng = np.random.default_rng(0)
-    speech = read_audio(SAMPLE)[0][0]
+    speech = read_mono(SAMPLE)[0]
     sizes = rng.integers(5 * RATE, 15 * RATE, args.clips)
     clips = [np.resize(np.roll(speech, rng.integers(len(speech))), size) for size in sizes]
     batch = torch.nn.utils.rnn.pad_sequence([torch.from_numpy(c) for c in clips], batch_first=True)

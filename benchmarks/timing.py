@@ -16,7 +16,9 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return options
 
 
-def race(entrants: Mapping[str, Callable[[], object]], args: argparse.Namespace) -> dict[str, float]:
+def race(
+    entrants: Mapping[str, Callable[[], object]], args: argparse.Namespace
+) -> dict[str, float]:
     """Each entrant's best time in seconds, on one thread. They take turns, after two warm-ups."""
     torch.set_num_threads(1)
     clock = time.process_time if args.cpu_time else time.perf_counter

@@ -66,7 +66,7 @@ def detect(
             warnings.warn(f"{file.path}: {file.warning}", stacklevel=2)
         duration = file.frames / file.rate
     else:
-        channels, rate = _checked_channels(audio), _checked_rate(sample_rate)
+        channels, rate = checked_channels(audio), checked_rate(sample_rate)
         duration = channels.shape[1] / rate
         blocks.check_length(detector, duration)
         pieces = blocks.resampled(_mixed_pieces(channels), rate, detector.sample_rate)
@@ -74,7 +74,7 @@ def detect(
     return blocks.to_segments(detector, found, lengths, [duration], **options)[0]
 
 
-def _checked_channels(audio: Tensor | np.ndarray) -> Tensor | np.ndarray:
+def checked_channels(audio: Tensor | np.ndarray) -> Tensor | np.ndarray:
     if not isinstance(audio, Tensor | np.ndarray):
         raise TypeError(f"audio must be a path, a tensor or an array, not {type(audio).__name__}")
     shape = list(audio.shape)
@@ -89,7 +89,7 @@ def _checked_channels(audio: Tensor | np.ndarray) -> Tensor | np.ndarray:
     return audio if len(shape) == 2 else audio[None]
 
 
-def _checked_rate(rate: object) -> int:
+def checked_rate(rate: object) -> int:
     if not isinstance(rate, numbers.Real) or not float(rate).is_integer():
         raise ValueError(f"samples need their sample_rate, a whole number of Hz, not {rate!r}")
     check_rate(whole := int(float(rate)))

@@ -7,7 +7,7 @@ import torch
 from torchepd import checkpoints
 from torchepd.detectors.base import Detector
 from torchepd.dsp.resample import resample
-from torchepd.io.audio import mix_down, read_audio
+from torchepd.io.audio import read_mono
 from torchepd.recognition.base import Recogniser
 
 __all__ = ["load", "recognise"]
@@ -38,8 +38,8 @@ def recognise(
     device = model.owners.device
     if detector is not None and not isinstance(detector, Detector):
         detector = checkpoints.load(detector).to(device)
-    channels, rate = read_audio(audio)
-    row = resample(torch.from_numpy(mix_down(channels)).to(device), rate, model.sample_rate)
+    samples, rate = read_mono(audio)
+    row = resample(torch.from_numpy(samples).to(device), rate, model.sample_rate)
     try:
         return model.recognise(row[None], detector=detector)[0]
     except ValueError as error:

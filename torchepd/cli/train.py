@@ -6,6 +6,7 @@ import logging
 import sys
 import warnings
 from importlib.util import find_spec
+from typing import Any
 
 from torchepd.cli import options
 
@@ -59,13 +60,14 @@ def run(args: argparse.Namespace) -> int:
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     snr = (min(args.snr), max(args.snr)) if args.snr else None
+    options: dict[str, Any] = vars(args) | {"snr": snr, "progress": sys.stderr.isatty()}
     # Lightning prints its progress to standard output, and advice meant for programmers.
     with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")
         try:
-            train(**vars(args) | {"snr": snr, "progress": sys.stderr.isatty()})
+            train(**options)
         except SystemExit as stop:  # how Lightning answers Ctrl-C and SIGTERM
             raise KeyboardInterrupt from stop
-    if rank_zero_only.rank == 0:
+    if getattr(rank_zero_only, "rank", 0) == 0:
         print(f"wrote {args.output}; use it with --detector {args.output}", file=sys.stderr)
     return 0

@@ -50,7 +50,7 @@ class Hybrid(Detector):
             hop=HOP,
             context=(frames // grid + 2) * grid * HOP,
             alignment=grid * HOP,
-            tile=800_000,
+            tile=1_200_000,
             min_silence=0.25,
         )
         self.stride = stride

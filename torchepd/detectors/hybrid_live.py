@@ -47,6 +47,7 @@ class HybridLive(Detector):
             hop=HOP,
             context=(frames // grid + 2) * grid * HOP,
             alignment=grid * HOP,
+            tile=800_000,
             min_speech=0.03,
             min_silence=0.15,
         )

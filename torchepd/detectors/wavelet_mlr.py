@@ -183,8 +183,9 @@ class WaveletMLR(Untrained):
         samples = self.checked_lengths(waveforms, lengths)
         if waveforms.numel() == 0:
             return samples.new_zeros(0, 2)
-        scores, spans = self._score_rows(waveforms.detach(), samples, True)
+        rows, spans = self._cleared(waveforms.detach(), samples)
         require_finite(spans * 0.0)
+        scores = self._score_rows(rows, samples)
         frames = self.frame_count(samples)
         speech = self.decide(scores, frames, self.threshold)[1]
         magnitude, least = self.peaks(scores, frames)

@@ -66,7 +66,7 @@ class WordHMM(Detector):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "single_word":  # so that a checkpoint keeps a change
-            self.__dict__["settings"] = self.settings | {name: value}
+            vars(self)["settings"] = vars(self)["settings"] | {name: value}
         super().__setattr__(name, value)
 
     def clean(self, waveforms: Tensor, lengths: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from torchepd.dsp.resample import resample
-from torchepd.io.audio import mix_down, read_audio
+from torchepd.io.audio import read_mono
 from torchepd.io.manifests import Entry, read_manifest
 from torchepd.metrics import merged
 
@@ -54,12 +54,7 @@ def labelled_entries(
 
 def read_trial(entry: Entry) -> Trial:
     """A row's audio: the channel that it names, or else all of them mixed."""
-    channels, rate = read_audio(entry.audio_filepath)
-    if not np.isfinite(channels).all():
-        raise ValueError(f"{entry.audio_filepath}: holds NaN or infinity")
-    channel = entry.extra.get("channel")
-    named = isinstance(channel, int) and 0 <= channel < len(channels)
-    audio = channels[channel] if named else mix_down(channels)
+    audio, rate = read_mono(entry.audio_filepath, entry.extra.get("channel"))
     return Trial(entry.id, audio, rate, entry.segments or [])
 
 

@@ -3,7 +3,7 @@
 A frame sees 512 to 528 frames to either side. An HMM that can move between all its states has
 forgotten anything further off, so the results are those of `hmm.posteriors`; but the graph has no
 loop that depends on the input, which ONNX and `torch.export` require, and long rows can be done in
-blocks. The arithmetic is on probabilities: keep a frame's emissions within about e^12 of each other.
+blocks. The arithmetic is on probabilities: keep a frame's emissions within e^12 of each other.
 """
 
 import torch

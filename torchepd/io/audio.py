@@ -28,6 +28,16 @@ def read_audio(path: str | os.PathLike[str]) -> tuple[np.ndarray, int]:
         return np.ascontiguousarray(np.concatenate([nothing, *audio.pieces()], 1)), audio.rate
 
 
+def read_mono(path: str | os.PathLike[str], channel: object = None) -> tuple[np.ndarray, int]:
+    """Finite `(time,)` samples and their rate: `channel` if the file has it, else the mix."""
+    channels, rate = read_audio(path)
+    if not np.isfinite(channels).all():
+        raise ValueError(f"{path}: holds NaN or infinity")
+    if isinstance(channel, int) and 0 <= channel < len(channels):
+        return channels[channel], rate
+    return mix_down(channels), rate
+
+
 def mix_down(channels: np.ndarray) -> np.ndarray:
     """`(channels, time)` to `(time,)`, safe for a dead or an opposite-phase channel."""
     if len(channels) == 1:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchepd import blocks
-from torchepd.api import _checked_channels, _checked_rate
+from torchepd.api import checked_channels, checked_rate
 from torchepd.checkpoints import load
 from torchepd.detectors.base import Detector, to_float
 from torchepd.dsp.resample import resample
@@ -43,7 +43,7 @@ def read(audio: Audio, sample_rate: int | None) -> Excerpt:
     if isinstance(audio, str | os.PathLike):
         name, place = Path(audio).name, os.fspath(audio)
         audio, sample_rate = read_audio(audio)
-    channels, rate = _checked_channels(audio), _checked_rate(sample_rate)
+    channels, rate = checked_channels(audio), checked_rate(sample_rate)
     if isinstance(channels, np.ndarray):
         channels = torch.from_numpy(np.array(channels, channels.dtype.newbyteorder("="), order="C"))
     channels = to_float(channels.detach().cpu(), torch.float32)

@@ -79,7 +79,7 @@ class HybridTask(lightning.LightningModule):
         bfloat16: bool = False,
     ) -> None:
         super().__init__()
-        self.detector, self.rate, self.bfloat16 = detector, rate, bfloat16
+        self.detector, self.rate, self.in_bfloat16 = detector, rate, bfloat16
         self.frames_only = frames_only
 
     def loss(self, batch: Scenes, sequences: bool = True) -> Tensor:
@@ -95,7 +95,7 @@ class HybridTask(lightning.LightningModule):
         every = detector.log_mel.hop // detector.hop
         features = detector.contrast(*(pad(x[:, ::every], beyond) for x in batch[:2]))
         lengths = torch.full((rows,), frames * detector.hop, device=features.device)
-        with torch.autocast(features.device.type, torch.bfloat16, enabled=self.bfloat16):
+        with torch.autocast(features.device.type, torch.bfloat16, enabled=self.in_bfloat16):
             scores = detector.emit(features, lengths).float()
         targets, weights = batch.labels.float(), frame_weights(batch.labels, live)
         by_frame = binary_cross_entropy_with_logits(scores[..., 0], targets, weights)

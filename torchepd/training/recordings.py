@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchepd.dsp.resample import resample
-from torchepd.io.audio import mix_down, read_audio
+from torchepd.io.audio import read_mono
 from torchepd.io.manifests import Entry, read_manifest
 
 
@@ -42,12 +42,9 @@ def load_recordings(
 
 
 def _load(entry: Entry, sample_rate: int) -> Recording:
-    channels, rate = read_audio(entry.audio_filepath)
-    if channels.size == 0:
+    audio, rate = read_mono(entry.audio_filepath, entry.extra.get("channel"))
+    if audio.size == 0:
         raise ValueError(f"{entry.audio_filepath}: holds no samples")
-    if not np.isfinite(channels).all():
-        raise ValueError(f"{entry.audio_filepath}: holds NaN or infinity")
-    audio = mix_down(channels)
     if rate != sample_rate:
         audio = resample(torch.from_numpy(audio), rate, sample_rate).numpy()
     return Recording(entry.id, audio, entry.segments, dict(entry.extra))

@@ -109,7 +109,8 @@ class _Supply(IterableDataset[Scenes]):
             # Speech stays speech only nearby; any other sound may move far along frequency.
             reach = 2 if spoken else 12
             if rng.random() < 0.6:
-                moved = np.arange(BANDS) + np.linspace(*rng.integers(-reach, reach + 1, 2), BANDS)
+                lowest, highest = rng.integers(-reach, reach + 1, 2)
+                moved = np.arange(BANDS) + np.linspace(lowest, highest, BANDS)
                 row.copy_(row @ _interpolation(moved))
         knots = torch.from_numpy(rng.normal(0, 0.5, (len(rows), 1, 8))).float()
         colour = torch.nn.functional.interpolate(knots, BANDS, mode="linear")

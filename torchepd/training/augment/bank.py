@@ -47,7 +47,9 @@ class Banks:
 
     def _room(self, rng: Generator) -> np.ndarray:
         if self.responses and rng.random() < 0.4:
-            tail = acoustics.recorded_tail(rng, self.responses[rng.integers(len(self.responses))])
+            tail = acoustics.recorded_tail(
+                rng, self.responses[int(rng.integers(len(self.responses)))]
+            )
         else:
             tail = acoustics.simulated_tail(rng)
         return np.fft.rfft(tail / (np.linalg.norm(tail) + 1e-12), self.fft_size)
