@@ -51,7 +51,7 @@ def outcomes(
     recogniser: WholeWord, words: Words, trials: Sequence[Trial], cutters: Mapping[str, Cutter]
 ) -> dict[str, Tensor]:
     """Which words are recognised once each of `cutters` has said where they are."""
-    heard = defaultdict(list)
+    heard: dict[str, list[str | None]] = defaultdict(list)
     for waveforms, lengths, labels in spoken.batches(trials):
         densities = recogniser.log_densities(waveforms, lengths)
         for name, cut in cutters.items():

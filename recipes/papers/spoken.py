@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from torchepd.training.recordings import Recording
 
 BATCH = 32
 SOURCE = "commands"
-QUIET = {"accelerator": "cpu", "enable_progress_bar": False}
+QUIET: dict[str, Any] = {"accelerator": "cpu", "enable_progress_bar": False}
 
 
 class Words(NamedTuple):

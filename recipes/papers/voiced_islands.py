@@ -77,8 +77,8 @@ def phone_tables(
     }
     numbers = [phone_number(name) for entry in entries for _, _, name in entry.extra["phones"]]
     tables = []
-    for title, kind in KINDS.items():
-        own = torch.tensor([n is not None and PHONES[n] in kind for n in numbers])
+    for title, members in KINDS.items():
+        own = torch.tensor([n is not None and PHONES[n] in members for n in numbers])
         paper = [["paper", *map(str, PAPER_PHONES[title])]] if title in PAPER_PHONES else []
         ours = [[label, *(share(m[own]) for m in found)] for label, found in marked.items()]
         tables.append(Table([title, *conditions], paper + ours))

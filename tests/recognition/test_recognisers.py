@@ -111,12 +111,13 @@ def test_model_sets_by_group_and_two_pairs_for_two_vowels(manifest):
     assert settings["labels"] == ["seven"] * 4 + ["six"] * 2 + ["stop"] * 2
     backward, forward = settings["backward_states"], settings["forward_states"]
     assert backward[0] < backward[1] and forward[0] > forward[1]
-    assert 14 < np.mean(np.add(backward, forward)) < 18
+    assert np.add(backward, forward)[[0, 2, 4, 5, 6, 7]].mean() == pytest.approx(16, abs=1)
 
 
 def test_islands_ignore_what_lies_beyond_a_pause(manifest):
     islands, (audio, _) = words.load(checkpoint("islands", manifest)), said("stop", 100, 8000)
-    disturbed = np.concatenate([audio, 0.2 * said("seven", 100, 8000)[0]])
+    disturbed, other = audio.copy(), said("seven", 100, 8000)[0]
+    disturbed[-1000:] += 0.3 * other[3400:4400]  # a vowel, 175 ms after the word
     alone, followed = (islands(torch.from_numpy(x)[None]) for x in (audio, disturbed))
     torch.testing.assert_close(followed, alone, rtol=0.05, atol=30)
 

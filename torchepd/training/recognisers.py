@@ -29,11 +29,11 @@ Key = tuple[str, str]  # a word and a speaker group
 
 
 class Lesson(NamedTuple):
-    """Model `index` of `bank` is to learn from `sequences`, each `(frames, 39)`."""
+    """Model `number` of `bank` is to learn from `sequences`, each `(frames, 39)`."""
 
     name: str
     bank: ModelBank
-    index: int
+    number: int
     sequences: list[Tensor]
 
 
@@ -41,10 +41,10 @@ class WordTraining(BaumWelchTask):
     """Trains each model on its own sequences, and hands it to its bank after each round."""
 
     def __init__(self, recogniser: Recogniser, lessons: Sequence[Lesson], skip: int) -> None:
-        models = [lesson.bank.untrained(lesson.index, skip) for lesson in lessons]
+        models = [lesson.bank.untrained(lesson.number, skip) for lesson in lessons]
         super().__init__(recogniser, models, fresh=True, variance_floor=VARIANCE_FLOOR)
         self.models = torch.nn.ModuleList(models)
-        self.places = [(lesson.bank, lesson.index) for lesson in lessons]
+        self.places = [(lesson.bank, lesson.number) for lesson in lessons]
 
     def observe(self, batch: Any) -> Sequence[Observation | None]:
         return batch
@@ -186,7 +186,7 @@ def _mean_frames(sequences: list[Tensor]) -> float:
 
 def _observations(lesson: Lesson, skip: int) -> list[Observation]:
     """Batches of the sequences that can reach the last state, spread evenly over the states."""
-    states = lesson.bank.sizes[lesson.index]
+    states = lesson.bank.sizes[lesson.number]
     least = 1 + math.ceil((states - 1) / (1 + skip))
     usable = sorted((s for s in lesson.sequences if len(s) >= least), key=len)
     if not usable:
