@@ -207,7 +207,8 @@ class Detector(Model):
         """Float rows with zero padding; and `(batch, 1)` spans, 0 if constant, NaN if broken."""
         rows = to_float(rows, self.anchor.dtype)
         within = inside(rows, lengths)
-        own = torch.where(within, rows, rows[:, :1]).detach()
+        first = torch.where(within[:, :1], rows[:, :1], 0.0)  # an empty row has only padding
+        own = torch.where(within, rows, first).detach()
         spans = own.amax(1, keepdim=True) - own.amin(1, keepdim=True)
         return torch.where(within, rows, 0.0), spans
 
