@@ -1,10 +1,9 @@
-"""Train `hybrid` and `hybrid-live`. They learn side by side, as scenes are dear to compose."""
+"""Train `hybrid` or `hybrid-live` from scratch. Run it again to resume."""
 
 import argparse
 from pathlib import Path
 
 import lightning
-from torch import Tensor
 
 from recipes import corpus
 from recipes.relabel import with_fricatives
@@ -15,27 +14,18 @@ from torchepd.detectors.neural.front_end import SAMPLE_RATE
 from torchepd.training.fit import fit
 from torchepd.training.hybrid import FROM_SCRATCH_RATE, HybridTask
 from torchepd.training.recordings import load_recordings
-from torchepd.training.scenes import SceneData, Scenes
+from torchepd.training.scenes import SceneData
 
-STEPS = 18_000
+DETECTORS: dict[str, type[Hybrid | HybridLive]] = {"hybrid": Hybrid, "hybrid-live": HybridLive}
+STEPS = {"hybrid": 18_000, "hybrid-live": 14_000}
 SEED = 0
-
-
-class SideBySide(HybridTask):
-    """Both hybrids on each batch."""
-
-    def __init__(self) -> None:
-        super().__init__(Hybrid(), rate=FROM_SCRATCH_RATE, frames_only=0.4, bfloat16=True)
-        self.live = HybridTask(HybridLive(), bfloat16=True)
-
-    def loss(self, batch: Scenes, sequences: bool = True) -> Tensor:
-        return super().loss(batch, sequences) + self.live.loss(batch, sequences)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=STEPS)
-    parser.add_argument("--run-dir", type=Path, default=Path("runs/hybrid"), help="to resume from")
+    parser.add_argument("name", nargs="?", choices=DETECTORS, default="hybrid")
+    parser.add_argument("--steps", type=int)
+    parser.add_argument("--runs", type=Path, default=Path("runs"), help="keeps the state to resume")
     parser.add_argument("--output", type=Path, default=checkpoints.WEIGHTS)
     args = parser.parse_args()
 
@@ -52,11 +42,11 @@ def main() -> None:
         seed=SEED,
     )
     lightning.seed_everything(SEED)
-    task = SideBySide()
-    fit(task, data, steps=args.steps, seed=SEED, run_dir=args.run_dir, resume=True)
-    for detector in (task.detector, task.live.detector):
-        name = checkpoints.method_of(detector)
-        checkpoints.save(detector, args.output / f"{name}.safetensors", credits=corpus.CREDITS)
+    detector = DETECTORS[args.name]()
+    task = HybridTask(detector, rate=FROM_SCRATCH_RATE, frames_only=0.4, bfloat16=True)
+    steps = args.steps or STEPS[args.name]
+    fit(task, data, steps=steps, seed=SEED, run_dir=args.runs / args.name, resume=True)
+    checkpoints.save(detector, args.output / f"{args.name}.safetensors", credits=corpus.CREDITS)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,8 @@ class HybridLive(Detector):
     """`Hybrid` with a running mean, causal convolutions and fixed-lag smoothing.
 
     Args:
-        stride: 10 ms frames that the network takes, and scores, at each step.
+        stride: 10 ms frames that the network scores at each step.
+        spectra: spectra that it takes at each step; a divisor of `stride`.
         width: channels of each layer.
         layers: taps and dilation of each layer.
         delay: steps that the network has heard past the frames that it scores.
@@ -33,12 +34,13 @@ class HybridLive(Detector):
         self,
         *,
         stride: int = 2,
-        width: int = 64,
+        spectra: int = 1,
+        width: int = 48,
         layers: Sequence[Sequence[int]] = LAYERS,
         delay: int = 3,
         lag: int = 1,
     ) -> None:
-        contrast = Contrast(stride, doublings=10, decay=0.984)
+        contrast = Contrast(spectra, doublings=10, decay=0.984)
         network = Network(contrast.width, width, layers, stride * SCORES, causal=True)
         frames = (2**contrast.doublings + network.reach + 2) * stride + windowed.MEMORY
         grid = windowed.CHUNK * stride
@@ -52,16 +54,16 @@ class HybridLive(Detector):
             min_silence=0.15,
         )
         self.stride, self.delay, self.lag = stride, delay, lag
-        self.log_mel = LogMel()
+        self.log_mel = LogMel(HOP * stride // spectra)
         self.contrast = contrast
         self.network = network
         self.durations = Durations()
-        self.look_ahead = (stride - 1 + delay * stride + lag) * HOP + self.log_mel.overhang
+        self.look_ahead = (stride - 1 + delay * stride + lag) * HOP + self.log_mel.beyond
 
     def features(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
         """The network's input, `(batch, steps + delay, any)`; zero past a row's end."""
         steps = step_count(waveforms, self.stride * self.hop) + self.delay
-        bands, heard = self.log_mel(waveforms, lengths, steps * self.stride)
+        bands, heard = self.log_mel(waveforms, lengths, steps * self.contrast.stride)
         return self.contrast(bands, heard)
 
     def emit(self, features: Tensor, lengths: Tensor) -> Tensor:

@@ -41,6 +41,7 @@ class HybridCore(nn.Module):
     def _take_front_end(self, detector: HybridLive) -> None:
         mel, stem = detector.log_mel, detector.network.stem.weight.T
         self.size, self.overhang, self.first_bins = mel.size, mel.overhang, mel.first_bins
+        self.spectra, self.spacing, self.beyond = detector.contrast.stride, mel.hop, mel.beyond
         self.window = mel.window.clone()
         self.blocks = [block.clone() for block in (mel.low, mel.middle, mel.high)]
         tall = [
@@ -52,7 +53,7 @@ class HybridCore(nn.Module):
         self.faint = stem.new_tensor(1e-20)
         self.tiny = stem.new_tensor(1e-30)
         outline = detector.contrast.outline
-        rise, shape, flags = stem.split([self.stride * self.bands, outline.shape[1], self.stride])
+        rise, shape, flags = stem.split([self.spectra * self.bands, outline.shape[1], self.spectra])
         self.of_rise = (rise / 3).contiguous()
         self.of_mean = outline @ shape
         self.of_flags = flags.contiguous()
@@ -119,14 +120,14 @@ class HybridCore(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         step = self.stride * self.hop
         received = before + samples.shape[1]
-        first = max(before - self.overhang, 0) // step
-        stop = max(received - self.overhang, 0) // step
+        first = max(before - self.beyond, 0) // step
+        stop = max(received - self.beyond, 0) // step
         pending = torch.cat([state[0], samples], 1)
         end = self.never
         if last:
             end = received
             stop = (received + self.lag * self.hop + step - 1) // step + self.delay
-            pending = nn.functional.pad(pending, [0, stop * step + self.overhang - received])
+            pending = nn.functional.pad(pending, [0, stop * step + self.beyond - received])
 
         totals: list[Tensor] = []
         while first < stop:
@@ -152,16 +153,18 @@ class HybridCore(nn.Module):
     ) -> Tensor:
         """`LogMel`, `Contrast` and the first layer: `(steps * batch, width)`."""
         batch = pending.shape[0]
-        shape = [steps, batch, self.stride, self.size]
-        frames = pending.as_strided(shape, [self.stride * self.hop, pending.stride(0), self.hop, 1])
+        shape = [steps, batch, self.spectra, self.size]
+        frames = pending.as_strided(
+            shape, [self.stride * self.hop, pending.stride(0), self.spacing, 1]
+        )
         power, offsets = self._spectra(frames)
-        power = power.view(steps, batch, self.stride, self.bands)
+        power = power.view(steps, batch, self.spectra, self.bands)
         total = power.sum(3, keepdim=True)
         heard = torch.add(self.faint, offsets, alpha=1e-11).view_as(total).lt_(total)
         start = first * self.stride * self.hop - self.overhang
         if start < 0 or end < self.never:
-            starts = torch.arange(steps * self.stride, device=heard.device) * self.hop + start
-            heard *= ((starts >= 0) & (starts + self.size <= end)).view(steps, 1, self.stride, 1)
+            starts = torch.arange(steps * self.spectra, device=heard.device) * self.spacing + start
+            heard *= ((starts >= 0) & (starts + self.size <= end)).view(steps, 1, self.spectra, 1)
         bands = power.add_(total, alpha=1e-7).add_(self.tiny).log_().mul_(heard)
 
         sums = torch.cat([bands, heard], 3).sum(2)
@@ -172,7 +175,7 @@ class HybridCore(nn.Module):
         levels, counts = sums.split_with_sizes([self.bands, 1], 2)
         mean = levels / counts.clamp_min(1e-3)
         rise = bands.sub_(mean.unsqueeze(2)).mul_(heard).clamp_(-15.0, 15.0)
-        flags = heard.view(-1, self.stride)
+        flags = heard.view(-1, self.spectra)
         hidden = torch.mm(rise.view(steps * batch, -1), self.of_rise).addmm_(flags, self.of_flags)
         outline = mean.view(-1, self.bands).mul_(flags.amax(1, keepdim=True))
         return hidden.addmm_(outline, self.of_mean)
@@ -184,7 +187,7 @@ class HybridCore(nn.Module):
         powers: list[Tensor] = []
         offsets: list[Tensor] = []
         for step in frames.unbind(0):
-            for tile in step.split(self.tile // self.stride):
+            for tile in step.split(self.tile // self.spectra):
                 power, offset = self._spectra_of_tile(tile)
                 powers.append(power)
                 offsets.append(offset.clone())  # lets the next tile have the same memory

@@ -85,13 +85,8 @@ class HybridTask(lightning.LightningModule):
     def loss(self, batch: Scenes, sequences: bool = True) -> Tensor:
         """The frame loss and, if `sequences`, the losses that pass through the HMM."""
         detector, (rows, frames) = self.detector, batch.labels.shape
-        live = isinstance(detector, HybridLive)
-        beyond = [
-            0,
-            0,
-            0,
-            detector.delay * detector.stride if isinstance(detector, HybridLive) else 0,
-        ]
+        delay = detector.delay if isinstance(detector, HybridLive) else 0
+        live, beyond = isinstance(detector, HybridLive), [0, 0, 0, delay * detector.contrast.stride]
         every = detector.log_mel.hop // detector.hop
         features = detector.contrast(*(pad(x[:, ::every], beyond) for x in batch[:2]))
         lengths = torch.full((rows,), frames * detector.hop, device=features.device)

@@ -30,6 +30,7 @@ class LogMel(nn.Module):
         from torchaudio.functional import melscale_fbanks
 
         self.hop, self.size, self.overhang = hop, WINDOW, (WINDOW - HOP) // 2
+        self.beyond = self.size - self.overhang - hop  # samples that a window takes past its hop
         # The window leaks DC into two bins only, and the lowest band starts above them.
         bank = melscale_fbanks(WINDOW // 2 + 1, 50.0, 7700.0, BANDS, SAMPLE_RATE)
         bank = (bank / bank.sum(0).sqrt()).repeat_interleave(2, 0)  # real and imaginary parts
@@ -46,7 +47,7 @@ class LogMel(nn.Module):
 
     def forward(self, waveforms: Tensor, lengths: Tensor, frames: int) -> tuple[Tensor, Tensor]:
         """`bands` of the first `frames` frames; those that cross a row's edge are not heard."""
-        after = (frames - 1) * self.hop + self.size - self.overhang - waveforms.shape[1]
+        after = frames * self.hop + self.beyond - waveforms.shape[1]
         padded = pad(waveforms, [self.overhang, after])
         starts = torch.arange(frames, device=waveforms.device) * self.hop - self.overhang
         inside = (starts >= 0) & (starts + self.size <= lengths.unsqueeze(1))
