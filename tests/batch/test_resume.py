@@ -121,3 +121,20 @@ def test_json_lines_resume_from_themselves(tmp_path, clips, opened):
 def test_two_runs_cannot_share_an_output(tmp_path, clips):
     with journal.Journal(tmp_path / "out.progress", "", resume=False):
         assert in_child(lambda: None, "detect", clips, "-o", tmp_path / "out") == 2
+
+
+def test_resuming_with_other_inputs_loses_no_rows(tmp_path, capsys):
+    old, new = write(tmp_path / "old/a.wav"), write(tmp_path / "new/b.wav")
+    output = tmp_path / "out.jsonl"
+
+    def resumed(*inputs):
+        status = torchepd("detect", *inputs, "-o", output, "--resume")
+        return status, [row["id"] for row in rows(output.read_text())]
+
+    assert resumed(old) == (0, ["a"])
+    assert resumed(new) == (2, ["a"])
+    assert f"has a row for {old}" in capsys.readouterr().err
+    (tmp_path / "link").symlink_to(old.parent)
+    assert resumed(tmp_path / "link", new) == (0, ["a", "b"])
+    old.unlink()
+    assert resumed(new) == (0, ["b"])

@@ -177,3 +177,23 @@ def test_help_imports_nothing_heavy():
 def test_list_names_every_detector(capsys):
     assert main(["list"]) == 0
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == list(METHODS)
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "text"),
+    [
+        ("audacity", "a.txt", "hello seven\n"),
+        ("audacity", "a.txt", "0.5\t1\thello\n"),
+        ("textgrid", "a.TextGrid", 'File type\nsize = 1\nitem []:\nname = "words"\n'),
+        ("kaldi", "text", "a hello seven\n"),
+        ("kaldi", "utt2spk", "a anna\n"),
+    ],
+)
+def test_a_folder_loses_earlier_output_but_no_transcript(tmp_path, capsys, name, file, text):
+    write(tmp_path / "a.wav"), write(tmp_path / "quiet.wav", np.zeros(8000))
+    words = ["detect", tmp_path, "--format", name, "-o", tmp_path]
+    assert torchepd(*words) == torchepd(*words, "--pad", 0.1) == 0
+    (tmp_path / file).write_text(text)
+    assert torchepd(*words) == 2
+    assert f"{file}: would be replaced" in capsys.readouterr().err
+    assert (tmp_path / file).read_text() == text

@@ -5,7 +5,6 @@ import os
 import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from pathlib import Path
 
 from torchepd.batch.inputs import Inputs
@@ -13,7 +12,7 @@ from torchepd.batch.jobs import Job, Outcome, excerpts, tracks
 from torchepd.batch.report import print_bytes
 from torchepd.batch.run import PROGRESS, Finished, Run
 from torchepd.io import names, writers
-from torchepd.io.entries import Collector
+from torchepd.io.entries import Collector, Entry
 from torchepd.io.excerpts import CONTAINERS, writable_suffix
 from torchepd.io.formats import kaldi
 from torchepd.io.formats.labels import Labels, json_line
@@ -97,9 +96,10 @@ def _write_file(
     if names.is_audio_name(output.name):
         raise ValueError(f"{output}: is named like audio, but would hold labels")
     output = output.resolve()
+    journal = output.with_name(output.name + PROGRESS)
     readable = run.resume and form is writers.FORMATS["jsonl"] and output.is_file()
-    known = _already_in(output, jobs) if readable else None
-    with run.over(jobs, output.with_name(output.name + PROGRESS), known) as finished:
+    known = _already_in(output, jobs) if readable and not journal.exists() else None
+    with run.over(jobs, journal, known) as finished:
         for labels in _unless_empty(_labels(finished)):
             writers.write_file(output, form, labels)
 
@@ -110,9 +110,11 @@ def _write_folder(
     _require_folder(output)
     if form.own_file:
         files = [output / f"{job.id}{form.suffix}" for job in jobs if not job.error]
-        _refuse_overwriting(inputs, jobs, _at_stake(files, run))
+        _refuse_overwriting(inputs, jobs, files := list(_at_stake(files, run)))
+        _refuse_foreign(files, form)
     else:
         _refuse_overwriting(inputs, jobs, [output / name for name in kaldi.FILES])
+        _refuse_foreign([output / "text", output / "utt2spk"], form)
         cause = "Kaldi would take this path for a command, or for two lines"
         jobs = [
             j if j.error or kaldi.can_list(j.path) else j._replace(error=f"{j.path}: {cause}")
@@ -125,17 +127,33 @@ def _write_folder(
 
 def _already_in(output: Path, jobs: list[Job]) -> dict[str, Outcome]:
     """The outcomes that JSON Lines written earlier hold, for files that have not changed since."""
-    written, known = output.stat().st_mtime_ns, {}
-    with suppress(ValueError):
+    try:
         entries = collect(output, Collector(output.parent, on_error=lambda message: None))
-        rows = {(e.id, str(e.audio_filepath), e.extra.get("channel")): e for e in entries}
-        for job in jobs:
-            row = rows.get((job.id, job.path, job.channel))
-            if row and row.duration and row.segments is not None and job.stamp[1] <= written:
-                frames, rate = row.duration.as_integer_ratio()  # gives back the very same float
-                segments = [Segment(start, end, 1.0) for start, end in row.segments]
-                known[job.id] = Outcome([segments], rate, frames)
+    except ValueError:
+        return {}
+    _refuse_dropping(output, entries, jobs)
+    written, known = output.stat().st_mtime_ns, {}
+    rows = {(e.id, str(e.audio_filepath), str(e.extra.get("channel"))): e for e in entries}
+    for job in jobs:
+        row = rows.get((job.id, job.path, str(job.channel)))
+        if row and row.duration and row.segments is not None and job.stamp[1] <= written:
+            frames, rate = row.duration.as_integer_ratio()  # gives back the very same float
+            segments = [Segment(start, end, 1.0) for start, end in row.segments]
+            known[job.id] = Outcome([segments], rate, frames)
     return known
+
+
+def _refuse_dropping(output: Path, entries: list[Entry], jobs: list[Job]) -> None:
+    """Resuming must not cost the rows of recordings that are still there."""
+    paths = {job.path for job in jobs}
+    others = [entry.audio_filepath for entry in entries if str(entry.audio_filepath) not in paths]
+    reached = {None, *map(_identity, paths)} if others else set()
+    for path in others:
+        if _identity(path) not in reached:
+            raise ValueError(
+                f"{output}: has a row for {path}, which is not among the inputs; name the earlier "
+                "inputs too, or leave out --resume to replace the file"
+            )
 
 
 def _targets(jobs: list[Job], folders: list[str], output: Path) -> list[Path]:
@@ -167,6 +185,15 @@ def _refuse_overwriting(inputs: Inputs, jobs: list[Job], targets: Iterable[Path]
     for source in [*inputs.lists, *(job.path for job in jobs)] if existing else ():
         if clash := existing.get(_identity(source) or (0, 0)):
             raise ValueError(f"{clash}: is an input, and inputs are never overwritten")
+
+
+def _refuse_foreign(files: Iterable[Path], form: writers.Format) -> None:
+    """A folder's files were not named one by one, and may be transcripts or hand-made labels."""
+    for path in files:
+        if path.is_file() and not re.fullmatch(form.written, path.read_bytes()):
+            raise ValueError(
+                f"{path}: would be replaced, but torchepd did not write it; choose another folder"
+            )
 
 
 def _identity(path: str | Path) -> tuple[int, int] | None:

@@ -49,7 +49,7 @@ class Run:
         """Yield the jobs that succeed, in order, to a block that writes the output.
 
         Args:
-            known: outcomes by id, from a finished output; a journal overrules them.
+            known: outcomes by id, from a finished output that has no journal.
         """
         if self.resume and journal_path is None:
             raise ValueError("--resume needs -o with a file or a folder to continue")
@@ -61,7 +61,6 @@ class Run:
                 journal = stack.enter_context(Journal(journal_path, settings, resume=self.resume))
                 if journal.was_there and not self.resume:
                     report.say("starting again; --resume would have continued the earlier run")
-                known = None if journal.was_there else known
                 if known:
                     report.say(
                         f"keeping {len(known):,} rows, whichever options they were made with"

@@ -18,6 +18,7 @@ class Format(NamedTuple):
         render: a recording's text. None for Kaldi, whose files each cover all recordings.
         safe_id: makes an id fit the format.
         own_file: whether each recording gets a file of its own, named by id and `suffix`.
+        written: for a folder, the pattern of files that an earlier run wrote, and not a person.
     """
 
     render: Callable[[Labels], str] | None
@@ -25,15 +26,20 @@ class Format(NamedTuple):
     safe_id: Callable[[str], str] = names.printable
     header: str = ""
     own_file: bool = False
+    written: bytes = b""
 
 
 FORMATS = {
     "jsonl": Format(jsonl.render, ".jsonl"),
     "csv": Format(table.render, ".csv", header=table.HEADER),
     "rttm": Format(rttm.render, ".rttm", names.one_word),
-    "audacity": Format(audacity.render, ".txt", names.inside_folder, own_file=True),
-    "textgrid": Format(textgrid.render, ".TextGrid", names.inside_folder, own_file=True),
-    "kaldi": Format(None, safe_id=names.one_word),
+    "audacity": Format(
+        audacity.render, ".txt", names.inside_folder, own_file=True, written=audacity.WRITTEN
+    ),
+    "textgrid": Format(
+        textgrid.render, ".TextGrid", names.inside_folder, own_file=True, written=textgrid.WRITTEN
+    ),
+    "kaldi": Format(None, safe_id=names.one_word, written=kaldi.WRITTEN),
     "lhotse": Format(lhotse.render),
     "nemo": Format(nemo.render),
 }

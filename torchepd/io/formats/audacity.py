@@ -7,6 +7,8 @@ from torchepd.io.entries import Collector, means_speech
 from torchepd.io.formats.labels import Labels
 from torchepd.io.text import format_seconds, is_time, numbered_lines
 
+WRITTEN = rb"(?:[\d.]+\t[\d.]+\tspeech\n)*"
+
 
 def render(labels: Labels) -> str:
     """A line for each segment."""

@@ -9,6 +9,7 @@ from torchepd.io.formats.labels import Labels
 from torchepd.io.text import format_seconds, numbered_lines, read_text, to_seconds
 
 FILES = ("wav.scp", "reco2dur", "segments", "utt2spk", "spk2utt", "text")
+WRITTEN = rb"(?:(\S+)(?: \1)?\n)*"  # `text` without words, and `utt2spk` without speakers
 
 
 def can_list(path: str) -> bool:

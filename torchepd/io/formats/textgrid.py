@@ -10,6 +10,8 @@ from torchepd.io.text import format_seconds, to_seconds
 
 # Praat reads only quoted text and free-standing numbers; all else is commentary.
 _TOKEN = re.compile(r'"((?:[^"]|"")*)"|![^\n]*|\[[^\]\n]*\]|(?<![^\s=])([-+]?[\d.][^\s]*)')
+# One tier of ours, without the space that Praat puts at the end of each line.
+WRITTEN = rb'(?s)(?:File type.*\nsize = 1\nitem \[\]:\n.*name = "speech"\n.*)?'
 
 
 def render(labels: Labels) -> str:
