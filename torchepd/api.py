@@ -84,8 +84,6 @@ def checked_channels(audio: Tensor | np.ndarray) -> Tensor | np.ndarray:
         raise ValueError(f"audio must be (channels, time), but {shape} looks like its transpose")
     if isinstance(audio, np.ndarray) and audio.dtype.kind not in "fiu":
         raise ValueError(f"audio must be real floating point or integer PCM, not {audio.dtype}")
-    if str(audio.dtype).endswith("int64"):  # mostly narrower PCM by accident, which would be mute
-        raise ValueError("64-bit integers are no PCM; convert them to int16, int32 or float")
     return audio if len(shape) == 2 else audio[None]
 
 

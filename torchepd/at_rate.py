@@ -7,6 +7,7 @@ from torchepd.detectors.base import Detection, Detector, to_float
 from torchepd.dsp.padding import fill_padding
 from torchepd.dsp.precision import beyond_autocast
 from torchepd.dsp.resample import Resample
+from torchepd.io.audio import check_rate
 
 
 class AtRate(nn.Module):
@@ -18,6 +19,7 @@ class AtRate(nn.Module):
 
     def __init__(self, detector: Detector, sample_rate: int) -> None:
         super().__init__()
+        check_rate(sample_rate)
         self.detector = detector
         self.resample = Resample(sample_rate, detector.sample_rate).to(detector.anchor.device)
         self.sample_rate = int(sample_rate)

@@ -99,6 +99,9 @@ class _Cutter(nn.Module):
         channels = waveforms.flatten(1, -2)
         if channels.shape[1] == 1 or channels.shape[0] == 0:
             return channels.select(1, 0)
+        if channels.shape[1] > max(channels.shape[2], 8) and channels.shape[2] > 0:
+            shape = list(waveforms.shape[1:])
+            raise ValueError(f"audio must be (..., time), but {shape} looks like its transpose")
         sizes: list[int] = self.finder.detector.checked_lengths(
             channels.select(1, 0), lengths
         ).tolist()

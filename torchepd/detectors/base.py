@@ -30,6 +30,8 @@ def to_float(pcm: Tensor, dtype: torch.dtype) -> Tensor:
         return pcm.to(dtype)
     if pcm.is_complex() or pcm.dtype == torch.bool:
         raise ValueError("audio must be real floating point or integer PCM")
+    if pcm.element_size() == 8:  # mostly narrower PCM by accident, which would be mute
+        raise ValueError("64-bit integers are no PCM; convert them to int16, int32 or float")
     scaled = pcm.to(dtype) / 2.0 ** (8 * pcm.element_size() - 1)
     return scaled if pcm.is_signed() else scaled - 1.0
 

@@ -9,6 +9,7 @@ from torchepd.detectors.discrete_hmm import DiscreteHMM
 from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.dsp.padding import on_host
 from torchepd.dsp.resample import Resample
+from torchepd.io.audio import check_rate
 from torchepd.streaming.discrete_core import DiscreteCore
 from torchepd.streaming.hybrid_core import HybridCore
 
@@ -29,6 +30,7 @@ class Step(nn.Module):
 
     def __init__(self, detector: Detector, sample_rate: int) -> None:
         super().__init__()
+        check_rate(sample_rate)
         self.core = _core_of(detector)
         self.resample = Resample(sample_rate, detector.sample_rate).to(detector.anchor)
         self.resampling = sample_rate != detector.sample_rate
