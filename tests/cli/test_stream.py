@@ -76,3 +76,11 @@ def test_events_are_printed_while_the_input_is_still_open():
         assert json.loads(first) == expected(PCM)[0]
         assert process.stderr.read() == b""
     assert process.returncode == 0
+
+
+@pytest.mark.parametrize(
+    "header", [b"ID3\x04", b"FORM", b"\x1aE\xdf\xa3"], ids=["mp3", "aiff", "webm"]
+)
+def test_encoded_audio_is_not_taken_for_samples(run, header):
+    status, events, message = run(header + PCM.tobytes(), "--detector", "discrete-hmm")
+    assert (status, events) == (1, []) and "not raw PCM" in message

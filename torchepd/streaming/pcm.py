@@ -5,6 +5,8 @@ from io import BufferedIOBase
 
 import numpy as np
 
+_HEADERS = (b"RIFF", b"RF64", b"FORM", b"fLaC", b"OggS", b"ID3", b"NIST_1A", b"\x1aE\xdf\xa3")
+
 
 def read_chunks(source: BufferedIOBase, dtype: str, channels: int) -> Iterator[np.ndarray]:
     """`(channels, time)` for whatever each read brings; it never waits for a buffer to fill.
@@ -14,7 +16,7 @@ def read_chunks(source: BufferedIOBase, dtype: str, channels: int) -> Iterator[n
     """
     frame = np.dtype(dtype).itemsize * channels
     data = source.read(12)
-    if data[:4] in (b"RIFF", b"fLaC", b"OggS") or data[4:8] == b"ftyp":
+    if data.startswith(_HEADERS) or data[4:8] == b"ftyp":
         raise ValueError(
             "the input is an audio file, not raw PCM; use `torchepd detect`, or decode it first"
         )
