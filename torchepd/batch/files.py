@@ -1,6 +1,5 @@
 """`detect_files`, and the choice of where its chunks run."""
 
-import copy
 import os
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
@@ -13,11 +12,11 @@ from torchepd.batch.engine import Engine
 from torchepd.batch.inputs import Inputs
 from torchepd.batch.jobs import Outcome, chunked, tracks
 from torchepd.batch.pools import Chunks, run_locally
-from torchepd.checkpoints import OPTIONS, load
+from torchepd.configure import configured
 from torchepd.detectors import DEFAULT
 from torchepd.detectors.base import Detector
 from torchepd.devices import choose_device
-from torchepd.segments import Segment, check_options
+from torchepd.segments import Segment
 
 Source = str | os.PathLike[str]
 Runner = Callable[[Chunks], Generator[list[Outcome], None, None]]
@@ -70,12 +69,7 @@ def detect_files(
         raise ValueError(f'channel must be "mix", "each" or an index from 0, not {channel!r}')
     if workers is not None and workers < 0:
         raise ValueError(f"workers must be 0 or more, not {workers}")
-    model = copy.deepcopy(detector).eval() if isinstance(detector, Detector) else load(detector)
-    given = (threshold, min_speech, min_silence, pad, max_speech)
-    for name, value in zip(OPTIONS, given, strict=True):
-        if value is not None:
-            setattr(model, name, value)
-    check_options(*(getattr(model, name) for name in OPTIONS))
+    model = configured(detector, threshold, min_speech, min_silence, pad, max_speech)
     sources = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
     return _results(sources, channel, runner(model, device=str(device), workers=workers, ray=ray))
 

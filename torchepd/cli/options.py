@@ -60,13 +60,11 @@ def segment_options(args: argparse.Namespace) -> dict[str, float]:
 
 def load_detector(args: argparse.Namespace) -> "Detector":
     """`--detector` on `--device`, with the segment options as its defaults."""
-    from torchepd.checkpoints import load
+    from torchepd.configure import configured
     from torchepd.devices import choose_device
 
-    detector = load(args.detector).to(choose_device(getattr(args, "device", "cpu")))
-    for name, value in segment_options(args).items():
-        setattr(detector, name, value)
-    return detector
+    detector = configured(args.detector, **segment_options(args))
+    return detector.to(choose_device(getattr(args, "device", "cpu")))
 
 
 def whole_number(least: int) -> Callable[[str], float]:

@@ -2,10 +2,9 @@
 
 import argparse
 
-from torchepd.cli.batch_options import add_cut_arguments as add_arguments
-from torchepd.cli.batch_options import run_cut
+from torchepd.cli.batch_options import add_cut_arguments, run_cut
 
-__all__ = ["add_arguments", "run"]
+add_arguments = add_cut_arguments
 
 
 def run(args: argparse.Namespace) -> int:

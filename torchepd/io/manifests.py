@@ -10,8 +10,6 @@ from torchepd.io.entries import Collector, Entry, walk
 from torchepd.io.formats import audacity, jsonl, kaldi, rttm, table, textgrid
 from torchepd.io.text import numbered_lines, read_text
 
-__all__ = ["Entry", "read_manifest"]
-
 _LABEL_SUFFIXES = (".textgrid", ".rttm", ".lab", ".txt")
 _SUFFIXES = (
     *_LABEL_SUFFIXES,

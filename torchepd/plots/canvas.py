@@ -16,8 +16,6 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 GREY = "#555555"
 FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
-__all__ = ["COLOURS", "GREY", "Figure", "axes_or_new", "check_format", "colour", "literal", "save"]
-
 
 def colour(index: int) -> str:
     """The colour of the `index`th system or state."""
