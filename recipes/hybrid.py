@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import NamedTuple
 
 import lightning
 
@@ -21,10 +22,23 @@ STEPS = {"hybrid": 18_000, "hybrid-live": 14_000}
 SEED = 0
 
 
+class Stage(NamedTuple):
+    """One run of the learning-rate schedule; the fields are `HybridTask`'s and `SceneData`'s."""
+
+    name: str
+    steps: int
+    rate: float
+    frames_only: float
+    edited: float
+
+
+FINISH = Stage("finish", 2500, 1e-3, 0.0, 0.12)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("name", nargs="?", choices=DETECTORS, default="hybrid")
-    parser.add_argument("--steps", type=int)
+    parser.add_argument("--steps", type=int, help="of each stage, for a quick trial")
     parser.add_argument("--runs", type=Path, default=Path("runs"), help="keeps the state to resume")
     parser.add_argument("--output", type=Path, default=checkpoints.WEIGHTS)
     args = parser.parse_args()
@@ -33,19 +47,16 @@ def main() -> None:
     speech = [with_fricatives(recording) for recording in speech]
     noise = load_recordings(corpus.manifest("noise"), SAMPLE_RATE, split="train")
     rooms = load_recordings(corpus.manifest("rooms"), SAMPLE_RATE)
-    data = SceneData(
-        speech,
-        [r.audio for r in noise],
-        [r.audio for r in rooms],
-        batch_size=24,
-        plain=0.02,
-        seed=SEED,
-    )
+    sounds = [r.audio for r in noise], [r.audio for r in rooms]
     lightning.seed_everything(SEED)
     detector = DETECTORS[args.name]()
-    task = HybridTask(detector, rate=FROM_SCRATCH_RATE, frames_only=0.4, bfloat16=True)
-    steps = args.steps or STEPS[args.name]
-    fit(task, data, steps=steps, seed=SEED, run_dir=args.runs / args.name, resume=True)
+    for seed, stage in enumerate(
+        [Stage("main", STEPS[args.name], FROM_SCRATCH_RATE, 0.4, 0.0), FINISH], SEED
+    ):
+        data = SceneData(speech, *sounds, batch_size=24, plain=0.02, edited=stage.edited, seed=seed)
+        task = HybridTask(detector, rate=stage.rate, frames_only=stage.frames_only, bfloat16=True)
+        run_dir = args.runs / args.name / stage.name
+        fit(task, data, steps=args.steps or stage.steps, seed=seed, run_dir=run_dir, resume=True)
     checkpoints.save(detector, args.output / f"{args.name}.safetensors", credits=corpus.CREDITS)
 
 

@@ -125,8 +125,10 @@ def test_a_pause_of_300_ms_splits(detector, pair, floor):
         [np.zeros(RATE), first, np.zeros(int(0.3 * RATE)), second, np.zeros(RATE)]
     )
     found = torchepd.detect(audio + hiss(len(audio), floor), RATE, detector=detector)
-    assert len(found) == 2
-    assert found[0].end < 1.15 + len(first) / RATE < found[1].start
+    middle = 1.15 + len(first) / RATE
+    before, after = [s for s in found if s.end < middle], [s for s in found if s.start > middle]
+    assert before + after == found
+    assert after[0].start - before[-1].end == pytest.approx(0.24, abs=0.1)  # less the padding
 
 
 @pytest.mark.parametrize("rate", [8000, 16000, 44100])

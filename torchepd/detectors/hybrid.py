@@ -51,6 +51,7 @@ class Hybrid(Detector):
             context=(frames // grid + 2) * grid * HOP,
             alignment=grid * HOP,
             tile=1_200_000,
+            threshold=0.55,
             min_silence=0.25,
         )
         self.stride = stride

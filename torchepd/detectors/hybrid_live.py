@@ -50,8 +50,8 @@ class HybridLive(Detector):
             context=(frames // grid + 2) * grid * HOP,
             alignment=grid * HOP,
             tile=800_000,
-            min_speech=0.03,
-            min_silence=0.15,
+            min_speech=0.02,
+            min_silence=0.14,
         )
         self.stride, self.delay, self.lag = stride, delay, lag
         self.log_mel = LogMel(HOP * stride // spectra)

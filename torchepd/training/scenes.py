@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from torchepd.detectors.neural.front_end import BANDS, LogMel
-from torchepd.training.augment.composer import HOP, LENGTH, Composer
+from torchepd.training.augment.composer import EDITED, HOP, LENGTH, Composer
 from torchepd.training.recordings import Recording
 
 FRAMES = LENGTH // HOP
@@ -33,7 +33,7 @@ class SceneData(lightning.LightningDataModule):
     about `reuse` times, cropped and coloured anew.
 
     Args:
-        speech, noise, rooms: as for `Composer`.
+        speech, noise, rooms, edited: as for `Composer`.
         batch_size: 6.4 s scenes in a batch, on each device.
         plain: the share of scenes that are recordings as they are, with no augmentation.
         workers: processes that compose; 0 composes in the training process.
@@ -47,6 +47,7 @@ class SceneData(lightning.LightningDataModule):
         *,
         batch_size: int = 16,
         plain: float = 0.5,
+        edited: float = EDITED,
         reuse: int = 4,
         seed: int = 0,
         workers: int = 0,
@@ -55,7 +56,7 @@ class SceneData(lightning.LightningDataModule):
         for recording in speech:
             if recording.segments is None:
                 raise ValueError(f"{recording.id}: has no segments; a hybrid needs labels")
-        self.composer = Composer(speech, noise, rooms)
+        self.composer = Composer(speech, noise, rooms, edited)
         self.batch_size, self.plain, self.reuse = batch_size, plain, reuse
         self.seed, self.workers = seed, workers
 

@@ -14,6 +14,7 @@ from torchepd.training.recordings import Recording
 HOP = 160
 LENGTH = 640 * HOP
 FFT_SIZE = 768 * HOP  # leaves room for a second of reverberation
+EDITED = 0.12
 
 
 def _gain(decibels: float) -> float:
@@ -44,6 +45,7 @@ class Composer:
         speech: labelled recordings; those without any speech serve as noise.
         noise: audio with no foreground speech. Made-up sounds are used as well.
         rooms: impulse responses. Simulated rooms are used as well.
+        edited: the share of scenes whose phrases are cut to the sample and set in near silence.
     """
 
     def __init__(
@@ -51,7 +53,9 @@ class Composer:
         speech: Sequence[Recording],
         noise: Sequence[np.ndarray] = (),
         rooms: Sequence[np.ndarray] = (),
+        edited: float = EDITED,
     ) -> None:
+        self.edited = edited
         self.speech = [r for r in speech if r.segments]
         self.noise = [*noise, *(r.audio for r in speech if not r.segments)]
         self.spans = [np.array(r.segments) * RATE for r in self.speech]
@@ -66,6 +70,8 @@ class Composer:
 
     def scene(self, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
         """Float32 audio `(LENGTH,)` and whether each 10 ms frame is speech."""
+        if self.speech and rng.random() < self.edited:
+            return self._edited_scene(rng)
         voice, others = np.zeros((2, FFT_SIZE), np.float32)
         labels = np.zeros(LENGTH // HOP, bool)
         kind = rng.choice(["none", "phrases", "talk"], p=[0.24, 0.48, 0.28])
@@ -102,6 +108,26 @@ class Composer:
             _mark(labels, spans + at)
             at += len(clip)
         return audio, labels
+
+    def _edited_scene(self, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Trimmed or synthesised words: a sudden /s/ out of silence is no spliced background."""
+        audio, labels = np.zeros(LENGTH, np.float32), np.zeros(LENGTH // HOP, bool)
+        at = int(rng.uniform(0, 1.2) * RATE)
+        while at < LENGTH:
+            index = min(rng.integers(len(self.speech), size=2).tolist(), key=self._duration)
+            clip, spans = self._window(rng, index)
+            if len(spans):
+                first = int(spans[0, 0] + rng.uniform(0, min(0.05 * RATE, np.ptp(spans[0]) / 4)))
+                clip, spans = clip[first : int(spans[-1, 1]) + 1], np.maximum(spans - first, 0)
+                if rng.random() < 0.6:
+                    clip = clip + np.diff(clip, prepend=0) * rng.uniform(0, 6)
+                _add(audio, clip, at, _gain(rng.uniform(-3, 3)) / _rms(clip))
+                _mark(labels, spans + at)
+            at += len(clip) + int(rng.uniform(0.3, 1.6) * RATE)
+        if rng.random() < 0.7:
+            floor = _looped(rng, self.banks.hiss.draw(rng), LENGTH)
+            _add(audio, floor, 0, _gain(rng.uniform(-75, -30)) / _rms(floor))
+        return audio / (np.abs(audio).max() + 1e-9), labels
 
     def _window(self, rng: Generator, index: int) -> tuple[np.ndarray, np.ndarray]:
         """A recording, or a scene's length of it, and its speech as `(n, 2)` samples."""
