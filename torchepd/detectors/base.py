@@ -225,7 +225,11 @@ class Detector(Model):
             for i, index in enumerate(indices)
         ]
         spans = torch.stack([row.amax() - row.amin() for row in rows]).detach().unsqueeze(1)
-        return torch.nn.utils.rnn.pad_sequence(rows, True), spans
+        zeros = self.anchor.new_zeros(sizes[0] - sizes[-1])
+        parts: list[Tensor] = []
+        for row in rows:  # unlike `pad_sequence`, this writes each sample once
+            parts += [row, zeros[: sizes[0] - row.shape[0]]]
+        return torch.cat(parts).view(len(rows), sizes[0]), spans
 
     def _score_rows(self, rows: Tensor, lengths: Tensor) -> Tensor:
         lengths = lengths.clamp(min=1)

@@ -50,7 +50,7 @@ class Hybrid(Detector):
             hop=HOP,
             context=(frames // grid + 2) * grid * HOP,
             alignment=grid * HOP,
-            tile=1_200_000,
+            tile=900_000,
             threshold=0.55,
             min_silence=0.25,
         )

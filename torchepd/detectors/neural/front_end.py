@@ -47,17 +47,21 @@ class LogMel(nn.Module):
 
     def forward(self, waveforms: Tensor, lengths: Tensor, frames: int) -> tuple[Tensor, Tensor]:
         """`bands` of the first `frames` frames; those that cross a row's edge are not heard."""
-        after = frames * self.hop + self.beyond - waveforms.shape[1]
-        padded = pad(waveforms, [self.overhang, after])
         starts = torch.arange(frames, device=waveforms.device) * self.hop - self.overhang
         inside = (starts >= 0) & (starts + self.size <= lengths.unsqueeze(1))
-        windows = self.windows(padded, frames)
-        if not on_host(windows):
-            return self.bands(windows, inside)
+        if not on_host(waveforms):
+            after = frames * self.hop + self.beyond - waveforms.shape[1]
+            return self.bands(self.windows(pad(waveforms, [self.overhang, after]), frames), inside)
         # Spectra are the bulkiest data here: made a few at a time, they never leave the cache.
         pieces: list[Tensor] = []
-        for rows in windows.split(max(768 // frames, 1)):
-            pieces += [self.powers(piece) for piece in rows.tensor_split(frames // 769 + 1, 1)]
+        cuts = frames // 769 + 1
+        for rows in waveforms.split(max(768 // frames, 1)):
+            for cut in range(cuts):
+                first = cut * frames // cuts * self.hop - self.overhang
+                last = (cut + 1) * frames // cuts * self.hop + self.beyond
+                part, before = rows[:, max(first, 0) : last], max(-first, 0)
+                part = pad(part, [before, last - first - before - part.shape[1]])
+                pieces.append(self.powers(part.unfold(1, self.size, self.hop)))
         return self.logs(torch.cat(pieces), inside)
 
     def windows(self, samples: Tensor, frames: int) -> Tensor:
