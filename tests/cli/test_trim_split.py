@@ -44,7 +44,7 @@ def test_other_formats_and_the_listing(tmp_path, capsys):
         out, err = capsys.readouterr()
         assert "quiet.wav: no speech" in err and len(rows(out)) == 4
     names = sorted(path.name for path in (tmp_path / "in/out").iterdir())
-    assert names == ["a-2.wav", "a.wav", "b.mp3", "c.ogg"]
+    assert names == [".torchepd-output", "a-2.wav", "a.wav", "b.mp3", "c.ogg"]
     for row in rows(out):
         samples, rate = audio.read_audio(row["audio_filepath"])
         assert samples.shape[1] / rate == row["duration"]
@@ -78,3 +78,13 @@ def test_an_input_is_never_overwritten(tmp_path, monkeypatch, capsys, words):
     assert torchepd(*words.split()) == 2
     assert "is an input" in capsys.readouterr().err
     assert {path: path.read_bytes() for path in (tmp_path / "in").iterdir()} == before
+
+
+def test_a_folder_among_the_inputs_takes_output_only_if_it_held_no_audio(tmp_path, capsys):
+    write(tmp_path / "a.wav")
+    before = (original := write(tmp_path / "raw" / "a.wav")).read_bytes()
+    assert torchepd("trim", tmp_path, "-o", tmp_path / "raw") == 2
+    assert "is an input" in capsys.readouterr().err and original.read_bytes() == before
+    for _ in range(2):
+        assert torchepd("trim", tmp_path, "-o", tmp_path / "cut") == 0
+    assert len(list((tmp_path / "cut").rglob("*.wav"))) == 2

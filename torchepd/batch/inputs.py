@@ -44,6 +44,7 @@ class Inputs:
         self.lists: list[str] = []
         self._channel = channel
         self._output = output
+        self.passed_over: list[Path] | None = None  # None unless the output is inside an input
         self._jobs: list[Job] = []
         self._named: set[int] = set()  # the jobs whose id a manifest gave
         self._scratch = ExitStack()
@@ -131,7 +132,11 @@ class Inputs:
         if self._output is None or root.resolve() not in self._output.resolve().parents:
             return iter(paths)
         inner = f"{root / self._output.resolve().relative_to(root.resolve())}{os.sep}"
-        return (path for path in paths if not f"{path}{os.sep}".startswith(inner))
+        outside: list[Path] = []
+        self.passed_over = self.passed_over or []
+        for path in paths:
+            (self.passed_over if f"{path}{os.sep}".startswith(inner) else outside).append(path)
+        return iter(outside)
 
     def _add_manifest(self, path: Path, folder: Path, shown: str = "") -> None:
         def refuse(message: str) -> None:

@@ -54,6 +54,8 @@ def write_audio(run: Run, sources: Sequence[str], output: Path) -> None:
             _require_folder(output)
             if any(output.resolve() == Path(folder).resolve() for folder in inputs.folders):
                 raise ValueError(f"{output}: is an input; write to another folder")
+            if inputs.passed_over is not None:
+                _claim(output, inputs.passed_over)
             targets, journal = _targets(readable, inputs.folders, output), output / PROGRESS
         _refuse_overwriting(inputs, jobs, _at_stake(targets, run))
         remaining = iter(targets)
@@ -178,6 +180,16 @@ def _at_stake(targets: list[Path], run: Run) -> Iterator[Path]:
             stem, marked = re.subn(f"{mark}$", "", path.stem.casefold())
             if marked and (folder, stem + path.suffix.casefold()) in wanted:
                 yield path
+
+
+def _claim(output: Path, held: list[Path]) -> None:
+    """Mark a folder inside the inputs as output; audio in an unmarked one is the user's own."""
+    mark = output / ".torchepd-output"
+    own = [path for path in held if names.is_audio_name(path.name)]
+    if own and not mark.exists():
+        raise ValueError(f"{own[0]}: is an input, inside the output folder; write to another")
+    output.mkdir(parents=True, exist_ok=True)
+    mark.touch()
 
 
 def _refuse_overwriting(inputs: Inputs, jobs: list[Job], targets: Iterable[Path]) -> None:
