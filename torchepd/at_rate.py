@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchepd.detectors.base import Detection, Detector, to_float
-from torchepd.dsp.padding import fill_padding
+from torchepd.dsp.padding import ceil_div, fill_padding
 from torchepd.dsp.precision import beyond_autocast
 from torchepd.dsp.resample import Resample
 from torchepd.io.audio import check_rate
@@ -48,7 +48,7 @@ class AtRate(nn.Module):
         ).unbind(1)
         # Rounding inwards keeps segments apart, and within max_speech.
         own = self.detector.sample_rate
-        start = torch.div(start * self.sample_rate + (own - 1), own, rounding_mode="floor")
+        start = ceil_div(start * self.sample_rate, own)
         end = torch.div(end * self.sample_rate, own, rounding_mode="floor")
         end = torch.minimum(end, self.detector.checked_lengths(waveforms, lengths)[row])
         return torch.stack([row, start, end], 1)[end > start]

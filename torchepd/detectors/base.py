@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchepd.detectors.model import Model
 from torchepd.dsp.padding import ceil_div, fill_padding, inside, like_lengths, on_host
+from torchepd.dsp.precision import autocasting
 from torchepd.segments import check_options, frames_to_segments, to_samples
 
 
@@ -128,7 +129,7 @@ class Detector(Model):
             scores = self._score_rows(rows, samples)
         probs, speech = self._decide_in_full_precision(scores, frames.clamp(min=1), chosen)
         audible = (spans > 0) & (samples >= self.sample_rate // 20).unsqueeze(1)
-        keep = audible & (torch.arange(width, device=frames.device) < frames.unsqueeze(1))
+        keep = audible & inside(probs, frames)
         probs = torch.where(keep, probs, 0.0) + spans * 0.0  # hands a broken row's NaN on
         return Detection(probs, speech & keep, frames)
 
@@ -255,7 +256,7 @@ class Detector(Model):
     # Half precision cannot hold spectra or log-likelihoods, so autocast is switched off inside.
     def _score_in_full_precision(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
         if not torch.jit.is_scripting():  # noqa: SIM102
-            if _autocasting(waveforms):
+            if autocasting(waveforms):
                 with torch.autocast(waveforms.device.type, enabled=False):
                     return self.score(waveforms, lengths)
         return self.score(waveforms, lengths)
@@ -264,12 +265,7 @@ class Detector(Model):
         self, scores: Tensor, frames: Tensor, threshold: float
     ) -> tuple[Tensor, Tensor]:
         if not torch.jit.is_scripting():  # noqa: SIM102
-            if _autocasting(scores):
+            if autocasting(scores):
                 with torch.autocast(scores.device.type, enabled=False):
                     return self.decide(scores, frames, threshold)
         return self.decide(scores, frames, threshold)
-
-
-def _autocasting(x: Tensor) -> bool:
-    kind = x.device.type
-    return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)

@@ -46,12 +46,13 @@ class LogMel(nn.Module):
         self.register_buffer("window", torch.hann_window(WINDOW), persistent=False)
 
     def forward(self, waveforms: Tensor, lengths: Tensor, frames: int) -> tuple[Tensor, Tensor]:
-        """`bands` of the first `frames` frames; those that cross a row's edge are not heard."""
+        """`logs` of the first `frames` frames; those that cross a row's edge are not heard."""
         starts = torch.arange(frames, device=waveforms.device) * self.hop - self.overhang
         inside = (starts >= 0) & (starts + self.size <= lengths.unsqueeze(1))
         if not on_host(waveforms):
             after = frames * self.hop + self.beyond - waveforms.shape[1]
-            return self.bands(self.windows(pad(waveforms, [self.overhang, after]), frames), inside)
+            windows = self.windows(pad(waveforms, [self.overhang, after]), frames)
+            return self.logs(self.powers(windows), inside)
         # Spectra are the bulkiest data here: made a few at a time, they never leave the cache.
         pieces: list[Tensor] = []
         cuts = frames // 769 + 1
@@ -74,17 +75,6 @@ class LogMel(nn.Module):
                 return torch.cat(shifted, 2).narrow(2, 0, self.size)
         return samples.unfold(1, self.size, self.hop)
 
-    def bands(self, windows: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
-        """Log powers `(batch, frames, 64)`, and `(batch, frames, 1)`: 1 where a frame is heard.
-
-        Digital silence has no level, so it is not heard either. Unheard frames are zero.
-
-        Args:
-            windows: `(batch, frames, size)` samples.
-            inside: `(batch, frames)` bool, whether the window lies within the recording.
-        """
-        return self.logs(self.powers(windows), inside)
-
     def powers(self, windows: Tensor) -> Tensor:
         """`(batch, frames, size)` to `(batch * frames, 65)`: each band's power, and that of DC."""
         parts = torch.view_as_real(torch.fft.rfft(windows * self.window)).flatten(2).flatten(0, 1)
@@ -97,7 +87,13 @@ class LogMel(nn.Module):
         return torch.cat(blocks, 1)
 
     def logs(self, powers: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
-        """`bands`, from `powers`."""
+        """Log powers `(batch, frames, 64)`, and `(batch, frames, 1)`: 1 where a frame is heard.
+
+        Digital silence has no level, so it is not heard either. Unheard frames are zero.
+
+        Args:
+            inside: `(batch, frames)` bool, whether the window lies within the recording.
+        """
         powers = powers.unflatten(0, [inside.shape[0], inside.shape[1]])
         power, rounding_noise = powers[:, :, :-1], powers[:, :, -1:] * 1e-11 + 1e-20
         total = power.sum(2, keepdim=True)
