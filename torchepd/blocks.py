@@ -32,8 +32,13 @@ def check_length(detector: Detector, seconds: float) -> None:
 def file_pieces(
     audio: AudioFile, detector: Detector, channel: int | str | None = None
 ) -> Iterator[Tensor]:
-    """A file at the detector's rate: its channels mixed (None), one picked, or a row for `EACH`."""
+    """`pieces_at` the detector's rate, unless the file is too long for it."""
     check_length(detector, audio.decoder.frames / audio.rate)
+    return pieces_at(audio, detector.sample_rate, channel)
+
+
+def pieces_at(audio: AudioFile, rate: int, channel: int | str | None = None) -> Iterator[Tensor]:
+    """A file at `rate`: its channels mixed (None), one picked, or a row for `EACH`."""
     if isinstance(channel, int) and not 0 <= channel < audio.channels:
         raise ValueError(f"has no channel {channel}: it has {audio.channels}, counted from 0")
     pieces: Iterable[Tensor] = map(torch.from_numpy, audio.pieces())
@@ -41,7 +46,7 @@ def file_pieces(
         pieces = map(mixed, pieces)
     elif isinstance(channel, int):
         pieces = (piece[channel : channel + 1].contiguous() for piece in pieces)
-    return resampled(pieces, audio.rate, detector.sample_rate)
+    return resampled(pieces, audio.rate, rate)
 
 
 def mixed(piece: Tensor) -> Tensor:

@@ -1,23 +1,22 @@
 """Reading local audio files, whole or piece by piece. No header decides an allocation."""
 
 import os
-import stat
 import struct
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from pathlib import Path
 from typing import BinaryIO, Self
 
 import numpy as np
 
+from torchepd.io.clock import Clock
 from torchepd.io.decoders import FFmpeg, Libsndfile, UndecodableError
-from torchepd.io.names import is_url
+from torchepd.io.sources import AudioSource, name_of, open_source
 
 LOWEST_RATE, HIGHEST_RATE = 1_000, 1_536_000
 _PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"[playlist]", b"v=0")
 
 
-def read_audio(path: str | os.PathLike[str]) -> tuple[np.ndarray, int]:
+def read_audio(path: AudioSource) -> tuple[np.ndarray, int]:
     """A file's samples, float32 `(channels, time)`, and their rate.
 
     Raises:
@@ -71,12 +70,13 @@ class AudioFile:
         warning: what was wrong with a file that could be read nonetheless, else "".
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = os.fspath(path)
+    def __init__(self, source: AudioSource, track: int | None = None) -> None:
+        self.path = name_of(source)
+        self.track = track
         self.frames = 0
         self.warning = ""
         with ExitStack() as stack:
-            self.decoder = self._decoder(stack.enter_context(_open(self.path)))
+            self.decoder = self._decoder(stack.enter_context(open_source(source)))
             stack.callback(self.decoder.close)
             self.rate, self.channels = self.decoder.rate, self.decoder.channels
             try:
@@ -92,6 +92,16 @@ class AudioFile:
 
     def __exit__(self, *exception: object) -> None:
         self._opened.close()
+
+    @property
+    def clock(self) -> Clock:
+        """The way to a player's times, for what has been read so far."""
+        return Clock(tuple(self.decoder.steps))
+
+    def warning_on(self, clock: str) -> str:
+        """All that a user should know who gets times on that clock, one of `CLOCKS`."""
+        notes = [self.warning, self.clock.warning if clock == "samples" else ""]
+        return "; ".join(filter(None, notes))
 
     def pieces(self, dtype: str = "float32") -> Iterator[np.ndarray]:
         """`(channels, time)` arrays, of `piece_length` but for the last."""
@@ -119,14 +129,19 @@ class AudioFile:
         # libsndfile guesses the length of an MP3 that declares none, and stops reading there.
         is_mpeg = head.startswith(b"ID3") or head[:2] >= b"\xff\xe0"
         kinds: list[type[Libsndfile | FFmpeg]] = [Libsndfile, FFmpeg]
-        size = os.fstat(file.fileno()).st_size
-        if is_mpeg or self._is_unfinished_wav(head, size) or _is_chained_ogg(file, head, size):
+        size = file.seek(0, os.SEEK_END)
+        if (
+            self.track
+            or is_mpeg
+            or self._is_unfinished_wav(head, size)
+            or _is_chained_ogg(file, head, size)
+        ):
             kinds = [FFmpeg]
         cause = "format not recognised"
         for kind in kinds:
             file.seek(0)
             try:
-                return kind(file)
+                return FFmpeg(file, self.path, self.track) if kind is FFmpeg else Libsndfile(file)
             except UndecodableError as error:
                 cause = str(error).rstrip(".") or cause
         raise ValueError(f"{self.path}: not readable as audio: {cause[0].lower()}{cause[1:]}")
@@ -160,23 +175,6 @@ class AudioFile:
         return ValueError(
             f"{self.path}: its header declares {declared:,} {unit} of audio, but it holds {held:,}"
         )
-
-
-def _open(path: str) -> BinaryIO:
-    if is_url(path):
-        raise ValueError(f"{path}: is a URL; only local files are read")
-    try:
-        file = Path(path)
-        mode = file.stat().st_mode
-        if stat.S_ISREG(mode):
-            return file.open("rb", buffering=0)
-    except FileNotFoundError:
-        raise FileNotFoundError(f"{path}: no such file") from None
-    except OSError as error:
-        raise type(error)(f"{path}: {error.strerror}") from None
-    if stat.S_ISDIR(mode):
-        raise IsADirectoryError(f"{path}: is a folder, not an audio file")
-    raise ValueError(f"{path}: is a pipe or a device, not a file")
 
 
 def _is_chained_ogg(file: BinaryIO, head: bytes, size: int) -> bool:

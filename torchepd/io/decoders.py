@@ -1,5 +1,6 @@
 """The two decoders, libsndfile and FFmpeg, behind one interface. Both read an open file."""
 
+import io
 import os
 from collections.abc import Iterator
 from typing import Any, BinaryIO
@@ -32,8 +33,8 @@ class _Forward(soundfile.SoundFile):
 class _Seeker:
     """A file for FFmpeg. PyAV prints a traceback when a seek raises, as damaged files make it."""
 
-    def __init__(self, file: BinaryIO) -> None:
-        self.name, self.read, self.tell, self._seek = file.name, file.read, file.tell, file.seek
+    def __init__(self, file: BinaryIO, name: str) -> None:
+        self.name, self.read, self.tell, self._seek = name, file.read, file.tell, file.seek
 
     def seek(self, offset: int, whence: int) -> int:
         try:
@@ -52,9 +53,12 @@ class Libsndfile:
 
     def __init__(self, file: BinaryIO) -> None:
         # Given a name, libsndfile takes anything for audio whose extension suggests so.
-        by_name = str(file.name).lower().endswith(_HEADERLESS)
+        by_name = str(getattr(file, "name", "")).lower().endswith(_HEADERLESS)
         try:
-            self._sound = _Forward(file.name if by_name else os.dup(file.fileno()))
+            if isinstance(file, io.BytesIO):
+                self._sound = _Forward(file)
+            else:
+                self._sound = _Forward(file.name if by_name else os.dup(file.fileno()))
         except soundfile.LibsndfileError as error:
             raise UndecodableError(error.error_string) from error
         self.rate: int = self._sound.samplerate
@@ -63,6 +67,7 @@ class Libsndfile:
         self.container: str = self._sound.format
         self.subtype: str = self._sound.subtype
         self.skipped = 0
+        self.steps: list[tuple[float, float]] = []
 
     def read(self, size: int, dtype: str) -> Iterator[np.ndarray]:
         """`(time, channels)` arrays of at most `size` frames."""
@@ -86,16 +91,28 @@ class FFmpeg:
         skipped: damaged packets so far, each replaced by silence so that later times hold.
     """
 
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: BinaryIO, name: str, track: int | None) -> None:
         import av
 
         try:
             self._input = av.open(
-                _Seeker(file), "r", container_options=dict(_LOCAL_ONLY), metadata_errors="ignore"
+                _Seeker(file, name),
+                "r",
+                container_options=dict(_LOCAL_ONLY),
+                metadata_errors="ignore",
             )
         except (av.FFmpegError, OSError) as error:
             raise UndecodableError("") from error
         streams = self._input.streams.audio
+        if track is not None and not 0 <= track < (count := len(streams)):
+            self.close()
+            raise ValueError(f"{name}: has no audio track {track}: it has {count}, counted from 0")
+        default = av.stream.Disposition.default
+        streams = (
+            [streams[track]]
+            if track is not None
+            else sorted(streams, key=lambda s: default not in s.disposition)
+        )
         if not streams or streams[0].codec_context is None or streams[0].format is None:
             self.close()
             raise UndecodableError(
@@ -109,6 +126,7 @@ class FFmpeg:
         self.container = "MP3" if codec.name.startswith("mp3") else ""
         self.subtype = "MPEG_LAYER_III" if self.container else _subtype(codec)
         self.skipped = 0
+        self.steps: list[tuple[float, float]] = []
 
     def read(self, size: int, dtype: str) -> Iterator[np.ndarray]:
         """`(time, channels)` arrays, a packet's worth each."""
@@ -117,6 +135,8 @@ class FFmpeg:
         packed = {"float32": "flt", "float64": "dbl", "int32": "s32"}[dtype]
         layout = self._stream.codec_context.layout
         converter, shape, heard = av.AudioResampler(), None, False
+        time = lead = 0.0
+        origin = (self._input.start_time or 0) / av.time_base
         try:
             for packet in self._input.demux(self._stream):
                 try:
@@ -132,6 +152,10 @@ class FFmpeg:
                         yield from self._arrays(converter.resample(None), dtype)
                         converter = av.AudioResampler(packed, layout, self.rate)
                     heard = True
+                    if frame.time is not None and frame.time - origin - time - lead > 0.02:
+                        lead = frame.time - origin - time
+                        self.steps.append((time, lead))
+                    time += frame.samples / frame.rate
                     yield from self._arrays(converter.resample(frame), dtype)
             yield from self._arrays(converter.resample(None), dtype)
         except av.FFmpegError as error:

@@ -10,6 +10,7 @@ import soundfile
 
 from torchepd.io.atomic import replacing
 from torchepd.io.audio import AudioFile
+from torchepd.io.sources import AudioSource
 
 CONTAINERS = {
     ".aif": "AIFF",
@@ -40,7 +41,10 @@ def writable_suffix(source: Path) -> str:
 
 
 def write_excerpts(
-    source: Path, excerpts: Sequence[tuple[float, float, Path]], channel: int | None = None
+    source: AudioSource,
+    excerpts: Sequence[tuple[float, float, Path]],
+    channel: int | None = None,
+    track: int | None = None,
 ) -> None:
     """Write each (start, end, target), in seconds, sorted and apart; all channels, or one.
 
@@ -48,7 +52,7 @@ def write_excerpts(
         ValueError: the source is damaged, or does not fit the target's format.
         OSError: a target cannot be written.
     """
-    with AudioFile(source) as audio:
+    with AudioFile(source, track) as audio:
         floating = audio.decoder.subtype in _FLOATING
         tape = _Tape(audio.pieces("float64" if floating else "int32"))
         rows = slice(None) if channel is None else slice(channel, channel + 1)
