@@ -4,13 +4,13 @@ import os
 import struct
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from typing import BinaryIO, Self
+from typing import IO, Self
 
 import numpy as np
 
 from torchepd.io.clock import Clock
 from torchepd.io.decoders import FFmpeg, Libsndfile, UndecodableError
-from torchepd.io.sources import AudioSource, name_of, open_source
+from torchepd.io.sources import AudioSource, name_of, opened
 
 LOWEST_RATE, HIGHEST_RATE = 1_000, 1_536_000
 _PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"[playlist]", b"v=0")
@@ -76,7 +76,7 @@ class AudioFile:
         self.frames = 0
         self.warning = ""
         with ExitStack() as stack:
-            self.decoder = self._decoder(stack.enter_context(open_source(source)))
+            self.decoder = self._decoder(stack.enter_context(opened(source)))
             stack.callback(self.decoder.close)
             self.rate, self.channels = self.decoder.rate, self.decoder.channels
             try:
@@ -120,7 +120,7 @@ class AudioFile:
         if self.decoder.skipped:
             self.warning = f"{self.decoder.skipped} damaged packet(s) count as silence"
 
-    def _decoder(self, file: BinaryIO) -> Libsndfile | FFmpeg:
+    def _decoder(self, file: IO[bytes]) -> Libsndfile | FFmpeg:
         head = file.read(4096)
         if not head:
             raise ValueError(f"{self.path}: the file is empty")
@@ -177,7 +177,7 @@ class AudioFile:
         )
 
 
-def _is_chained_ogg(file: BinaryIO, head: bytes, size: int) -> bool:
+def _is_chained_ogg(file: IO[bytes], head: bytes, size: int) -> bool:
     """Whether the last page has another stream's number; libsndfile stops after the first."""
     if not head.startswith(b"OggS"):
         return False

@@ -3,7 +3,7 @@
 import io
 import os
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import IO, Any
 
 import numpy as np
 import soundfile
@@ -33,7 +33,7 @@ class _Forward(soundfile.SoundFile):
 class _Seeker:
     """A file for FFmpeg. PyAV prints a traceback when a seek raises, as damaged files make it."""
 
-    def __init__(self, file: BinaryIO, name: str) -> None:
+    def __init__(self, file: IO[bytes], name: str) -> None:
         self.name, self.read, self.tell, self._seek = name, file.read, file.tell, file.seek
 
     def seek(self, offset: int, whence: int) -> int:
@@ -51,11 +51,11 @@ class Libsndfile:
         container, subtype: in libsndfile's terms, to write the like.
     """
 
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: IO[bytes]) -> None:
         # Given a name, libsndfile takes anything for audio whose extension suggests so.
         by_name = str(getattr(file, "name", "")).lower().endswith(_HEADERLESS)
         try:
-            if isinstance(file, io.BytesIO):
+            if type(file) is not io.FileIO:
                 self._sound = _Forward(file)
             else:
                 self._sound = _Forward(file.name if by_name else os.dup(file.fileno()))
@@ -91,7 +91,7 @@ class FFmpeg:
         skipped: damaged packets so far, each replaced by silence so that later times hold.
     """
 
-    def __init__(self, file: BinaryIO, name: str, track: int | None) -> None:
+    def __init__(self, file: IO[bytes], name: str, track: int | None) -> None:
         import av
 
         try:

@@ -1,12 +1,18 @@
-"""Where encoded audio comes from: a local file, or bytes in memory."""
+"""Where encoded audio comes from: a local file, bytes in memory, or an open binary file."""
 
 import io
 import os
+import shutil
 import stat
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import IO, NamedTuple
 
 from torchepd.io.names import is_url
+
+_SPOOLED_IN_MEMORY = 2**26  # bytes
 
 
 class NamedBytes(NamedTuple):
@@ -16,19 +22,46 @@ class NamedBytes(NamedTuple):
     data: bytes
 
 
-AudioSource = str | os.PathLike[str] | NamedBytes
+AudioSource = str | os.PathLike[str] | NamedBytes | IO[bytes]
 
 
 def name_of(source: AudioSource) -> str:
     """What messages call `source`."""
-    return source.name if isinstance(source, NamedBytes) else os.fspath(source)
+    if isinstance(source, str | os.PathLike):
+        return os.fsdecode(source)
+    name = getattr(source, "name", None)
+    return os.fsdecode(name) if name and isinstance(name, str | bytes | Path) else "<file object>"
 
 
-def open_source(source: AudioSource) -> BinaryIO:
-    """`source` as a seekable file. Errors name it."""
+@contextmanager
+def opened(source: AudioSource) -> Iterator[IO[bytes]]:
+    """`source` as a seekable file. A caller's own stays open; one that cannot seek is copied."""
     if isinstance(source, NamedBytes):
-        return io.BytesIO(source.data)
-    path = os.fspath(source)
+        yield io.BytesIO(source.data)
+    elif isinstance(source, str | os.PathLike):
+        with _open(os.fsdecode(source)) as file:
+            yield file
+    elif isinstance(source, io.TextIOBase):
+        raise TypeError(f'{name_of(source)}: is open as text; open it with "rb"')
+    elif getattr(source, "closed", False):
+        raise ValueError(f"{name_of(source)}: the file is closed")
+    elif _rewinds(source):
+        yield source
+    else:
+        with tempfile.SpooledTemporaryFile(_SPOOLED_IN_MEMORY) as copy:
+            shutil.copyfileobj(source, copy)
+            copy.seek(0)
+            yield copy
+
+
+def _rewinds(file: IO[bytes]) -> bool:
+    try:
+        return file.seekable() and file.seek(0) in (0, None)
+    except (AttributeError, OSError):
+        return False
+
+
+def _open(path: str) -> IO[bytes]:
     if is_url(path):
         raise ValueError(f"{path}: is a URL; only local files are read")
     try:
