@@ -1,0 +1,50 @@
+"""One frame of the forward recursion, in plain torch: it scripts, and exports to ONNX.
+
+A belief is `(..., states, rows)`, so that each operator runs along the long last axis. Arcs are
+given as `into`, `(..., to, from)`. The `semiring` says what the numbers are:
+
+    "sum"   probabilities, summed over paths
+    "log"   their logarithms, summed over paths
+    "best"  logarithms, of the best path alone
+"""
+
+import torch
+from torch import Tensor
+
+
+def step(belief: Tensor, into: Tensor, emissions: Tensor, semiring: str = "sum") -> Tensor:
+    """Move `belief` along the arcs, and weigh it by the next frame's `emissions`, of its shape."""
+    return times(move(belief, into, semiring), emissions, semiring)
+
+
+def move(belief: Tensor, into: Tensor, semiring: str) -> Tensor:
+    """The matrix product of `into` and `belief`."""
+    if semiring == "sum":
+        return into @ belief
+    return total(into.unsqueeze(-1) + belief.unsqueeze(-3), -2, semiring)
+
+
+def times(left: Tensor, right: Tensor, semiring: str) -> Tensor:
+    """The score of two stretches of a path, one after the other."""
+    return left * right if semiring == "sum" else left + right
+
+
+def total(paths: Tensor, dim: int, semiring: str) -> Tensor:
+    """The score of the alternatives along `dim`."""
+    if semiring == "sum":
+        return paths.sum(dim)
+    if semiring == "best":
+        return paths.amax(dim)
+    # Unlike `logsumexp`, this has a gradient where every path is -inf.
+    peak = paths.detach().amax(dim, keepdim=True)
+    shares = (paths - peak.nan_to_num(0.0, 0.0, 0.0)).clamp(min=-80.0).exp()
+    return shares.sum(dim).log() + peak.squeeze(dim)
+
+
+def rescaled(scores: Tensor, dims: list[int], semiring: str) -> tuple[Tensor, Tensor]:
+    """`scores` that sum to 1 over `dims`, or logarithms that peak at 0; and what was taken out."""
+    if semiring == "sum":
+        scale = scores.sum(dims, keepdim=True)
+        return scores / scale, scale
+    scale = scores.detach().amax(dims, keepdim=True).clamp(min=-3e38)
+    return scores - scale, scale
