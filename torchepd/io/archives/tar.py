@@ -1,0 +1,202 @@
+"""Tar files, such as WebDataset's shards: plain, or in gzip, bzip2 or xz.
+
+The headers are parsed here. `tarfile` takes a damaged or missing one for the archive's end, keeps
+every header in memory, and needs a tenth of the time that a short clip's detection does.
+"""
+
+import bz2
+import gzip
+import lzma
+import os
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torchepd.io.archives.member import Member, is_recording
+
+_BLOCK = 512
+_EMPTY = bytes(_BLOCK)
+_LARGEST_EXTENSION = 2**20  # bytes of a long name, or of a member's extended attributes
+_STEP = 2**20
+_UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\0": lzma.open,
+}
+_FILES, _HARD_LINK, _SYMBOLIC_LINK, _FOLDER = b"0\x007", ord("1"), ord("2"), ord("5")
+_WITHOUT_DATA, _EXTENSIONS, _SPARSE = b"123456", b"xXgLK", ord("S")
+_RECORD = re.compile(rb"(\d{1,9}) ([^=]*)=")
+
+
+class _Entry(NamedTuple):
+    name: str
+    type: int
+    start: int
+    size: int
+    link: str
+
+
+class Tar:
+    """An open tar file."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._raw = self._file = Path(path).open("rb")  # noqa: SIM115
+        head = self._raw.peek(_BLOCK)[:_BLOCK]
+        for magic, unpacker in _UNPACKERS.items():
+            if head.startswith(magic) and not _is_header(head):
+                self._file = unpacker(self._raw)
+        self._packed = self._file is not self._raw
+        self._length = os.fstat(self._raw.fileno()).st_size
+
+    def members(self, column: str) -> Iterator[Member]:
+        """The recordings, and an error for each damaged stretch."""
+        files: dict[str, _Entry] = {}  # for the links to them
+        for entry in self._entries():
+            if isinstance(entry, str):
+                yield Member(self._path).failed(entry)
+            elif is_recording(entry.name) and entry.type != _FOLDER:
+                own = files[os.path.normpath(entry.name)] = files.get(_target(entry), entry)
+                member = Member(
+                    self._path, entry.name, "", own.size, "", self._packed, "tar", (own.start,)
+                )
+                if own.type in _FILES:
+                    yield member
+                elif own.link:
+                    yield member.failed(f"is a link to {own.link!r}, which is no earlier member")
+                else:
+                    yield member.failed("is a sparse file or a device, which is not read")
+
+    def read(self, member: Member) -> bytes:
+        """The bytes of one of `members`."""
+        data = self._bytes(int(member.place[0]), member.size)
+        if len(data) < member.size:
+            raise ValueError(f"cut short: it holds {len(data):,} of {member.size:,} bytes")
+        return data
+
+    def close(self) -> None:
+        """Release the file."""
+        self._file.close()
+        self._raw.close()
+
+    def _entries(self) -> Iterator[_Entry | str]:
+        """Each entry whose data is all there, or a complaint. Joined archives are read through."""
+        at, last, ended, lost = 0, "its start", False, False
+        extended: dict[bytes, bytes] = {}
+        try:
+            while len(block := self._bytes(at, _BLOCK)) == _BLOCK:
+                at += _BLOCK
+                if ended := block == _EMPTY:
+                    continue
+                try:
+                    entry = _parse(block, at, extended)
+                    if entry.type in _EXTENSIONS:
+                        extended |= self._extension(entry)
+                except ValueError:
+                    if at == _BLOCK and block[257:262] != b"ustar":
+                        yield "not a tar file, or compressed other than by gzip, bzip2 or xz"
+                        return
+                    if not lost:  # from here on, each block is tried for a header
+                        yield f"damaged after {last}; a member there is lost"
+                    lost, extended = True, {}
+                    continue
+                lost, at = False, at + -(-entry.size // _BLOCK) * _BLOCK
+                if entry.type not in _EXTENSIONS:
+                    if not self._reaches(entry.start + entry.size):
+                        yield f"cut short in {entry.name!r}, which is lost with all that followed"
+                        return
+                    yield entry
+                    last, extended = repr(entry.name), {}
+            if not ended or block.strip(b"\0"):
+                yield f"cut short after {last}" if at else "is empty, or too short for a tar file"
+        except ValueError as error:
+            yield f"after {last}, {error}"
+
+    def _extension(self, entry: _Entry) -> dict[bytes, bytes]:
+        """What a GNU or POSIX extension says of the next entry."""
+        if entry.size > _LARGEST_EXTENSION:
+            raise ValueError
+        data = self._bytes(entry.start, entry.size)
+        if entry.type in b"LK":
+            return {b"path" if entry.type == ord("L") else b"linkpath": data.partition(b"\0")[0]}
+        fields, at = {}, 0
+        while record := _RECORD.match(data, at):
+            at = max(at + int(record[1]), record.end())
+            if record[2] in (b"path", b"linkpath", b"size") or record[2].startswith(b"GNU.sparse"):
+                fields[record[2][:20]] = data[record.end() : at - 1]
+        return {} if entry.type == ord("g") else fields
+
+    def _reaches(self, end: int) -> bool:
+        if not self._packed:
+            return end <= self._length
+        with _complaining():
+            while (left := end - self._file.tell()) > 0 and self._file.read(min(left, _STEP)):
+                pass
+        return left <= 0
+
+    def _bytes(self, start: int, size: int) -> bytes:
+        if not self._packed:
+            self._file.seek(start)
+            return self._file.read(size)
+        with _complaining():
+            if start < self._file.tell():
+                self._file.seek(0)
+            return self._file.read(size) if self._reaches(start) else b""
+
+
+@contextmanager
+def _complaining() -> Iterator[None]:
+    try:
+        yield
+    except EOFError:
+        raise ValueError("the compressed data is cut short") from None
+    except (OSError, zlib.error, lzma.LZMAError) as error:
+        raise ValueError(f"the compressed data is damaged: {error}") from None
+
+
+def _is_header(block: bytes) -> bool:
+    """By its checksum: the sum of its bytes, with spaces in the sum's own place."""
+    try:
+        declared = _number(block[148:156])
+    except ValueError:
+        return False
+    # The low half of Adler's checksum is one plus the sum, which half a block cannot overflow.
+    total = sum(zlib.adler32(half) & 0xFFFF for half in (block[:256], block[256:])) - 2
+    return declared == total - sum(block[148:156]) + 8 * ord(" ")
+
+
+def _parse(block: bytes, start: int, extended: dict[bytes, bytes]) -> _Entry:
+    if not _is_header(block):
+        raise ValueError
+    name, kind, size = _text(block[:100]), block[156], _number(block[124:136])
+    if kind in _EXTENSIONS:
+        return _Entry("", kind, start, size, "")
+    if block[257:263] == b"ustar\0" and block[345]:
+        name = _text(block[345:500]) + b"/" + name
+    name = extended.get(b"GNU.sparse.name") or extended.get(b"path") or name
+    size = 0 if kind in _WITHOUT_DATA else abs(int(extended.get(b"size", size)))
+    if any(key.startswith(b"GNU.sparse") for key in extended):
+        kind = _SPARSE
+    link = extended.get(b"linkpath") or _text(block[157:257])
+    return _Entry(name.decode(errors="replace"), kind, start, size, link.decode(errors="replace"))
+
+
+def _target(entry: _Entry) -> str:
+    """The name that a link leads to, else ""."""
+    if entry.type == _SYMBOLIC_LINK:
+        return os.path.normpath(Path(entry.name).parent / entry.link)
+    return os.path.normpath(entry.link) if entry.type == _HARD_LINK else ""
+
+
+def _text(field: bytes) -> bytes:
+    return field.partition(b"\0")[0]
+
+
+def _number(field: bytes) -> int:
+    """Octal digits, or GNU's big-endian bytes after a mark."""
+    if field.startswith(b"\x80"):
+        return int.from_bytes(field[1:])
+    return abs(int(_text(field).strip() or b"0", 8))
