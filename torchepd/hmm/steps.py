@@ -8,7 +8,6 @@ given as `into`, `(..., to, from)`. The `semiring` says what the numbers are:
     "best"  logarithms, of the best path alone
 """
 
-import torch
 from torch import Tensor
 
 
