@@ -2,6 +2,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from tests.simulated import plugged_in
+
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
@@ -12,3 +14,18 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA d
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=needs_cuda)])
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.fixture(params=["cpu", "simulated", pytest.param("cuda", marks=needs_cuda)])
+def any_device(request):
+    """`device`, and the simulated one too, whose operators are slow."""
+    if request.param == "simulated":
+        return request.getfixturevalue("simulated").device
+    return torch.device(request.param)
+
+
+@pytest.fixture
+def simulated():
+    """The `Hardware` of a stand-in for a GPU; `simulated.device` is where to send tensors."""
+    with plugged_in() as hardware:
+        yield hardware
