@@ -14,8 +14,9 @@ import torchepd
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
+    {"lengths"},
     {"dsp", "hmm"},
-    {"segments"},
+    {"segments", "chunks"},
     {"detectors", "recognition"},
     {"io", "checkpoints", "devices", "metrics", "scripting"},
     {"api", "at_rate", "blocks", "configure", "words"}

@@ -1,0 +1,140 @@
+"""Grouping segments into chunks of a length that a recogniser or a synthesiser wants.
+
+Each way to cut a recording has a cost, and dynamic programming finds the cheapest. The costs rank
+what is bad: a cut in a pause, the more so the shorter that is; a chunk that needs silence added; a
+long pause inside a chunk; and last a chunk that stays too short.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchepd.segments import cut_guard
+
+
+def check_chunk_lengths(max_chunk: float, min_chunk: float) -> None:
+    """Raise `ValueError` for seconds out of range, NaN included."""
+    if not max_chunk >= 0.5:
+        raise ValueError(f"max_chunk must be 0.5 seconds or more, not {max_chunk}")
+    if not (min_chunk >= 0.0 and min_chunk <= max_chunk):
+        raise ValueError(f"min_chunk must lie between 0 seconds and max_chunk, not {min_chunk}")
+    if min_chunk > 0.0 and math.isinf(max_chunk):
+        raise ValueError("min_chunk needs a max_chunk")
+
+
+def to_chunks(
+    found: Tensor,
+    probs: Tensor,
+    lengths: Tensor,
+    hop: int,
+    rate: int,
+    longest: float,
+    shortest: float,
+) -> Tensor:
+    """Chunks that hold all of the segments, none over `longest` seconds, few under `shortest`.
+
+    Args:
+        found: `(n, 3)` segments: row, start, end, sorted and apart. The result is the like.
+        probs: `(batch, frames)`; a segment over `longest` is cut where it is lowest.
+        lengths: `(batch,)` samples.
+    """
+    most = int(min(longest * rate, 1e17))
+    least = min(math.ceil(min(shortest * rate, 1e17)), most)
+    sizes: list[int] = lengths.tolist()
+    segments: list[list[int]] = found.tolist()
+    rows = [torch.jit.annotate(list[list[int]], []) for _ in sizes]
+    for segment in segments:
+        rows[segment[0]].append(segment[1:])
+    host = probs.cpu()
+    chunks: list[list[int]] = []
+    for row, spans in enumerate(rows):
+        pieces, costs = _pieces(spans, host[row], hop, rate, most, least)
+        grouped = _cheapest(pieces, costs, sizes[row], rate, most, least)
+        for start, end in _widened(grouped, sizes[row], least):
+            chunks.append([row, start, end])
+    return torch.tensor(chunks, dtype=torch.int64, device=found.device).view(len(chunks), 3)
+
+
+def _pieces(
+    spans: list[list[int]], probs: Tensor, hop: int, rate: int, most: int, least: int
+) -> tuple[list[list[int]], list[float]]:
+    """What chunks are made of, and the cost of a cut before each piece."""
+    pieces: list[list[int]] = []
+    costs: list[float] = []
+    step = max(min(max((most - least) // 2, rate // 10), most // 4, rate // 2) // hop, 1)
+    guard = cut_guard(hop, 0, most)
+    for start, end in spans:
+        pause = (start - pieces[-1][1]) / rate if len(pieces) > 0 else 0.0
+        costs.append(1.0 + 0.5 / (pause + 0.05))
+        if end - start > most:
+            first, last = (start + guard) // hop + 1, (end - guard) // hop
+            frames, weakness = _weak_frames(probs[first:last], step, rate // 20 // hop)
+            for index, frame in enumerate(frames):
+                cut = (first + frame) * hop
+                pieces.append([start, cut - 1])  # one sample keeps the pieces apart
+                costs.append(12.0 - 2.0 * math.log(max(weakness[index], 1e-7)))
+                start = cut
+        pieces.append([start, end])
+    return pieces, costs
+
+
+def _weak_frames(probs: Tensor, step: int, reach: int) -> tuple[list[int], list[float]]:
+    """The least speech-like of each `step` frames, and the mean of 1 - `probs` within `reach`."""
+    doubt = (1.0 - probs.float()).view(1, 1, -1)
+    smooth = torch.avg_pool1d(doubt, [2 * reach + 1], [1], [reach], False, False).flatten()
+    cells = torch.nn.functional.pad(smooth, [0, -smooth.shape[0] % step], value=-1.0).view(-1, step)
+    highest, places = cells.max(1)
+    frames: list[int] = (places + step * torch.arange(cells.shape[0])).tolist()
+    weakness: list[float] = highest.tolist()
+    return frames, weakness
+
+
+def _cheapest(
+    pieces: list[list[int]], costs: list[float], length: int, rate: int, most: int, least: int
+) -> list[list[int]]:
+    """The start and end of each run of pieces in the cheapest grouping."""
+    count = len(pieces)
+    # A chunk can count on its half of the pause at either side.
+    middles = [0] + [(pieces[i - 1][1] + pieces[i][0]) // 2 for i in range(1, count)] + [length]
+    totals, firsts = [0.0], [0]
+    for last in range(count):
+        best, best_first, inside, first = math.inf, last, 0.0, last
+        while first >= 0 and (first == last or pieces[last][1] - pieces[first][0] <= most):
+            if first < last and pieces[first + 1][0] - pieces[first][1] >= 3 * rate:
+                inside += 20.0
+            size = pieces[last][1] - pieces[first][0]
+            total = totals[first] + costs[first] + inside + 0.1 * (size / most) ** 2  # evens ties
+            if size < least:
+                room = middles[last + 1] - middles[first] - 1
+                total += 2.0 + 4.0 * (1.0 - size / least)
+                total += 100.0 * (2.0 - room / least) if room < least else 0.0
+            if total < best:
+                best, best_first = total, first
+            first -= 1
+        totals.append(best)
+        firsts.append(best_first)
+    runs: list[list[int]] = []
+    while count > 0:
+        runs.append([pieces[firsts[count]][0], pieces[count - 1][1]])
+        count = firsts[count]
+    runs.reverse()
+    return runs
+
+
+def _widened(chunks: list[list[int]], length: int, least: int) -> list[list[int]]:
+    """Short chunks grown to `least` into the silence around them, evenly where there is room."""
+    wide: list[list[int]] = []
+    for index, chunk in enumerate(chunks):
+        start, end = chunk[0], chunk[1]
+        lowest, highest = wide[-1][1] + 1 if index > 0 else 0, length
+        if index + 1 < len(chunks):
+            following = chunks[index + 1]
+            is_short = following[1] - following[0] < least
+            highest = max((end + following[0]) // 2 - 1, end) if is_short else following[0] - 1
+        missing = least - (end - start)
+        if missing > 0:
+            start = max(min(start - missing // 2, highest - least), lowest)
+            end = min(start + least, highest)
+        wide.append([start, end])
+    return wide
