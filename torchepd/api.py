@@ -3,8 +3,9 @@
 import numbers
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cache
+from typing import IO, Any, Protocol
 
 import numpy as np
 import torch
@@ -15,13 +16,23 @@ from torchepd.checkpoints import load
 from torchepd.detectors import DEFAULT, METHODS
 from torchepd.detectors.base import Detector, to_float
 from torchepd.io.audio import AudioFile, check_rate, piece_length
+from torchepd.io.clock import check_clock
+from torchepd.io.sources import AudioSource, NamedBytes
 from torchepd.segments import Segment, check_options
 
 _shipped = cache(load)
 
 
+class _AudioDecoder(Protocol):
+    def get_all_samples(self) -> Any: ...
+
+
+_Encoded = str | os.PathLike[str] | bytes | bytearray | memoryview | IO[bytes]
+Audio = _Encoded | Tensor | np.ndarray | Mapping[str, Any] | _AudioDecoder
+
+
 def detect(
-    audio: str | os.PathLike[str] | Tensor | np.ndarray,
+    audio: Audio,
     sample_rate: int | None = None,
     *,
     detector: str | os.PathLike[str] | Detector = DEFAULT,
@@ -30,11 +41,14 @@ def detect(
     min_silence: float | None = None,
     pad: float | None = None,
     max_speech: float | None = None,
+    clock: str = "samples",
+    track: int | None = None,
 ) -> list[Segment]:
     """Find the speech in one recording. An option left out takes the detector's default.
 
     Args:
-        audio: a file, or `(time,)` or `(channels, time)` samples, float or integer PCM.
+        audio: a file, by its path, as bytes or open in binary mode; `(time,)` or `(channels, time)`
+            samples, float or integer PCM; or an audio value of Hugging Face's `datasets`.
         sample_rate: in Hz; for samples only, since a file states its own.
         detector: a name, a checkpoint's path or a loaded detector.
         threshold: between 0 and 1; higher finds less speech.
@@ -42,6 +56,8 @@ def detect(
         min_silence: seconds; shorter pauses are bridged.
         pad: seconds added at both ends of each segment.
         max_speech: seconds; longer segments are cut where they are least speech-like.
+        clock: "samples" counts the decoded samples; "player" follows the file's timestamps.
+        track: which of a file's audio tracks, from 0; by default the one that a player plays.
 
     Raises:
         OSError, ValueError: the message names the cause, and the file if there is one.
@@ -53,25 +69,66 @@ def detect(
     given |= {"max_speech": max_speech}
     options = {k: getattr(detector, k) if v is None else v for k, v in given.items()}
     check_options(detector.threshold if threshold is None else threshold, **options)
-    if isinstance(audio, str | os.PathLike):
-        with AudioFile(audio) as file:
-            if sample_rate not in (None, file.rate):
-                raise ValueError(f"{file.path}: is at {file.rate} Hz; leave sample_rate out")
-            try:
-                pieces = blocks.file_pieces(file, detector)
-                found, lengths = blocks.judge(detector, pieces, threshold=threshold)
-            except ValueError as error:
-                raise ValueError(blocks.named(error, file.path)) from None
-        if file.warning:
-            warnings.warn(f"{file.path}: {file.warning}", stacklevel=2)
-        duration = file.frames / file.rate
-    else:
+    check_clock(clock)
+    if track is not None and (isinstance(track, bool) or not isinstance(track, numbers.Integral)):
+        raise ValueError(f"track must be an index from 0, not {track!r}")
+    audio, sample_rate = _unwrapped(audio, sample_rate)
+    if isinstance(audio, Tensor | np.ndarray):
+        if track:
+            raise ValueError(f"samples have no track {track}; only files have several")
         channels, rate = checked_channels(audio), checked_rate(sample_rate)
         duration = channels.shape[1] / rate
         blocks.check_length(detector, duration)
         pieces = blocks.resampled(_mixed_pieces(channels), rate, detector.sample_rate)
         found, lengths = blocks.judge(detector, pieces, threshold=threshold)
-    return blocks.to_segments(detector, found, lengths, [duration], **options)[0]
+        return blocks.to_segments(detector, found, lengths, [duration], **options)[0]
+
+    with AudioFile(audio, None if track is None else int(track)) as file:
+        if sample_rate not in (None, file.rate):
+            raise ValueError(f"{file.path}: is at {file.rate} Hz; leave sample_rate out")
+        try:
+            pieces = blocks.file_pieces(file, detector)
+            found, lengths = blocks.judge(detector, pieces, threshold=threshold)
+        except ValueError as error:
+            raise ValueError(blocks.named(error, file.path)) from None
+    [segments] = blocks.to_segments(detector, found, lengths, [file.frames / file.rate], **options)
+    for warning in (file.warning_on(clock), "" if segments else file.no_speech_warning):
+        if warning:
+            warnings.warn(f"{file.path}: {warning}", stacklevel=2)
+    return file.clock.segments(segments) if clock == "player" else segments
+
+
+def _unwrapped(audio: Any, rate: Any) -> tuple[AudioSource | Tensor | np.ndarray, Any]:
+    """Samples or a file, and the rate that came with them or from the caller."""
+    if isinstance(audio, Tensor | np.ndarray | str | os.PathLike) or hasattr(audio, "read"):
+        return audio, rate
+    if isinstance(audio, bytes | bytearray | memoryview):
+        return NamedBytes("<bytes>", bytes(audio)), rate
+    if hasattr(audio, "get_all_samples"):  # torchcodec's decoder, which `datasets` hands out
+        try:
+            decoded = audio.get_all_samples()
+        except RuntimeError as error:
+            name = getattr(getattr(audio, "metadata", None), "path", None) or "<decoder>"
+            raise ValueError(blocks.named(error, name)) from error
+        samples, own_rate = decoded.data, decoded.sample_rate
+    elif not isinstance(audio, Mapping):
+        raise TypeError(
+            "audio must be a path, bytes, a binary file, a tensor, an array or an audio value of "
+            f"`datasets`, not {type(audio).__name__}"
+        )
+    elif audio.get("array") is not None:
+        samples, own_rate = audio["array"], audio.get("sampling_rate", rate)
+    elif audio.get("bytes") is not None:
+        return NamedBytes(str(audio.get("path") or "<bytes>"), bytes(audio["bytes"])), rate
+    elif audio.get("path"):
+        return os.fspath(audio["path"]), rate
+    else:
+        raise ValueError(f'audio holds no "array", "bytes" or "path"; its keys are {list(audio)}')
+    if getattr(own_rate, "ndim", None) == 0:  # as `with_format("torch")` gives it
+        own_rate = own_rate.item()
+    if rate not in (None, own_rate):
+        raise ValueError(f"the audio is at {own_rate} Hz; leave sample_rate out")
+    return samples if isinstance(samples, Tensor) else np.asarray(samples), own_rate
 
 
 def checked_channels(audio: Tensor | np.ndarray) -> Tensor | np.ndarray:

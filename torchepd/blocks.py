@@ -5,6 +5,7 @@ resample it and judge it block by block. Only the frames' results are kept.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -59,14 +60,14 @@ def resampled(pieces: Iterable[Tensor], rate: int, new_rate: int) -> Iterator[Te
     if rate == new_rate:
         yield from pieces
         return
-    resampler = Resample(rate, new_rate)
     held, offset, done = None, 0, 0
     for piece, is_last in _marking_last(pieces):
+        resampler = _resampler(rate, new_rate, piece.device)
         held = piece if held is None else torch.cat([held, piece], 1)
         received = offset + held.shape[1]
         ready = -(-received * new_rate // rate) if is_last else resampler.ready(received)
         for first in range(done, ready, BLOCK):
-            yield resampler.to(held.device).block(held, offset, first, min(BLOCK, ready - first))
+            yield resampler.block(held, offset, first, min(BLOCK, ready - first))
         done, needed = ready, resampler.span(ready, 1)[0]
         held, offset = held[:, needed - offset :], needed
 
@@ -145,6 +146,11 @@ def named(error: Exception, path: str) -> str:
     """What went wrong with a file, in one line that starts with its path."""
     cause = " ".join(str(error).splitlines()).removeprefix(f"{path}: ") or type(error).__name__
     return f"{path}: {cause.removesuffix(' (row 0)')}"
+
+
+@lru_cache(maxsize=16)
+def _resampler(rate: int, new_rate: int, device: torch.device) -> Resample:
+    return Resample(rate, new_rate).to(device)
 
 
 def _marking_last(pieces: Iterable[Tensor]) -> Iterator[tuple[Tensor, bool]]:

@@ -34,7 +34,6 @@ UNDECODABLE = (
         ("a.wav", "DOUBLE"),
         ("a.Flac", "PCM_16"),
         ("a.aiff", "PCM_32"),
-        ("a.ogg", "VORBIS"),
         ("a.au", "ULAW"),
     ],
 )

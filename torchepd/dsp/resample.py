@@ -12,13 +12,14 @@ import torch
 from torch import Tensor, nn
 
 from torchepd.dsp.framing import windows
-from torchepd.dsp.padding import ceil_div, exporting, fill_padding, row_lengths
+from torchepd.dsp.padding import ceil_div, exporting, fill_padding, on_host, row_lengths
 
 ZERO_CROSSINGS = 16  # of the sinc, to either side
 ROLLOFF = 0.945  # the cutoff, as a share of the lower rate's Nyquist frequency
 KAISER_BETA = 7.5
 LARGEST_TABLE = 400_000  # weights; past it, a polynomial in the phase stands in for the table
 POLYNOMIAL_TERMS = 8
+BAND = 32  # output samples that share a window of the input
 
 
 class Resample(nn.Module):
@@ -42,6 +43,9 @@ class Resample(nn.Module):
         )
         self.kernel: Tensor
         self.register_buffer("kernel", torch.tensor(kernel), persistent=False)
+        self.band_step, bands = _bands(self.orig_rate, self.new_rate)
+        self.bands: Tensor
+        self.register_buffer("bands", torch.tensor(bands), persistent=False)
 
     def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The new waveforms, zero past their new lengths, and those; both lengths are `(...)`."""
@@ -101,11 +105,14 @@ class Resample(nn.Module):
                 parts.append(rows.new_zeros(rows.shape[0], size))
             else:
                 parts.append(self._filter(part, start, at, size))
-        return torch.cat(parts, 1)
+        return parts[0].contiguous() if len(parts) == 1 else torch.cat(parts, 1)
 
     def _filter(self, rows: Tensor, offset: int, first: int, count: int) -> Tensor:
         if self.support == 0:
             return nn.functional.pad(rows, [offset - first, first + count - offset - rows.shape[1]])
+        # Fewer samples are not worth the further operators.
+        if on_host(rows) and self.band_step > 0 and count >= 1024:
+            return self._by_bands(rows, offset, first, count)
         if self.tabled:
             return self._by_table(rows, offset, first, count)
         return self._by_polynomial(rows, offset, first, count)
@@ -123,6 +130,22 @@ class Resample(nn.Module):
             return out.flatten(1).index_select(1, torch.arange(count, device=rows.device) + skipped)
         out = windows(rows, kernel.shape[0], self.down, periods, before).contiguous() @ kernel
         return out.flatten(1).narrow(1, skipped, count)
+
+    def _by_bands(self, rows: Tensor, offset: int, first: int, count: int) -> Tensor:
+        """`_by_table` without most of the table's zeros, and without a copy of each window.
+
+        A period is so long that a band's windows do not overlap, so BLAS reads them in place.
+        """
+        bands, taps, width = self.bands.shape
+        up = bands * width
+        down, skipped = up * self.down // self.up, first % up
+        periods = (skipped + count + up - 1) // up + 1  # the last keeps the rows apart
+        before = offset + self.support - first // up * down
+        flat = nn.functional.pad(rows, [before, periods * down - before - rows.shape[1]]).flatten()
+        near = flat.unfold(0, (bands - 1) * self.band_step + taps, down)
+        near = near.unfold(1, taps, self.band_step).transpose(0, 1)
+        out = torch.bmm(near, self.bands.to(rows.dtype)).transpose(0, 1).flatten()
+        return out[skipped:].unfold(0, count, periods * up)
 
     def _by_polynomial(self, rows: Tensor, offset: int, first: int, count: int) -> Tensor:
         """Farrow's structure: each weight is a polynomial in the output's fractional position."""
@@ -158,23 +181,44 @@ def _design(orig_rate: int, new_rate: int) -> tuple[int, int, int, bool, np.ndar
     """Samples in and out a period, the support, whether the kernel is a table, and the kernel."""
     if orig_rate == new_rate:
         return 1, 1, 0, True, np.ones((1, 1), np.float32)
-    common = math.gcd(orig_rate, new_rate)
-    down, up = orig_rate // common, new_rate // common
-    cutoff = ROLLOFF * min(1.0, up / down)
-    support = math.ceil(ZERO_CROSSINGS / cutoff)
-
-    def weights(taps: int, positions: np.ndarray) -> np.ndarray:
-        distance = (np.arange(taps)[:, None] - support - positions) * cutoff
-        height = np.maximum(1.0 - (distance / ZERO_CROSSINGS) ** 2, 0.0)
-        sinc = np.sinc(distance) * (np.i0(KAISER_BETA * np.sqrt(height)) - 1.0)
-        return sinc / sinc.sum(0)
-
+    down, up, cutoff, support = _ratio(orig_rate, new_rate)
     if up * (down + 2 * support) <= LARGEST_TABLE:
         periods = max(32 // up, 1)  # a matrix product wants some width
         down, up = down * periods, up * periods
-        table = weights(down + 2 * support, np.arange(up) * down / up)
+        table = _weights(down + 2 * support, np.arange(up) * down / up, cutoff, support)
         return down, up, support, True, table.astype(np.float32)
     phases = np.cos(np.pi * (np.arange(32) + 0.5) / 32)
-    samples = weights(2 * support + 1, (phases + 1.0) / 2.0)
+    samples = _weights(2 * support + 1, (phases + 1.0) / 2.0, cutoff, support)
     terms = np.polynomial.polynomial.polyfit(phases, samples.T, POLYNOMIAL_TERMS - 1)
     return down, up, support, False, np.ascontiguousarray(terms.T, np.float32)
+
+
+@functools.lru_cache(maxsize=16)
+def _bands(orig_rate: int, new_rate: int) -> tuple[int, np.ndarray]:
+    """Input samples from band to band, or 0 if the rates allow none; and `(bands, taps, BAND)`."""
+    down, up, cutoff, support = _ratio(orig_rate, new_rate)
+    step, least = BAND * down // up, up // math.gcd(up, BAND)
+    for count in range(least, 33, least) if down != up else ():
+        positions = np.arange(count * BAND).reshape(count, BAND) * down / up
+        positions -= step * np.arange(count)[:, None]
+        taps = int(positions.max()) + 2 * support + 1
+        if taps <= count * BAND * down // up and count * taps * BAND <= LARGEST_TABLE:
+            tables = [_weights(taps, own, cutoff, support) for own in positions]
+            return step, np.array(tables, np.float32)
+    return 0, np.zeros((1, 1, 1), np.float32)
+
+
+def _ratio(orig_rate: int, new_rate: int) -> tuple[int, int, float, int]:
+    """Samples in and out in lowest terms, the cutoff as a share of Nyquist's, and the support."""
+    common = math.gcd(orig_rate, new_rate)
+    down, up = orig_rate // common, new_rate // common
+    cutoff = ROLLOFF * min(1.0, up / down)
+    return down, up, cutoff, math.ceil(ZERO_CROSSINGS / cutoff)
+
+
+def _weights(taps: int, positions: np.ndarray, cutoff: float, support: int) -> np.ndarray:
+    """`(taps, positions)`, for outputs at input positions counted from tap `support`."""
+    distance = (np.arange(taps)[:, None] - support - positions) * cutoff
+    height = np.maximum(1.0 - (distance / ZERO_CROSSINGS) ** 2, 0.0)
+    sinc = np.sinc(distance) * (np.i0(KAISER_BETA * np.sqrt(height)) - 1.0)
+    return sinc / sinc.sum(0)

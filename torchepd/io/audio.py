@@ -1,19 +1,27 @@
-"""Reading local audio files, whole or piece by piece. No header decides an allocation."""
+"""Reading audio files, whole or piece by piece. No header decides an allocation."""
 
-import os
-import struct
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
-from typing import IO, Self
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Self
 
 import numpy as np
 
 from torchepd.io.clock import Clock
-from torchepd.io.decoders import FFmpeg, Libsndfile, UndecodableError
+from torchepd.io.decoders import (
+    Decoder,
+    Libsndfile,
+    NoSuchTrackError,
+    UndecodableError,
+    check_track,
+)
+from torchepd.io.headers import wav_length
+from torchepd.io.samples import mix_down, regrouped
 from torchepd.io.sources import AudioSource, name_of, opened
+from torchepd.io.views import View
 
 LOWEST_RATE, HIGHEST_RATE = 1_000, 1_536_000
 _PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"[playlist]", b"v=0")
+_STRAY_BYTES = 4096  # more than this after a WAV's audio is more audio
 
 
 def read_audio(path: AudioSource) -> tuple[np.ndarray, int]:
@@ -27,25 +35,14 @@ def read_audio(path: AudioSource) -> tuple[np.ndarray, int]:
         return np.ascontiguousarray(np.concatenate([nothing, *audio.pieces()], 1)), audio.rate
 
 
-def read_mono(path: str | os.PathLike[str], channel: object = None) -> tuple[np.ndarray, int]:
+def read_mono(path: AudioSource, channel: object = None) -> tuple[np.ndarray, int]:
     """Finite `(time,)` samples and their rate: `channel` if the file has it, else the mix."""
     channels, rate = read_audio(path)
     if not np.isfinite(channels).all():
-        raise ValueError(f"{path}: holds NaN or infinity")
+        raise ValueError(f"{name_of(path)}: holds NaN or infinity")
     if isinstance(channel, int) and 0 <= channel < len(channels):
         return channels[channel], rate
     return mix_down(channels), rate
-
-
-def mix_down(channels: np.ndarray) -> np.ndarray:
-    """`(channels, time)` to `(time,)`, safe for a dead or an opposite-phase channel."""
-    if len(channels) == 1:
-        return channels[0]
-    import torch
-
-    from torchepd.dsp import channels as tensors
-
-    return tensors.mix_down(torch.tensor(np.ascontiguousarray(channels))).numpy()
 
 
 def piece_length(channels: int) -> int:
@@ -64,7 +61,11 @@ def check_rate(rate: float) -> None:
 class AudioFile:
     """An open recording, to be read once from start to end.
 
+    Args:
+        track: which audio track, counted from 0; by default the one that a player would play.
+
     Attributes:
+        path: what messages call it.
         rate, channels: as the header declares them.
         frames: how many have been read so far.
         warning: what was wrong with a file that could be read nonetheless, else "".
@@ -76,8 +77,11 @@ class AudioFile:
         self.frames = 0
         self.warning = ""
         with ExitStack() as stack:
-            self.decoder = self._decoder(stack.enter_context(opened(source)))
-            stack.callback(self.decoder.close)
+            self._view = View(stack.enter_context(opened(source)), self.path)
+            with self._naming("not readable as audio"):
+                self.decoder = self._decoder()
+                stack.callback(lambda: self.decoder.close())
+                check_track(track, self.decoder.tracks)
             self.rate, self.channels = self.decoder.rate, self.decoder.channels
             try:
                 check_rate(self.rate)
@@ -98,72 +102,107 @@ class AudioFile:
         """The way to a player's times, for what has been read so far."""
         return Clock(tuple(self.decoder.steps))
 
+    @property
+    def no_speech_warning(self) -> str:
+        """What to add if no speech is found: that it may be in another track. Else ""."""
+        if self.track is not None or self.decoder.tracks == 1:
+            return ""
+        return f"no speech in the default one of its {self.decoder.tracks} audio tracks"
+
     def warning_on(self, clock: str) -> str:
         """All that a user should know who gets times on that clock, one of `CLOCKS`."""
-        notes = [self.warning, self.clock.warning if clock == "samples" else ""]
-        return "; ".join(filter(None, notes))
+        return _sentence(self.warning, self.clock.warning if clock == "samples" else "")
 
     def pieces(self, dtype: str = "float32") -> Iterator[np.ndarray]:
-        """`(channels, time)` arrays, of `piece_length` but for the last."""
-        size = piece_length(self.channels)
-        try:
-            for piece in _regrouped(self.decoder.read(size, dtype), size):
-                self.frames += len(piece)
-                yield piece.T
-        except UndecodableError as error:
-            raise ValueError(f"{self.path}: damaged, or in an unsupported codec: {error}") from None
-        is_estimate = isinstance(self.decoder, FFmpeg)
-        if is_estimate and self.frames == 0:
+        """Contiguous `(channels, time)` arrays, of `piece_length` but for the last."""
+        with self._naming("damaged, or in an unsupported codec"):
+            for piece in regrouped(self._parts(dtype), piece_length(self.channels), dtype):
+                self.frames += piece.shape[1]
+                yield piece
+        if self.frames == 0 and not isinstance(self.decoder, Libsndfile):
             raise ValueError(f"{self.path}: holds no audio that can be decoded")
-        if not is_estimate or self.decoder.frames > 1.1 * self.frames + self.rate:
-            self._compare_lengths(self.decoder.frames, self.frames, "samples")
-        if self.decoder.skipped:
-            self.warning = f"{self.decoder.skipped} damaged packet(s) count as silence"
+        self._compare_lengths(self.decoder.frames, self.frames, "samples")
+        self.warning = _sentence(*self.decoder.warnings, self.warning)
 
-    def _decoder(self, file: IO[bytes]) -> Libsndfile | FFmpeg:
-        head = file.read(4096)
+    def _parts(self, dtype: str) -> Iterator[np.ndarray]:
+        done = 0
+        try:
+            for part in self.decoder.read(dtype):
+                done += part.shape[1]
+                yield part
+            return
+        except UndecodableError as error:
+            if self.decoder.container != "FLAC":
+                raise
+            failure = error
+        # libsndfile gives up at a damaged FLAC frame; FFmpeg finds the next one.
+        first, self.decoder = self.decoder, self._ffmpeg()
+        first.close()
+        seen = 0
+        for part in self.decoder.read(dtype):
+            yield part[:, max(done - seen, 0) :]
+            seen += part.shape[1]
+        if seen < 0.99 * first.frames:
+            raise failure
+        self.decoder.warnings = self.decoder.warnings or [f"damaged after {done / self.rate:.2f} s"]
+
+    def _decoder(self) -> Decoder:
+        head = self._view.at(0, 16)
         if not head:
             raise ValueError(f"{self.path}: the file is empty")
         if head.removeprefix(b"\xef\xbb\xbf").startswith(_PLAYLISTS):
             raise ValueError(f"{self.path}: is a playlist, not audio; playlists are not followed")
-        # libsndfile guesses the length of an MP3 that declares none, and stops reading there.
-        is_mpeg = head.startswith(b"ID3") or head[:2] >= b"\xff\xe0"
-        kinds: list[type[Libsndfile | FFmpeg]] = [Libsndfile, FFmpeg]
-        size = file.seek(0, os.SEEK_END)
-        if (
-            self.track
-            or is_mpeg
-            or self._is_unfinished_wav(head, size)
-            or _is_chained_ogg(file, head, size)
-        ):
-            kinds = [FFmpeg]
-        cause = "format not recognised"
-        for kind in kinds:
-            file.seek(0)
-            try:
-                return FFmpeg(file, self.path, self.track) if kind is FFmpeg else Libsndfile(file)
-            except UndecodableError as error:
-                cause = str(error).rstrip(".") or cause
-        raise ValueError(f"{self.path}: not readable as audio: {cause[0].lower()}{cause[1:]}")
+        if self._is_unfinished_wav():
+            return self._ffmpeg(to_the_end=True)
+        # libsndfile guesses an MP3's length, is slow on Ogg, and skips damage in both unnoticed.
+        if head.startswith((b"ID3", b"OggS")) or head[:2] >= b"\xff\xe0":
+            return self._ffmpeg()
+        try:
+            decoder = Libsndfile(self._view)
+        except UndecodableError as error:
+            return self._ffmpeg(cause=str(error))
+        if decoder.subtype.startswith("MPEG") or (decoder.is_empty and self._view.size > 8192):
+            decoder.close()
+            return self._ffmpeg()
+        return decoder
 
-    def _is_unfinished_wav(self, head: bytes, size: int) -> bool:
-        """Check a WAV header's length. A recorder that died left it at 0, which FFmpeg reads."""
-        start = 12
-        while head.startswith(b"RIFF") and start + 8 <= len(head):
-            name, declared = struct.unpack_from("<4sI", head, start)
-            start += 8
-            if name == b"data":
-                held, whole = size - start, int.from_bytes(head[4:8], "little")
-                if declared == 0:
-                    return held > 0 and whole <= start
-                if size > 2 * whole + 2**16 and held > 2 * declared:
-                    raise self._wrong_length(declared, held, "bytes")
-                # Programs that write to a pipe cannot know the length, and put one of these.
-                if not (0x7FFF0000 <= declared <= 0x80000000 or declared == 0xFFFFFFFF):
-                    self._compare_lengths(declared, held, "bytes")
-                break
-            start += declared + declared % 2
-        return False
+    def _ffmpeg(self, *, to_the_end: bool = False, cause: str = "format not recognised") -> Decoder:
+        from torchepd.io.ffmpeg import FFmpeg
+
+        try:
+            return FFmpeg(self._view, self.track, to_the_end=to_the_end)
+        except UndecodableError as error:
+            cause = (str(error) or cause).rstrip(".")
+            raise UndecodableError(cause[0].lower() + cause[1:]) from None
+
+    def _is_unfinished_wav(self) -> bool:
+        """Check a WAV header's length, which a recorder that died or wrote to a pipe left short."""
+        if (length := wav_length(self._view)) is None:
+            return False
+        declared, held = length
+        if declared is None:
+            return held > 0
+        if held > 2 * declared + 2**16:
+            raise self._wrong_length(declared, held, "bytes")
+        self._compare_lengths(declared, held, "bytes")
+        if is_stale := held > declared + _STRAY_BYTES:
+            self.warning = f"its header declares {declared:,} of {held:,} bytes; all were read"
+        return is_stale
+
+    @contextmanager
+    def _naming(self, problem: str) -> Iterator[None]:
+        """Put the file's name to errors. A failure to read comes first: it causes the others."""
+        try:
+            try:
+                yield
+            finally:
+                self._view.check()
+        except UndecodableError as error:
+            raise ValueError(f"{self.path}: {problem}: {error}") from None
+        except NoSuchTrackError as error:
+            raise ValueError(f"{self.path}: {error}") from None
+        except OSError as error:
+            raise OSError(f"{self.path}: could not be read: {error.strerror or error}") from error
 
     def _compare_lengths(self, declared: int, held: int, unit: str) -> None:
         if declared > 100 * held:
@@ -177,26 +216,5 @@ class AudioFile:
         )
 
 
-def _is_chained_ogg(file: IO[bytes], head: bytes, size: int) -> bool:
-    """Whether the last page has another stream's number; libsndfile stops after the first."""
-    if not head.startswith(b"OggS"):
-        return False
-    file.seek(max(size - 2**16, 0))
-    _, found, page = file.read().rpartition(b"OggS\0")
-    return bool(found) and page[9:13] != head[14:18]
-
-
-def _regrouped(parts: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
-    """The rows of `parts`, `size` at a time."""
-    held: list[np.ndarray] = []
-    count = 0
-    for part in parts:
-        held.append(part)
-        count += len(part)
-        while count >= size:
-            joined = held[0] if len(held) == 1 else np.concatenate(held)
-            count -= size
-            held = [joined[size:]] if count else []
-            yield joined[:size]
-    if count:
-        yield held[0] if len(held) == 1 and held[0].flags.owndata else np.concatenate(held)
+def _sentence(*notes: str) -> str:
+    return "; ".join(filter(None, notes))

@@ -1,0 +1,204 @@
+"""Decoding with FFmpeg, through PyAV: a file's sections and frames become one run of samples."""
+
+import itertools
+from collections.abc import Iterator
+from contextlib import closing
+from functools import cached_property
+from typing import Any
+
+import av
+import numpy as np
+
+from torchepd.io import fragments, ogg
+from torchepd.io.clock import NOTICEABLE
+from torchepd.io.decoders import UndecodableError
+from torchepd.io.losses import Loss
+from torchepd.io.samples import conformed
+from torchepd.io.timeline import Timeline
+from torchepd.io.tracks import Track
+from torchepd.io.views import Section, View
+
+_DEPTHS = {"u8": "PCM_U8", "s16": "PCM_16", "s32": "PCM_32", "s64": "DOUBLE", "dbl": "DOUBLE"}
+_DTYPES = {"u8": "u1", "s16": "i2", "s32": "i4", "s64": "i8", "flt": "f4", "dbl": "f8"}
+_OPUS_RATES = (8000, 12000, 16000, 24000)
+# FFmpeg puts surround channels in WAV's order; Ogg's own stays, as the Vorbis standard gives it.
+_OGG_ORDER = {
+    3: [0, 2, 1],
+    5: [0, 2, 1, 3, 4],
+    6: [0, 2, 1, 4, 5, 3],
+    7: [0, 2, 1, 5, 6, 4, 3],
+    8: [0, 2, 1, 6, 7, 4, 5, 3],
+}
+_BATCH = 2**15  # frames that leave FFmpeg at once: few calls, and still in the cache
+_CUT_SHORT = 0.5  # seconds
+
+
+class FFmpeg:
+    """A `Decoder` for one track of any container. `to_the_end` ignores a WAV header's length."""
+
+    def __init__(self, view: View, track: int | None, *, to_the_end: bool = False) -> None:
+        self._view, self._index, self._to_the_end = view, track, to_the_end
+        sections = _sections(view)
+        self._sections = list(itertools.islice(sections, 2))
+        self._later = sections
+        self._track = self._open(self._sections[0])
+        codec, is_whole = self._track.codec, len(self._sections) == 1
+        self.rate: int = codec.sample_rate
+        self.channels: int = codec.layout.nb_channels
+        self.tracks = self._track.count
+        self.container, self.subtype = _encoding(self._track)
+        if self.subtype == "OPUS" and (is_whole or self._sections[1].lost):
+            self.rate = _original_rate(codec.extradata)
+        self.frames = round(self._track.declared_seconds * self.rate) if is_whole else 0
+        self._timeline = Timeline(view.size, self._byte_rate)
+        self.steps = self._timeline.steps
+        self.warnings: list[str] = []
+
+    def read(self, dtype: str) -> Iterator[np.ndarray]:
+        runs = self._batched(self._placed())
+        yield from conformed(runs, self.rate, self.channels)
+        timeline = self._timeline
+        if timeline.damaged_from is not None:
+            if timeline.time <= timeline.silence:
+                raise UndecodableError("no packet of it can be decoded")
+            damage = f"damaged at {timeline.damaged_from:.2f} s"
+            if timeline.silence >= 0.005:
+                damage += f": {timeline.silence:.2f} s in all count as silence"
+            self.warnings.insert(0, damage)
+
+    def close(self) -> None:
+        self._track.close()
+
+    def _open(self, section: Section) -> Track:
+        return Track(self._view.of(section.parts), self._index, to_the_end=self._to_the_end)
+
+    def _placed(self) -> Iterator[Any]:
+        """Frames, and seconds of silence between them."""
+        timeline = self._timeline
+        for number, section in enumerate(itertools.chain(self._sections, self._later)):
+            if number and not self._move_to(section):
+                lost = section.lost + sum(map(len, section.parts[section.resumes :]))
+                if section.parts:
+                    yield timeline.fill(lost / self._byte_rate())
+                elif lost > NOTICEABLE * self._byte_rate():
+                    timeline.note_damage()
+                continue
+            track = self._track
+            events = track.events(section.resumes)
+            if section.resumes:
+                events = itertools.chain([Loss(section.lost)], events)
+            else:
+                if section.lost:
+                    yield timeline.fill(section.lost / self._byte_rate())
+                timeline.start_at(track.origin)
+            if track.is_stamped:
+                yield from timeline.by_timestamp(events, track.tick, track.is_gapless)
+            else:
+                yield from timeline.by_count(events, lambda lost: lost * self._lost_byte_seconds)
+        self._settle_length()
+
+    def _move_to(self, section: Section) -> bool:
+        try:
+            track = self._open(section)
+        except UndecodableError:
+            return False
+        self._track.close()
+        self._track = track
+        return True
+
+    def _settle_length(self) -> None:
+        """Make `frames` what the file should have given, now that its gaps are known."""
+        timeline, track = self._timeline, self._track
+        if self.frames and timeline.steps:
+            first, lead = timeline.steps[0]
+            gaps = timeline.lead - (0.0 if first else lead)
+            self.frames = max(self.frames - round(gaps * self.rate), 0)
+        unread = track.seconds_unread(timeline.origin + timeline.time + timeline.lead)
+        if unread > _CUT_SHORT:
+            self.warnings.append(f"seems damaged or cut short: its last {unread:.2f} s are missing")
+        if self.frames < (timeline.time + _CUT_SHORT) * self.rate:
+            self.frames = 0
+
+    def _byte_rate(self) -> float:
+        track = self._track
+        if track.decoded_bytes and track.decoded_samples:
+            return track.decoded_bytes * track.codec.sample_rate / track.decoded_samples
+        return max(track.codec.bit_rate or 0, 32_000) / 8
+
+    @cached_property
+    def _lost_byte_seconds(self) -> float:
+        """How long a lost byte lasted. Bit rates vary, so this decodes the whole file once more."""
+        lost, heard = 0, 0.0
+        with closing(self._open(self._sections[0])) as track:
+            for event in track.events():
+                if type(event) is Loss:
+                    lost += event.size
+                else:
+                    heard += event.samples / event.sample_rate
+            usual = heard / max(track.decoded_bytes, 1)
+            exact = (track.declared_seconds - heard) / max(lost, 1)
+        return exact if usual / 8 < exact < usual * 4 else usual
+
+    def _batched(self, events: Iterator[Any]) -> Iterator[tuple[np.ndarray, int]]:
+        """`(channels, time)` arrays with their rates. A frame at a time would be slow."""
+        queue, waiting = av.AudioFifo(), 0
+        for event in events:
+            if type(event) is float:
+                yield from self._drained(queue)
+                rate = queue.sample_rate if queue.samples_written else self.rate
+                count = round(event * rate)
+                for start in range(0, count, _BATCH):
+                    yield np.zeros((self.channels, min(_BATCH, count - start)), np.float32), rate
+                continue
+            event.pts = None  # else the queue insists on timestamps without gaps
+            try:
+                queue.write(event)
+            except ValueError:  # joined files and broadcasts change their rate or channels
+                yield from self._drained(queue)
+                queue = av.AudioFifo()
+                queue.write(event)
+            waiting += 1
+            if waiting % 8 == 0 and queue.samples >= _BATCH:
+                yield from self._drained(queue)
+        yield from self._drained(queue)
+
+    def _drained(self, queue: Any) -> Iterator[tuple[np.ndarray, int]]:
+        if (frame := queue.read()) is None:
+            return
+        dtype, channels = _DTYPES[frame.format.packed.name], frame.layout.nb_channels
+        if frame.format.is_planar:
+            rows = np.stack([np.frombuffer(plane, dtype, frame.samples) for plane in frame.planes])
+        else:
+            flat = np.frombuffer(frame.planes[0], dtype, frame.samples * channels)
+            rows = flat.reshape(-1, channels).T
+        if self.container == "OGG" and frame.layout.name != f"{channels} channels":
+            rows = rows[_OGG_ORDER.get(channels, slice(None))]
+        yield rows, frame.sample_rate
+
+
+def _sections(view: View) -> Iterator[Section]:
+    head = view.at(0, 8)
+    if head.startswith(b"OggS"):
+        return ogg.sections(view)
+    if head.endswith(b"ftyp"):
+        return fragments.sections(view)
+    return iter([Section([range(view.size)])])
+
+
+def _original_rate(opus_header: bytes) -> int:
+    """Opus's next rate up from the one that was encoded. FFmpeg always decodes at 48 kHz."""
+    original = int.from_bytes(opus_header[12:16], "little")
+    return next((rate for rate in _OPUS_RATES if 0 < original <= rate), 48000)
+
+
+def _encoding(track: Track) -> tuple[str, str]:
+    """Container and subtype in libsndfile's terms; for codecs that it lacks, the PCM that fits."""
+    codec = track.codec
+    if track.kind == "ogg" and codec.name in ("vorbis", "opus"):
+        return "OGG", codec.name.upper()
+    if codec.name.startswith("mp3"):
+        return "MP3", "MPEG_LAYER_III"
+    if codec.name.startswith("pcm_f32"):
+        return "", "FLOAT"
+    depth = _DEPTHS.get(codec.format.packed.name, "PCM_16")  # lossy codecs' floats have no depth
+    return "", "PCM_24" if depth == "PCM_32" and not codec.name.startswith("pcm_s32") else depth

@@ -1,0 +1,75 @@
+"""What headers and tags declare, where the decoders do not say or are too trusting."""
+
+import struct
+from typing import NamedTuple
+
+from torchepd.io.views import View
+
+_UNKNOWN = 0xFFFFFFFF
+
+
+class WavLength(NamedTuple):
+    """Bytes of audio in a WAV or RF64 file.
+
+    Attributes:
+        declared: None where the writer, into a pipe or before a crash, never filled it in.
+        held: all that follows the header, less the chunks and tags known to follow the audio.
+    """
+
+    declared: int | None
+    held: int
+
+
+def wav_length(view: View) -> WavLength | None:
+    """None for any other kind of file."""
+    head = view.at(0, 12)
+    if head[:4] not in (b"RIFF", b"RIFX", b"RF64", b"BW64") or head[8:] != b"WAVE":
+        return None
+    order = ">" if head.startswith(b"RIFX") else "<"
+    [whole], long, start = struct.unpack_from(f"{order}I", head, 4), None, 12
+    for _ in range(256):
+        chunk = view.at(start, 24).ljust(24, b"\0")
+        name, size = struct.unpack_from(f"{order}4sI", chunk)
+        if (start := start + 8) > view.size:
+            break
+        if name == b"ds64":
+            whole, long = struct.unpack_from("<QQ", chunk, 8)
+        elif name == b"data":
+            declared, held = size if long is None else long, view.size - start
+            if long is None and (0x7FFF0000 <= size <= 0x80000000 or size == _UNKNOWN):
+                return WavLength(None, held)
+            if declared >= 2**63 - 1:
+                return WavLength(None, held)
+            end = start + declared + declared % 2
+            if end < view.size and (end < whole + 8 <= view.size or _is_metadata(view, end)):
+                return WavLength(declared, declared)
+            return WavLength(declared or None, held)
+        start += size + size % 2
+    return None
+
+
+def after_tags(view: View, position: int) -> int:
+    """The end of the ID3 and APE tags at `position`, which lie between joined MP3s too."""
+    while True:
+        head = view.at(position, 32).ljust(32, b"\0")
+        if head.startswith(b"ID3"):
+            size = sum((byte & 0x7F) << 7 * place for place, byte in enumerate(head[9:5:-1]))
+            position += 10 + size + 10 * bool(head[5] & 0x10)
+        elif head.startswith(b"APETAGEX"):
+            position += 32 + int.from_bytes(head[12:16], "little")
+        elif head.startswith(b"TAG"):
+            position += 128
+        else:
+            return position
+
+
+def mp3_counts_frames(view: View) -> bool:
+    """Whether an MP3's first frame states its length. Else FFmpeg guesses from the bit rate."""
+    frame = view.at(after_tags(view, 0), 64)
+    return any(mark in frame for mark in (b"Xing", b"Info", b"VBRI"))
+
+
+def _is_metadata(view: View, position: int) -> bool:
+    head = view.at(position, 8)
+    fits = position + int.from_bytes(head[4:], "little") <= view.size
+    return (head[:4].rstrip().isalnum() and fits) or after_tags(view, position) > position
