@@ -20,6 +20,8 @@ SAMPLES = {
     "m.rttm": "SPEAKER é 1 2 1 <NA> <NA> a <NA> <NA>\nSPEAKER é 1 0.5 0.75 <NA> <NA> a <NA> <NA>\n"
     "SPEAKER é 1 2.5 1 <NA> <NA> b <NA> <NA>\n",
     "é.txt": "0,5\t1,25\tone word\n\\\t100\t900\n1,25\t2\tsil\n2\t3,5\t\n",
+    "é.srt": "1\n00:00:00,500 --> 00:00:01,250\nOne --> two\n\n2\n0:00:02,0 --> 0:00:03,5\n3\n",
+    "é.vtt": "WEBVTT\n\n00:00.500 --> 00:01.250 align:start\nOne\n\n00:02.000 --> 00:03.500\nTwo\n",
     "é.TextGrid": 'File type = "ooTextFile"\nObject class = "TextGrid"\n0\n4\n<exists>\n2\n'
     '"TextTier"\n"bell"\n0\n4\n1\n0.1\n"ding"\n"IntervalTier"\n"words"\n0\n4\n4\n'
     '0.5\n1\n"say ""1"""\n1\n1.25\n"7"\n1.25\n2\n""\n2\n3.5\n"two\nlines"\n',

@@ -11,6 +11,7 @@ from torchepd.io import names
 from torchepd.io.text import to_seconds
 
 Span = tuple[float, float]
+MOST_BAD_ROWS = 100_000
 _NOT_SPEECH = frozenset(
     {"sil", "sp", "eps", "silence", "silent", "nonspeech", "nospeech", "ns", "noise", "background"}
 )
@@ -59,6 +60,8 @@ class Collector:
         self._folders = [Path(os.path.abspath(f)) for f in (audio_dir, folder) if f]  # noqa: PTH100
         self._on_error = on_error
         self._found: dict[tuple[str, Path, str], Entry] = {}
+        self._bad_rows = 0
+        self._located: tuple[object, Path] | None = None  # rows often repeat the one before
         self._by_name: dict[str, list[Path]] | None = None
 
     @contextmanager
@@ -67,9 +70,15 @@ class Collector:
         try:
             yield
         except ValueError as error:
-            message = f"{path}, line {line}: {error}" if line else f"{path}: {error}"
+            cause = text if len(text := str(error)) <= 600 else f"{text[:400]}...{text[-200:]}"
+            message = f"{path}, line {line}: {cause}" if line else f"{path}: {cause}"
             if self._on_error is None:
                 raise ValueError(message) from None
+            self._bad_rows += 1
+            if self._bad_rows > MOST_BAD_ROWS:
+                raise ValueError(
+                    f"{path}: is over the limit of {MOST_BAD_ROWS:,} bad rows"
+                ) from None
             self._on_error(message)
 
     def add(
@@ -107,6 +116,11 @@ class Collector:
 
     def locate(self, written: object) -> Path:
         """The file that a manifest means: beside it, or else in the working folder, as in Kaldi."""
+        if self._located is None or self._located[0] != written:
+            self._located = (written, self._locate(written))
+        return self._located[1]
+
+    def _locate(self, written: object) -> Path:
         if not isinstance(written, str) or not written.strip() or "\0" in written:
             raise ValueError(f"{written!r} is not a file's path")
         if names.is_url(written):

@@ -1,16 +1,17 @@
 """Reading lists of recordings, with their labels where they have any, in every format."""
 
+import itertools
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from torchepd.io import names
 from torchepd.io.entries import Collector, Entry, walk
-from torchepd.io.formats import audacity, jsonl, kaldi, rttm, table, textgrid
-from torchepd.io.text import numbered_lines, read_text
+from torchepd.io.formats import audacity, jsonl, kaldi, rttm, subtitles, table, textgrid
+from torchepd.io.text_files import TextFile
 
-_LABEL_SUFFIXES = (".textgrid", ".rttm", ".lab", ".txt")
+_LABEL_SUFFIXES = (".textgrid", ".rttm", ".lab", ".txt", ".srt", ".vtt")
 _SUFFIXES = (
     *_LABEL_SUFFIXES,
     ".jsonl",
@@ -30,8 +31,8 @@ def read_manifest(
     """The recordings in a manifest, a label file, a folder of label files, or a Kaldi folder.
 
     Args:
-        audio_dir: where the audio is, if not beside the labels. RTTM, Audacity and TextGrid files
-            hold no paths, so their audio is found by its name.
+        audio_dir: where the audio is, if not beside the labels. RTTM, Audacity, TextGrid and
+            subtitle files hold no paths, so their audio is found by its name.
 
     Raises:
         OSError, ValueError: the message names the file, the line and the cause.
@@ -71,26 +72,30 @@ def _read_folder(folder: Path, found: Collector) -> None:
             for path in chosen:
                 _read_file(path, names.without_suffix(path.relative_to(folder).as_posix()), found)
             return
-    raise ValueError(f"{folder}: holds no wav.scp, and no TextGrid, RTTM or Audacity labels")
+    raise ValueError(
+        f"{folder}: holds no wav.scp, and no TextGrid, RTTM, Audacity or subtitle files"
+    )
 
 
 def _read_file(path: Path, name: str, found: Collector) -> None:
-    lenient = read_text(path, only_numbers_matter=True)
+    text = TextFile(path)
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    head = lenient[:4096].lstrip()
+    head = text.opening
     if suffix == ".textgrid" or "ooTextFile" in head[:60]:
-        textgrid.read(path, lenient, name, found)
+        textgrid.read(text, name, found)
+    elif suffix in (".srt", ".vtt"):
+        subtitles.read(text, name, found)
     elif suffix in _LABEL_SUFFIXES and not head:  # a recording without speech, or an empty list
         if found.find(name).is_file() or (found.labels and suffix != ".rttm"):
             found.add(name, found.find(name), spans=[])
     elif suffix in (".txt", ".lab") and audacity.matches(head):
-        audacity.read(path, lenient, name, found)
+        audacity.read(text, name, found)
     else:
-        text = read_text(path) if "\ufffd" in lenient else lenient
-        _reader(suffix, head)(path, text, found)
+        text.require_exact()
+        _reader(suffix, head)(text, found)
 
 
-def _reader(suffix: str, head: str) -> Callable[[Path, str, Collector], None]:
+def _reader(suffix: str, head: str) -> Callable[[TextFile, Collector], None]:
     first = head.partition("\n")[0].strip()
     if suffix in (".jsonl", ".ndjson", ".json") or re.match(r'\[?\s*\{\s*"', head):
         return jsonl.read
@@ -103,11 +108,19 @@ def _reader(suffix: str, head: str) -> Callable[[Path, str, Collector], None]:
     return kaldi.read if re.fullmatch(r"[^\s/]+\s+(/.+|.+\|)", first) else _read_paths
 
 
-def _read_paths(path: Path, text: str, found: Collector) -> None:
-    lines = [(number, line) for number, line in numbered_lines(text) if not line.startswith("#")]
-    paths = [line[1:-1] if line[0] == line[-1] == '"' else line for _, line in lines]
-    if paths and not any(map(names.is_audio_name, paths)) and not os.path.isfile(paths[0]):  # noqa: PTH113
-        raise ValueError(f"{path}: not audio, a manifest, a label file or a list of audio files")
-    for (number, _), written in zip(lines, paths, strict=True):
-        with found.row(path, number):
+def _read_paths(text: TextFile, found: Collector) -> None:
+    for _, first in itertools.islice(_paths(text), 1):
+        has_audio = any(names.is_audio_name(written) for _, written in _paths(text))
+        if not has_audio and not os.path.isfile(first):  # noqa: PTH113
+            raise ValueError(
+                f"{text.path}: not audio, a manifest, a label file or a list of audio files"
+            )
+    for number, written in _paths(text):
+        with found.row(text.path, number):
             found.add("", found.locate(written))
+
+
+def _paths(text: TextFile) -> Iterator[tuple[int, str]]:
+    for number, line in text.lines():
+        if not line.startswith("#"):
+            yield number, line[1:-1] if line[0] == line[-1] == '"' else line

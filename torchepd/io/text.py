@@ -1,11 +1,8 @@
-"""Text as people, Windows and spreadsheets save it."""
+"""Encodings and times, as people, Windows and spreadsheets write them."""
 
 import codecs
-import gzip
 import math
 import re
-import zlib
-from pathlib import Path
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,35 +14,6 @@ _CLOCK = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d(?:\.\d*)?)")
 _GROUPED = re.compile(r"\d{1,3}(?:([ ,.'\xa0\u202f])\d{3})(?:\1\d{3})*(?!\1)[.,]\d+")
 
 
-def read_text(path: Path, *, only_numbers_matter: bool = False) -> str:
-    """A text file, gzipped or not, in UTF-8, -16 or -32, with plain line feeds.
-
-    A legacy code page cannot be told from another, so it is refused unless `only_numbers_matter`.
-    """
-    try:
-        data = path.read_bytes()
-        if data.startswith(b"\x1f\x8b"):
-            data = gzip.decompress(data)
-    except FileNotFoundError:
-        raise FileNotFoundError(f"{path}: no such file") from None
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise ValueError(f"{path}: a damaged gzip file: {error}") from None
-    encoding = encoding_of(data)
-    try:
-        text = data.decode(encoding, "replace" if only_numbers_matter else "strict")
-    except UnicodeDecodeError as error:
-        if encoding == "utf-8" and b"\0" in data:
-            raise ValueError(f"{path}: not a text file") from None
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(
-            f"{path}, line {line}: not {encoding.upper()} text; save the file as UTF-8"
-        ) from None
-    if "\0" in text:
-        raise ValueError(f"{path}: not a text file")
-    text = re.sub(r"\r+\n|\r", "\n", text).removesuffix("\x1a")
-    return re.sub("(?m)^\ufeff+", "", text)  # joined files keep their marks
-
-
 def encoding_of(data: bytes) -> str:
     """By the byte-order mark, or by the zeros that UTF-16 puts into every other byte."""
     for mark, encoding in _MARKS:
@@ -55,12 +23,6 @@ def encoding_of(data: bytes) -> str:
     if max(even, odd) > len(data[:400]) // 4 and min(even, odd) < max(even, odd) / 8:
         return "utf-16-le" if odd > even else "utf-16-be"
     return "utf-8"
-
-
-def numbered_lines(text: str) -> list[tuple[int, str]]:
-    """The lines that hold something, stripped, each with its number."""
-    lines = enumerate((line.strip() for line in text.split("\n")), 1)
-    return [(number, line) for number, line in lines if line]
 
 
 def to_seconds(value: object) -> float:

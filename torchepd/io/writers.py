@@ -7,7 +7,17 @@ from typing import NamedTuple
 
 from torchepd.io import names
 from torchepd.io.atomic import replacing
-from torchepd.io.formats import audacity, jsonl, kaldi, lhotse, nemo, rttm, table, textgrid
+from torchepd.io.formats import (
+    audacity,
+    jsonl,
+    kaldi,
+    lhotse,
+    nemo,
+    rttm,
+    subtitles,
+    table,
+    textgrid,
+)
 from torchepd.io.formats.labels import Labels
 
 
@@ -19,6 +29,7 @@ class Format(NamedTuple):
         safe_id: makes an id fit the format.
         own_file: whether each recording gets a file of its own, named by id and `suffix`.
         written: for a folder, the pattern of files that an earlier run wrote, and not a person.
+        player_clock: whether its times are for a player, and so by default on that clock.
     """
 
     render: Callable[[Labels], str] | None
@@ -27,8 +38,12 @@ class Format(NamedTuple):
     header: str = ""
     own_file: bool = False
     written: bytes = b""
+    player_clock: bool = False
 
 
+_SUBTITLES = Format(
+    None, safe_id=names.inside_folder, own_file=True, written=subtitles.WRITTEN, player_clock=True
+)
 FORMATS = {
     "jsonl": Format(jsonl.render, ".jsonl"),
     "csv": Format(table.render, ".csv", header=table.HEADER),
@@ -39,17 +54,35 @@ FORMATS = {
     "textgrid": Format(
         textgrid.render, ".TextGrid", names.inside_folder, own_file=True, written=textgrid.WRITTEN
     ),
-    "kaldi": Format(None, safe_id=names.one_word, written=kaldi.WRITTEN),
+    "kaldi": Format(None, safe_id=kaldi.safe_id, written=kaldi.WRITTEN),
     "lhotse": Format(lhotse.render),
     "nemo": Format(nemo.render),
+    "srt": _SUBTITLES._replace(render=subtitles.render_srt, suffix=".srt"),
+    "vtt": _SUBTITLES._replace(render=subtitles.render_vtt, suffix=".vtt"),
+}
+# The formats that fit an extension, the usual one first. Others, such as .txt, promise nothing.
+_FITTING: dict[str, tuple[str, ...]] = {
+    **{f".{name}": (name,) for name in ("csv", "rttm", "textgrid", "srt", "vtt")},
+    **dict.fromkeys((".jsonl", ".ndjson", ".json"), ("jsonl", "lhotse", "nemo")),
+    **dict.fromkeys((".ass", ".ssa", ".sub", ".sbv", ".ttml", ".lrc", ".edl", ".cue"), ()),
+    **dict.fromkeys((".ctm", ".stm", ".uem", ".eaf", ".scp", ".tsv", ".xls", ".xlsx"), ()),
+    **dict.fromkeys((".xml", ".html", ".yaml", ".yml", ".parquet", ".npy", ".pt", ".pkl"), ()),
+    **dict.fromkeys((".tar", ".zip", ".bz2", ".xz", ".zst"), ()),
 }
 
 
 def format_for(output: Path | None) -> str:
     """The format that an output's extension suggests; JSON Lines where it suggests none."""
-    suffix = Path(output.name.lower().removesuffix(".gz")).suffix if output else ""
-    suggested = {".csv": "csv", ".rttm": "rttm", ".textgrid": "textgrid"}
-    return suggested.get(suffix, "jsonl")
+    return (*_FITTING.get(_suffix(output), ()), "jsonl")[0]
+
+
+def contradiction(output: Path | None, name: str) -> str:
+    """A warning where an output's extension promises another format than `name`, else ""."""
+    fitting = _FITTING.get(suffix := _suffix(output), (name,))
+    if name in fitting:
+        return ""
+    cure = f"--format {fitting[0]} writes that" if fitting else "torchepd does not write that"
+    return f"{output}: will hold {name}, though its name says {suffix}; {cure}"
 
 
 def write_stream(write: Callable[[bytes], object], form: Format, found: Iterable[Labels]) -> None:
@@ -80,3 +113,7 @@ def write_folder(folder: Path, form: Format, found: Iterable[Labels]) -> None:
     for name, lines in kaldi.render(found).items():
         with replacing(folder / name, sole_writer=True) as scratch:
             scratch.write_bytes("".join(lines).encode(errors="surrogateescape"))
+
+
+def _suffix(output: Path | None) -> str:
+    return Path(output.name.lower().removesuffix(".gz")).suffix if output else ""

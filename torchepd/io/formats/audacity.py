@@ -1,11 +1,12 @@
 """Audacity label tracks: start, end and text, a file for each recording."""
 
+import itertools
 import re
-from pathlib import Path
 
 from torchepd.io.entries import Collector, means_speech
 from torchepd.io.formats.labels import Labels
-from torchepd.io.text import format_seconds, is_time, numbered_lines
+from torchepd.io.text import format_seconds, is_time
+from torchepd.io.text_files import TextFile
 
 WRITTEN = rb"(?:[\d.]+\t[\d.]+\tspeech\n)*"
 
@@ -20,21 +21,18 @@ def render(labels: Labels) -> str:
 
 def matches(head: str) -> bool:
     """Whether a file's start has a line of two times under at most two others."""
-    rows = [_fields(line) for _, line in numbered_lines(head)[:3]]
+    rows = [_fields(line) for line in [*filter(None, map(str.strip, head.split("\n")))][:3]]
     return any(len(row) > 1 and is_time(row[0]) and is_time(row[1]) for row in rows)
 
 
-def read(path: Path, text: str, name: str, found: Collector) -> None:
+def read(text: TextFile, name: str, found: Collector) -> None:
     """Collect the labels of the recording called `name`."""
     # A backslash starts the line with a label's range of frequencies.
-    lines = [(n, line) for n, line in numbered_lines(text) if not line.startswith(("\\", "# "))]
-    rows = [(number, _fields(line)) for number, line in lines]
-    while rows and _is_title(rows[0][1]):
-        del rows[0]
-    with found.row(path):
+    rows = ((n, _fields(line)) for n, line in text.lines() if not line.startswith(("\\", "# ")))
+    with found.row(text.path):
         found.add(name, found.find(name), spans=[])
-    for number, fields in rows:
-        with found.row(path, number):
+    for number, fields in itertools.dropwhile(lambda row: _is_title(row[1]), rows):
+        with found.row(text.path, number):
             if any(fields) and len(fields) < 2:
                 raise ValueError("expected a start, an end and a label")
             if any(fields) and means_speech("".join(fields[2:])):

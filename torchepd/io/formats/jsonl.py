@@ -1,14 +1,13 @@
 """Our own JSON Lines. Reading also tells NeMo's and Lhotse's rows apart, and hands them on."""
 
-import json
-from collections.abc import Iterator
-from pathlib import Path
+import itertools
 from typing import Any
 
 from torchepd.io.entries import Collector
-from torchepd.io.formats import lhotse, nemo, table
+from torchepd.io.formats import json_rows, lhotse, nemo, table
 from torchepd.io.formats.labels import Labels, json_line
-from torchepd.io.text import numbered_lines, read_text, to_seconds
+from torchepd.io.text import to_seconds
+from torchepd.io.text_files import TextFile
 
 
 def render(labels: Labels) -> str:
@@ -24,38 +23,20 @@ def render(labels: Labels) -> str:
     return json_line(row | {key: value for key, value in labels.extra.items() if key not in row})
 
 
-def read(path: Path, text: str, found: Collector) -> None:
+def read(text: TextFile, found: Collector) -> None:
     """Collect JSON Lines, or one JSON array of the same rows."""
-    rows = list(_rows(path, text, found))
-    if rows and lhotse.matches(rows[0][1]):
-        tables = [(path, rows)]
-        if other := lhotse.companion(path, rows[0][1]):
-            tables.append((other, list(_rows(other, read_text(other), found))))
-        lhotse.read(tables, found)
+    rows = json_rows.rows(text, found)
+    if (first := next(rows, None)) is None:
         return
-    in_stretches = any(nemo.matches(row) for _, row in rows)  # an offset of 0 is often left out
+    rows = itertools.chain([first], rows)
+    if lhotse.matches(first[1]):
+        lhotse.read(text, rows, lhotse.companion(text.path, first[1]), found)
+        return
+    # An offset of 0 is often left out, so a later row may show what the first ones are.
+    in_stretches = any(map(nemo.matches, json_rows.rows_with(text, *nemo.KEYS)))
     for number, row in rows:
-        with found.row(path, number):
+        with found.row(text.path, number):
             _add(row, in_stretches, found)
-
-
-def _rows(path: Path, text: str, found: Collector) -> Iterator[tuple[int, dict[str, Any]]]:
-    lines = [(n, line) for n, line in numbered_lines(text) if not line.startswith(("#", "//"))]
-    if lines and (lines[0][1].startswith("[") or lines[0][1] == "{"):
-        lines = [(0, text)]
-    for number, line in lines:
-        rows = []
-        with found.row(path, number):
-            try:
-                parsed = json.loads(line)
-            except (json.JSONDecodeError, RecursionError) as error:
-                cause = str(error).partition(" (char")[0].replace("line 1 ", "")
-                raise ValueError(f"not valid JSON: {cause}") from None
-            parsed = parsed if isinstance(parsed, list) else [parsed]
-            if not all(isinstance(row, dict) for row in parsed):
-                raise ValueError('expected an object such as {"audio_filepath": "a.wav"}')
-            rows = parsed
-        yield from ((number, row) for row in rows)
 
 
 def _add(written: dict[str, Any], in_stretches: bool, found: Collector) -> None:

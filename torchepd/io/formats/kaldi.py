@@ -1,15 +1,24 @@
 """Kaldi data folders: `wav.scp`, `segments` and their companions."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from torchepd.io import names
 from torchepd.io.entries import Collector
 from torchepd.io.formats.labels import Labels
-from torchepd.io.text import format_seconds, numbered_lines, read_text, to_seconds
+from torchepd.io.text import format_seconds, to_seconds
+from torchepd.io.text_files import TextFile, exact_text
 
-FILES = ("wav.scp", "reco2dur", "segments", "utt2spk", "spk2utt", "text")
+# Kaldi's validator wants a segment in each recording of `wav.scp`, so the others are listed apart.
+SPEECHLESS = "no_speech.scp"
+FILES = ("wav.scp", "reco2dur", "segments", "utt2spk", "spk2utt", "text", SPEECHLESS)
 WRITTEN = rb"(?:(\S+)(?: \1)?\n)*"  # `text` without words, and `utt2spk` without speakers
+
+
+def safe_id(name: str) -> str:
+    """One word, without the symbols that Kaldi reserves and so forbids anywhere in `text`."""
+    return re.sub(r"(?a)(?<!\w)(#(?=0\b)|<(?=/?s>))", "_", names.one_word(name))
 
 
 def can_list(path: str) -> bool:
@@ -19,8 +28,11 @@ def can_list(path: str) -> bool:
 
 def render(recordings: Iterable[Labels]) -> dict[str, list[str]]:
     """The sorted lines of each of `FILES`. A segment is its own speaker, and its text is empty."""
-    paths, durations, segments, speakers, texts = [], [], [], [], []
+    paths, durations, segments, speakers, texts, speechless = [], [], [], [], [], []
     for labels in recordings:
+        if not labels.segments:
+            speechless.append(f"{labels.id} {labels.audio_filepath}\n")
+            continue
         paths.append(f"{labels.id} {labels.audio_filepath}\n")
         durations.append(f"{labels.id} {format_seconds(labels.duration)}\n")
         for index, (start, end) in enumerate(labels.segments):
@@ -28,20 +40,24 @@ def render(recordings: Iterable[Labels]) -> dict[str, list[str]]:
             segments.append(f"{name} {labels.id} {format_seconds(start)} {format_seconds(end)}\n")
             speakers.append(f"{name} {name}\n")
             texts.append(f"{name}\n")
-    tables = (paths, durations, segments, speakers, speakers, texts)
+    tables = (paths, durations, segments, speakers, speakers, texts, speechless)
     return {name: sorted(lines) for name, lines in zip(FILES, tables, strict=True)}
 
 
-def read(path: Path, text: str, found: Collector) -> None:
-    """Collect an .scp file; for `wav.scp`, with the `segments` and `reco2dur` beside it."""
+def read(text: TextFile, found: Collector) -> None:
+    """Collect an .scp file; for `wav.scp`, with the files that belong to it."""
+    path = text.path
     segments, reco2dur = (_beside(path, name, found) for name in ("segments", "reco2dur"))
     durations: dict[str, float] = {}
     for number, fields in _fields(reco2dur):
         with found.row(path.with_name("reco2dur"), number):
             durations[fields[0]] = to_seconds(fields[-1])
     audio: dict[str, Path] = {}
-    for number, line in numbered_lines(text):
-        with found.row(path, number):
+    speechless = path.with_name(SPEECHLESS)
+    has_more = path.name == "wav.scp" and speechless.is_file()
+    lists = [text, exact_text(speechless)] if has_more else [text]
+    for source, number, line in ((f.path, *numbered) for f in lists for numbered in f.lines()):
+        with found.row(source, number):
             name, *rest = line.split(maxsplit=1)
             if not rest:
                 raise ValueError("expected an id and a path")
@@ -66,5 +82,6 @@ def _beside(path: Path, name: str, found: Collector) -> Path | None:
     return other if found.labels and path.name == "wav.scp" and other.is_file() else None
 
 
-def _fields(path: Path | None) -> list[tuple[int, list[str]]]:
-    return [(n, line.split()) for n, line in numbered_lines(read_text(path))] if path else []
+def _fields(path: Path | None) -> Iterator[tuple[int, list[str]]]:
+    for number, line in exact_text(path).lines() if path else ():
+        yield number, line.split(maxsplit=5)

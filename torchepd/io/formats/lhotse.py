@@ -1,13 +1,14 @@
 """Lhotse manifests. Cuts are written; cuts, or recordings with supervisions, are read."""
 
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from torchepd.io.entries import Collector
+from torchepd.io.formats import json_rows
+from torchepd.io.formats.json_rows import Row
 from torchepd.io.formats.labels import Labels, json_line
 from torchepd.io.text import to_seconds
-
-Row = dict[str, Any]
+from torchepd.io.text_files import TextFile, exact_text
 
 
 def render(labels: Labels) -> str:
@@ -50,26 +51,38 @@ def companion(path: Path, row: Row) -> Path | None:
     return beside if beside != path and beside.is_file() else None
 
 
-def read(tables: list[tuple[Path, list[tuple[int, Row]]]], found: Collector) -> None:
-    """Collect the numbered rows of a file and of its companion."""
-    rows = [(path, number, row) for path, table in tables for number, row in table]
-    recordings = {str(row.get("id")): row for _, _, row in rows if "sources" in row}
-    for path, number, row in rows:
-        with found.row(path, number):
-            try:
-                if "sources" in row:
-                    _add(row, [] if len(tables) > 1 else None, 0.0, None, found)
-                elif "recording" in row:
-                    start = to_seconds(row["start"])
-                    _add(row["recording"], row["supervisions"], start, row.get("channel"), found)
-                elif "recording_id" not in row:
-                    raise ValueError("this cut has no recording of its own, so no file to read")
-                elif (name := str(row["recording_id"])) in recordings:
-                    _add(recordings[name], [row], 0.0, None, found)
-                else:
-                    found.add(name, found.find(name), spans=[_span(row, 0.0)])
-            except (KeyError, TypeError, IndexError, AttributeError) as error:
-                raise ValueError(f"not a complete Lhotse row: {error!r}") from None
+def read(
+    text: TextFile, rows: Iterable[tuple[int, Row]], other: Path | None, found: Collector
+) -> None:
+    """Collect the numbered `rows` of a file, and those of its companion."""
+    tables = [(text, rows)]
+    if other:
+        tables.append((beside := exact_text(other), json_rows.rows(beside, found)))
+    recordings: dict[str, Row] | None = None
+    for file, numbered in tables:
+        for number, row in numbered:
+            if recordings is None and "recording_id" in row:
+                listed = (r for table, _ in tables for r in json_rows.rows_with(table, "sources"))
+                recordings = {str(recording.get("id")): recording for recording in listed}
+            with found.row(file.path, number):
+                try:
+                    _add_row(row, recordings or {}, other is not None, found)
+                except (KeyError, TypeError, IndexError, AttributeError) as error:
+                    raise ValueError(f"not a complete Lhotse row: {error!r}") from None
+
+
+def _add_row(row: Row, recordings: dict[str, Row], labelled: bool, found: Collector) -> None:
+    if "sources" in row:
+        _add(row, [] if labelled else None, 0.0, None, found)
+    elif "recording" in row:
+        start = to_seconds(row["start"])
+        _add(row["recording"], row["supervisions"], start, row.get("channel"), found)
+    elif "recording_id" not in row:
+        raise ValueError("this cut has no recording of its own, so no file to read")
+    elif (name := str(row["recording_id"])) in recordings:
+        _add(recordings[name], [row], 0.0, None, found)
+    else:
+        found.add(name, found.find(name), spans=[_span(row, 0.0)])
 
 
 def _add(

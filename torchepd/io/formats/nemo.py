@@ -6,7 +6,10 @@ from typing import Any
 from torchepd.io.entries import Collector, means_speech
 from torchepd.io.formats import rttm
 from torchepd.io.formats.labels import Labels, json_line
-from torchepd.io.text import read_text, to_seconds
+from torchepd.io.text import to_seconds
+from torchepd.io.text_files import exact_text
+
+KEYS = ("offset", "rttm_filepath")  # a row that `matches` has one
 
 
 def render(labels: Labels) -> str:
@@ -40,7 +43,7 @@ def add(
     spans = None
     if row.get("rttm_filepath") and found.labels:
         turns = found.locate(row["rttm_filepath"])
-        by_name = rttm.turns(turns, read_text(turns), found)
+        by_name = rttm.turns(exact_text(turns), found)
         if len(by_name) > 1 and (name or audio.stem) not in by_name:
             raise ValueError(f"{turns} has no turns for {name or audio.stem}")
         spans = by_name.get(name or audio.stem, next(iter(by_name.values()), []))

@@ -1,10 +1,9 @@
 """RTTM: a line for each speaker turn."""
 
-from pathlib import Path
-
 from torchepd.io.entries import Collector, Span, means_speech
 from torchepd.io.formats.labels import Labels
-from torchepd.io.text import format_seconds, numbered_lines, to_seconds
+from torchepd.io.text import format_seconds, to_seconds
+from torchepd.io.text_files import TextFile
 
 _OTHER_RECORDS = (
     "SPKR-INFO SEGMENT NOSCORE NO_RT_METADATA LEXEME NON-LEX NON-SPEECH FILLER EDIT IP SU CB A/P"
@@ -20,21 +19,21 @@ def render(labels: Labels) -> str:
     )
 
 
-def read(path: Path, text: str, found: Collector) -> None:
+def read(text: TextFile, found: Collector) -> None:
     """Collect each recording's turns, whoever speaks."""
-    for name, spans in turns(path, text, found).items():
-        with found.row(path):
+    for name, spans in turns(text, found).items():
+        with found.row(text.path):
             found.add(name, found.find(name), spans=spans)
 
 
-def turns(path: Path, text: str, found: Collector) -> dict[str, list[Span]]:
+def turns(text: TextFile, found: Collector) -> dict[str, list[Span]]:
     """The turns by recording."""
     spans: dict[str, list[Span]] = {}
-    for number, line in numbered_lines(text):
+    for number, line in text.lines():
         fields = line.split()
         if line.startswith((";", "#")) or fields[0].upper() in _OTHER_RECORDS.split():
             continue
-        with found.row(path, number):
+        with found.row(text.path, number):
             if fields[0].upper() != "SPEAKER" or not 5 <= len(fields) <= 10:
                 raise ValueError("expected SPEAKER, id, channel, start, duration and five more")
             start, length = to_seconds(fields[3]), to_seconds(fields[4])

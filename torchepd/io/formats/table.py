@@ -2,15 +2,18 @@
 
 import csv
 import io
-import json
+import itertools
 import re
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from torchepd.io.entries import Collector, means_speech
+from torchepd.io.formats import json_rows
 from torchepd.io.formats.labels import Labels
 from torchepd.io.text import format_seconds, is_time, to_seconds
+from torchepd.io.text_files import TextFile
 
 HEADER = "id,audio_filepath,duration,start,end,channel\n"
 _NAMES = {
@@ -29,6 +32,7 @@ _UNIT = re.compile(r"_(s|secs?|seconds|ms|milliseconds)$")
 _DELIMITERS = ",;\t|"
 # What a spreadsheet would run as a formula, after any quotes that guard against just that.
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
+_BARE_QUOTE = re.compile(r'(?m)(^|\t)"[^"\t\n]*($|\t|"[^"\t\n])')
 _MISSING = ("", "na", "n/a", "nan", "null", "none", "-", "#n/a")
 
 
@@ -59,19 +63,20 @@ def pairs(segments: object) -> list[tuple[object, object]]:
     raise ValueError(f"segments must be [[start, end], ...], not {str(segments)[:40]}")
 
 
-def read(path: Path, text: str, found: Collector) -> None:
+def read(text: TextFile, found: Collector) -> None:
     """Collect a table, whichever its delimiter, and whatever stands above its header."""
-    if (header := _header(text[:65536])) is None:
+    path = text.path
+    if (header := _header(text.head)) is None:
         raise ValueError(
             f"{path}: found no header with an audio_filepath column, or with id, start and end"
         )
-    skipped, delimiter, titles = header
+    _, delimiter, titles = header
     roles = _roles(titles)
     if found.labels and ("start" in roles) != ("end" in roles or "length" in roles):
         raise ValueError(f"{path}: segments need a start column, and an end or a duration column")
-    rows = [row for row in _rows(path, text, skipped, delimiter) if row[1] != titles]  # repeated
-    _refuse_mixed_marks(path, rows, roles)
-    for number, cells in rows:
+    quoting = _quoting(text, delimiter)
+    _refuse_mixed_marks(path, _rows(text, header, quoting), roles)
+    for number, cells in _rows(text, header, quoting):
         with found.row(path, number):
             if any(cells[len(titles) :]):
                 raise ValueError(f"has more cells than the header's {len(titles)}; quote commas")
@@ -109,19 +114,34 @@ def _header(head: str) -> tuple[int, str, list[str]] | None:
     return best
 
 
-def _rows(path: Path, text: str, skipped: int, delimiter: str) -> list[tuple[int, list[str]]]:
-    lines = io.StringIO("".join(text.split("\n", skipped)[skipped:]))
-    # Tab-separated corpora such as Common Voice leave quotes in their sentences unescaped.
-    bare = delimiter == "\t" and re.search(r'(?m)(^|\t)"[^"\t\n]*($|\t|"[^"\t\n])', text)
-    quoting: Any = csv.QUOTE_NONE if bare else csv.QUOTE_MINIMAL
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, quoting=quoting)
-    if not bare and re.search(rf'(?m)(^|[{delimiter}])"[^"{delimiter}\n][^"]*\n[^"]*\Z', text):
-        raise ValueError(f"{path}: a quote is opened and never closed")
+def _quoting(text: TextFile, delimiter: str) -> Any:
+    """Tab-separated corpora such as Common Voice leave quotes in their sentences unescaped."""
+    tail = ""  # from just before the last quote
+    for passage in text.passages():
+        if '"' in passage:
+            if delimiter == "\t" and _BARE_QUOTE.search(passage):
+                return csv.QUOTE_NONE
+            tail = f"\n{passage}"[passage.rindex('"') :]
+    if re.match(rf'[\n{delimiter}]"[^{delimiter}\n].*\n', tail):
+        raise ValueError(f"{text.path}: a quote is opened and never closed")
+    return csv.QUOTE_MINIMAL
+
+
+def _rows(
+    text: TextFile, header: tuple[int, str, list[str]], quoting: Any
+) -> Iterator[tuple[int, list[str]]]:
+    """The rows under the header, less blank ones, comments and the header's repeats."""
+    skipped, delimiter, titles = header
+    lines = itertools.chain.from_iterable(map(io.StringIO, text.passages()))
+    below = itertools.islice(lines, skipped, None)
+    reader = csv.reader(below, delimiter=delimiter, skipinitialspace=True, quoting=quoting)
     try:
-        rows = [(skipped + reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        for row in filter(any, reader):
+            cells = [cell.strip() for cell in row]
+            if any(cells) and not _is_comment(cells) and cells != titles:
+                yield skipped + reader.line_num, cells
     except csv.Error as error:
-        raise ValueError(f"{path}, line {skipped + reader.line_num}: {error}") from None
-    return [(number, cells) for number, cells in rows if any(cells) and not _is_comment(cells)]
+        raise ValueError(f"{text.path}, line {skipped + reader.line_num}: {error}") from None
 
 
 def _is_comment(cells: list[str]) -> bool:
@@ -129,19 +149,25 @@ def _is_comment(cells: list[str]) -> bool:
 
 
 def _refuse_mixed_marks(
-    path: Path, rows: list[tuple[int, list[str]]], roles: dict[str, int]
+    path: Path, rows: Iterable[tuple[int, list[str]]], roles: dict[str, int]
 ) -> None:
     """1,234 beside 1.5, or 1.234 beside 1,5, may be a thousand times what it seems."""
     columns = [roles[role] for role in ("start", "end", "duration", "length") if role in roles]
-    times = [(n, cells[i]) for n, cells in rows for i in columns if i < len(cells)]
+    decimal_marks: set[str] = set()
+    doubtful: dict[str, tuple[int, str]] = {}  # the first such time with each mark
+    for number, cells in rows if columns else ():
+        for time in (cells[i] for i in columns if i < len(cells)):
+            if decimal := re.search(r"([,.])\d+$", time):
+                decimal_marks.add(decimal[1])
+                if re.fullmatch(r"[1-9]\d{0,2}[,.]\d{3}", time):
+                    doubtful.setdefault(decimal[1], (number, time))
     for mark, other in (",.", ".,"):
-        if any(re.search(rf"[{other}]\d+$", time) for _, time in times):
-            for number, time in times:
-                if re.fullmatch(rf"[1-9]\d{{0,2}}[{mark}]\d{{3}}", time):
-                    raise ValueError(
-                        f"{path}, line {number}: {time} is ambiguous, as other times have "
-                        f"{other!r} for a decimal mark; use one mark, and none for thousands"
-                    )
+        if mark in doubtful and other in decimal_marks:
+            number, time = doubtful[mark]
+            raise ValueError(
+                f"{path}, line {number}: {time} is ambiguous, as other times have "
+                f"{other!r} for a decimal mark; use one mark, and none for thousands"
+            )
 
 
 def _add(cells: list[str], titles: list[str], roles: dict[str, int], found: Collector) -> None:
@@ -164,7 +190,7 @@ def _add(cells: list[str], titles: list[str], roles: dict[str, int], found: Coll
             raise ValueError("a segment needs both its start and its end")
         spans = [(start, end)] if start is not None and means_speech(text("label")) else []
     elif found.labels and text("segments"):
-        spans = pairs(json.loads(text("segments")))
+        spans = pairs(json_rows.parsed(text("segments")))
     used = {i for role, i in roles.items() if role != "label" or "start" in roles}
     extra: dict[str, Any] = {
         _plain(title): cell

@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Iterator
-from pathlib import Path
 
 from torchepd.io.entries import Collector, Span, means_speech
 from torchepd.io.formats.labels import Labels
 from torchepd.io.text import format_seconds, to_seconds
+from torchepd.io.text_files import TextFile
 
 # Praat reads only quoted text and free-standing numbers; all else is commentary.
-_TOKEN = re.compile(r'"((?:[^"]|"")*)"|![^\n]*|\[[^\]\n]*\]|(?<![^\s=])([-+]?[\d.][^\s]*)')
+_TOKEN = re.compile(r'"((?:[^"]++|"")*+)"|![^\n]*|\[[^][\n]*\]|(?<![^\s=])([-+]?[\d.][^\s]*)')
 # One tier of ours, without the space that Praat puts at the end of each line.
 WRITTEN = rb'(?s)(?:File type.*\nsize = 1\nitem \[\]:\n.*name = "speech"\n.*)?'
 
@@ -36,10 +36,10 @@ def render(labels: Labels) -> str:
     )
 
 
-def read(path: Path, text: str, name: str, found: Collector) -> None:
+def read(file: TextFile, name: str, found: Collector) -> None:
     """Collect the intervals with text: of the tier "speech", or else of all interval tiers."""
-    tokens = (m[2] or m[1] for m in _TOKEN.finditer(text) if m[2] or m[1] is not None)
-    with found.row(path):
+    tokens = (m[2] or m[1] for m in _TOKEN.finditer(file.whole()) if m[2] or m[1] is not None)
+    with found.row(file.path):
         try:
             duration, tiers = _parse(tokens)
         except StopIteration:
