@@ -4,7 +4,9 @@ import copy
 import os
 
 from torchepd.checkpoints import OPTIONS, load
+from torchepd.chunks import check_chunk_lengths
 from torchepd.detectors.base import Detector
+from torchepd.dsp.level import check_level
 from torchepd.segments import check_options
 
 
@@ -23,3 +25,16 @@ def configured(
         setattr(model, name, float(getattr(model, name) if value is None else value))
     check_options(*(getattr(model, name) for name in OPTIONS))
     return model.eval().requires_grad_(False)
+
+
+def with_floor_and_chunks(
+    detector: Detector, min_level: float | None, max_chunk: float | None, min_chunk: float | None
+) -> Detector:
+    """`detector`, or if any option is given, a copy with it that shares the weights."""
+    options = {"min_level": min_level, "max_chunk": max_chunk, "min_chunk": min_chunk}
+    if given := {name: float(value) for name, value in options.items() if value is not None}:
+        detector = copy.copy(detector)
+        vars(detector).update(given)
+        check_level(detector.min_level)
+        check_chunk_lengths(detector.max_chunk, detector.min_chunk)
+    return detector
