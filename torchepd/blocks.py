@@ -72,27 +72,13 @@ def resampled(pieces: Iterable[Tensor], rate: int, new_rate: int) -> Iterator[Te
         held, offset = held[:, needed - offset :], needed
 
 
-def judge(
-    detector: Detector,
-    pieces: Iterable[Tensor],
-    *,
-    threshold: float | None = None,
-    block: int = BLOCK,
-) -> tuple[Detection, Tensor]:
-    """What `detector` gives for the pieces joined, on the CPU, and each row's length in samples."""
+def windows(
+    detector: Detector, pieces: Iterable[Tensor], block: int = BLOCK
+) -> Iterator[tuple[Tensor, slice, bool]]:
+    """Overlapping `(rows, time)` windows, the frames of each that count, and whether it is last."""
     hop, unit = detector.hop, detector.alignment
     margin = -(-detector.context // unit) * unit
     step = max(block // unit * unit, margin, unit)
-    probs: list[Tensor] = []
-    speech: list[Tensor] = []
-
-    def run(window: Tensor, first: int, last: int) -> None:
-        with torch.no_grad():
-            found = detector(to_device(window, detector.anchor.device), None, threshold)
-        kept = slice(first // hop, -(-last // hop))
-        probs.append(found.probs[:, kept].cpu())
-        speech.append(found.speech[:, kept].cpu())
-
     held: list[Tensor] = []
     total = waiting = before = 0  # samples: in all, not yet judged, and held only as context
     for piece in pieces:
@@ -101,11 +87,33 @@ def judge(
         check_length(detector, total / detector.sample_rate)
         while detector.context >= 0 and waiting > step + margin:
             window = joined(held)
-            run(window[:, : before + step + margin], before, before + step)
-            held, waiting, before = [window[:, before + step - margin :]], waiting - step, margin
+            held, waiting = [window[:, before + step - margin :]], waiting - step
+            kept = slice(before // hop, (before + step) // hop)
+            yield window[:, : before + step + margin], kept, False
+            before = margin
     window = joined(held)
     held.clear()
-    run(window, before, before + waiting)
+    yield window, slice(before // hop, -(-(before + waiting) // hop)), True
+
+
+def judge(
+    detector: Detector,
+    pieces: Iterable[Tensor],
+    *,
+    threshold: float | None = None,
+    block: int = BLOCK,
+) -> tuple[Detection, Tensor]:
+    """What `detector` gives for the pieces joined, on the CPU, and each row's length in samples."""
+    probs: list[Tensor] = []
+    speech: list[Tensor] = []
+    total = 0
+    for window, kept, is_last in windows(detector, pieces, block):
+        with torch.no_grad():
+            found = detector(to_device(window, detector.anchor.device), None, threshold)
+        probs.append(found.probs[:, kept].cpu())
+        speech.append(found.speech[:, kept].cpu())
+        end = window.shape[1] if is_last else kept.stop * detector.hop
+        total += end - kept.start * detector.hop
     lengths = torch.full([len(window)], total)
     frames = detector.frame_count(lengths)
     return Detection(torch.cat(probs, 1), torch.cat(speech, 1), frames), lengths
