@@ -1,6 +1,7 @@
-"""Forward and Viterbi against hmmlearn's compiled routines, and the operators that a GPU gets."""
+"""Forward and Viterbi as multiples of hmmlearn's fastest compiled routines, over many shapes."""
 
 import argparse
+import statistics
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,28 +14,25 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from benchmarks import timing
 from torchepd import hmm
 
-STATES = 3
-RACES = [  # rows, frames, routine, the multiple of hmmlearn's speed aimed at
-    (2048, 400, "viterbi", 1.0),
-    (2048, 400, "forward", 2.0),
-    (1, 360_000, "viterbi", 0.25),
-    (1, 360_000, "forward", 0.7),
-]
-PEERS = {"viterbi": _hmmc.viterbi, "forward": _hmmc.forward_log}
+STATES = (2, 3, 5, 8, 12, 32, 128, 256)
+SHAPES = ((1, 100), (1, 2000), (1, 20_000), (1, 360_000), (8, 500), (64, 1000), (2048, 100))
+ROUTINES = ("viterbi", "forward")
+LARGEST = 3e8  # frames times states squared, on which hmmlearn spends about half a second
+SHORTEST = 3e5  # smaller calls are timed several in a row
 
 
 class _Counter(TorchDispatchMode):
     count = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += func.namespace == "aten"
+        self.count += func.namespace != "prim"
         return func(*args, **(kwargs or {}))
 
 
 def count_operators(function: Callable[..., object], rows: int, frames: int) -> int:
     """The operators, views included, that `function` dispatches for fake CUDA tensors."""
     with FakeTensorMode():
-        shapes = [(rows, frames, STATES), (STATES, STATES), (STATES,)]
+        shapes = [(rows, frames, 3), (3, 3), (3,)]
         model = [torch.zeros(shape, device="cuda") for shape in shapes]
         lengths = torch.full([rows], frames, device="cuda")
         with _Counter() as counter:
@@ -42,39 +40,59 @@ def count_operators(function: Callable[..., object], rows: int, frames: int) -> 
     return counter.count
 
 
-def speeds(rows: int, frames: int, routine: str, args: argparse.Namespace) -> tuple[float, float]:
-    """Millions of frames a second: ours and hmmlearn's, once they are seen to agree."""
+def multiple(rows: int, frames: int, states: int, routine: str, args: argparse.Namespace) -> float:
+    """Our speed over hmmlearn's, once the two are seen to agree.
+
+    hmmlearn gets what it wants ready-made: float64 rows, and for `forward_scaling` their `exp`.
+    """
     torch.manual_seed(0)
-    emissions = 2 * torch.randn(rows, frames, STATES)
-    transitions, initial = torch.rand(STATES, STATES).softmax(1), torch.rand(STATES).softmax(0)
+    emissions = 2 * torch.randn(rows, frames, states)
+    transitions, initial = torch.rand(states, states).softmax(1), torch.rand(states).softmax(0)
+    if args.left_to_right:
+        transitions, initial, _ = hmm.left_to_right(states)
     on_device = [x.to(args.device) for x in (emissions, transitions.log(), initial.log())]
     ours = partial(getattr(hmm, routine), *on_device)
-    peer = partial(PEERS[routine], initial.double().numpy(), transitions.double().numpy())
-    peer_rows = list(emissions.double().numpy())
-
-    def theirs() -> list[float]:
-        return [peer(row)[0] for row in peer_rows]
+    model = initial.double().numpy(), transitions.double().numpy()
+    if routine == "viterbi":
+        peer, peer_rows = partial(_hmmc.viterbi, *model), list(emissions.double().numpy())
+    else:
+        peer = partial(_hmmc.forward_scaling, *model)
+        peer_rows = list(emissions.double().exp().numpy())
 
     scores = ours()[1] if routine == "viterbi" else ours()
-    torch.testing.assert_close(scores.cpu(), torch.tensor(theirs()), rtol=1e-5, atol=1e-3)
-    times = timing.race({"ours": ours, "theirs": theirs}, args)
-    return rows * frames / times["ours"] / 1e6, rows * frames / times["theirs"] / 1e6
+    if routine == "viterbi" or not args.left_to_right:  # scaling loses the paths that trail far
+        assert abs(scores[-1].item() - peer(peer_rows[-1])[0]) < 1e-5 * frames
+    calls = max(int(SHORTEST / (rows * frames * states**2)), 1)
+
+    def repeat_ours() -> None:
+        for _ in range(calls):
+            ours()
+
+    def repeat_theirs() -> None:
+        for row in peer_rows * calls:
+            peer(row)
+
+    times = timing.race({"ours": repeat_ours, "theirs": repeat_theirs}, args, warm_ups=0)
+    return times["theirs"] / times["ours"]
 
 
 def main() -> None:
-    args = timing.parser(__doc__).parse_args()
-    print("| Rows x frames | Routine | M frames/s | hmmlearn | Multiple | Target |")
-    print("|---|---|---|---|---|---|")
-    for rows, frames, routine, target in RACES:
-        ours, theirs = speeds(rows, frames, routine, args)
-        cells = f"{ours:.1f} | {theirs:.1f} | {ours / theirs:.2f} | {target:g}"
-        print(f"| {rows:,} x {frames:,} | `{routine}` | {cells} |", flush=True)
-    print("\n| Frames | `forward`, 1 row | `forward`, 2,048 rows | `viterbi` | `posteriors` |")
-    print("|---|---|---|---|---|")
-    cases = [(hmm.forward, 1), (hmm.forward, 2048), (hmm.viterbi, 1), (hmm.posteriors, 1)]
-    for frames in (100, 10_000, 1_000_000):
-        counts = [str(count_operators(function, rows, frames)) for function, rows in cases]
-        print(f"| {frames:,} | {' | '.join(counts)} |", flush=True)
+    options = timing.parser(__doc__)
+    options.add_argument("--left-to-right", action="store_true", help="rather than every arc")
+    options.add_argument("--largest", type=float, default=LARGEST, help="frames times states²")
+    args = options.parse_args()
+    print(f"| Rows x frames | {' | '.join(f'{states} states' for states in STATES)} |")
+    print("|---" + "|--:" * len(STATES) + "|")
+    found: list[list[float]] = []
+    for rows, frames in SHAPES:
+        sizes = [states for states in STATES if rows * frames * states**2 <= args.largest]
+        cells = [[multiple(rows, frames, n, name, args) for name in ROUTINES] for n in sizes]
+        texts = [" / ".join(f"{value:.1f}" for value in cell) for cell in cells]
+        texts += [""] * (len(STATES) - len(cells))
+        print(f"| {rows:,} x {frames:,} | {' | '.join(texts)} |", flush=True)
+        found += cells
+    means = [statistics.geometric_mean(values) for values in zip(*found, strict=True)]
+    print(f"\nGeometric means: {means[0]:.1f} / {means[1]:.1f} ({' / '.join(ROUTINES)})")
 
 
 if __name__ == "__main__":

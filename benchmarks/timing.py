@@ -17,17 +17,17 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 
 def race(
-    entrants: Mapping[str, Callable[[], object]], args: argparse.Namespace
+    entrants: Mapping[str, Callable[[], object]], args: argparse.Namespace, warm_ups: int = 2
 ) -> dict[str, float]:
-    """Each entrant's best time in seconds, on one thread. They take turns, after two warm-ups."""
+    """Each entrant's best time in seconds, on one thread. They take turns, after `warm_ups`."""
     torch.set_num_threads(1)
     clock = time.process_time if args.cpu_time else time.perf_counter
     times: dict[str, list[float]] = {name: [] for name in entrants}
-    for _ in range(2 + args.repeats):
+    for _ in range(warm_ups + args.repeats):
         for name, run in entrants.items():
             start = clock()
             run()
             if args.device != "cpu":
                 torch.accelerator.synchronize()
             times[name].append(clock() - start)
-    return {name: min(runs[2:]) for name, runs in times.items()}
+    return {name: min(runs[warm_ups:]) for name, runs in times.items()}

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchepd.detectors.model import Model
-from torchepd.dsp.padding import ceil_div, fill_padding, inside, like_lengths, on_host
+from torchepd.dsp.padding import ceil_div, fill_padding, inside, on_host
 from torchepd.dsp.precision import autocasting
+from torchepd.lengths import checked_lengths, like_lengths
 from torchepd.segments import check_options, frames_to_segments, to_samples
 
 
@@ -195,16 +196,7 @@ class Detector(Model):
             raise ValueError(
                 f"the waveforms are on {waveforms.device}, the detector on {self.anchor.device}"
             )
-        batch, time = waveforms.shape[0], waveforms.shape[1]
-        if lengths is None:
-            return torch.full([batch], time, dtype=torch.int64, device=waveforms.device)
-        if lengths.dim() != 1 or lengths.shape[0] != batch:
-            raise ValueError(f"lengths must have shape [{batch}], not {list(lengths.shape)}")
-        if lengths.is_floating_point() or lengths.dtype == torch.bool:
-            raise ValueError("lengths must be integers: the samples of each row")
-        if on_host(lengths) and bool(((lengths < 0) | (lengths > time)).any()):
-            raise ValueError(f"lengths must lie between 0 and the waveforms' {time} samples")
-        return lengths.to(waveforms.device, torch.int64).clamp(0, time)
+        return checked_lengths(lengths, waveforms, "samples")
 
     def _cleared(self, rows: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Float rows with zero padding; and `(batch, 1)` spans, 0 if constant, NaN if broken."""

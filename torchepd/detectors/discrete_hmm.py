@@ -9,9 +9,9 @@ from torch.nn.functional import pad
 from torchepd.detectors.base import Detector
 from torchepd.detectors.untrained import logit
 from torchepd.dsp.framing import frame
-from torchepd.dsp.padding import exporting, fill_padding
-from torchepd.dsp.smoothing import delay
-from torchepd.hmm import HMM, Categorical, ergodic
+from torchepd.dsp.padding import fill_padding
+from torchepd.hmm import HMM, Categorical, ergodic, windowed
+from torchepd.hmm.steps import move
 
 
 class StepState(NamedTuple):
@@ -48,28 +48,6 @@ def to_symbols(features: Tensor) -> Tensor:
     fading = (shock < 0) & (slope > 0)
     faint = (sigma == 1) | ((sigma == 0) & fading)
     return (sigma == 2).long() * (1 + fading.long()) + 3 * faint.long()
-
-
-def viterbi_scores(start: Tensor, moves: Tensor) -> Tensor:
-    """The best path's score into each state after each move, less the best of them.
-
-    Args:
-        start: `(batch, states)`.
-        moves: `(batch, frames, states, states)` log-scores, [from, to].
-
-    Returns:
-        `(batch, frames, states)`.
-    """
-    # A matrix of equal rows forgets what came before it, as `delay`'s zeros need.
-    spans = torch.cat([start[:, None, None].expand(-1, 1, start.shape[1], -1), moves], 1)
-    shift = 1
-    for _ in range(24 if exporting() else 62):
-        if not exporting() and shift >= spans.shape[1]:
-            break
-        spans = (delay(spans, shift).unsqueeze(4) + spans.unsqueeze(2)).amax(3)
-        spans = spans - spans.amax([2, 3], keepdim=True)
-        shift *= 2
-    return spans[:, 1:, 0]
 
 
 def trailing_minimum(keyed: Tensor, doublings: int) -> Tensor:
@@ -228,11 +206,12 @@ class DiscreteHMM(Detector):
         heard = torch.cat([state.energies, energies], 1)
         symbols = torch.cat([state.waiting, self._symbols(heard)], 1)
         moves = self._moves(symbols)
-        past = viterbi_scores(state.scores, moves.narrow(1, 0, count))
-        future = torch.zeros_like(past)
+        past = windowed.best_scores(state.scores, moves.narrow(1, 0, count))
+        future = torch.zeros_like(past).unsqueeze(3)
         for ahead in range(self.lag, 0, -1):
-            future = (moves.narrow(1, ahead, count) + future.unsqueeze(2)).amax(3)
-        through = past + future  # its greatest is where tracing back from `lag` frames on leads
+            future = move(future, moves.narrow(1, ahead, count), "best")
+        # Its greatest is where tracing back from `lag` frames on leads.
+        through = past + future.squeeze(3)
         margin = through[:, :, 1:].amax(2) - through[:, :, 0]
         speech = margin > logit(self.threshold if threshold is None else threshold)
         kept = StepState(heard[:, count:].clone(), symbols[:, count:].clone(), past[:, -1].clone())

@@ -4,14 +4,12 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchepd.detectors.base import Detector
 from torchepd.detectors.neural.durations import SCORES, Durations
 from torchepd.detectors.neural.front_end import HOP, SAMPLE_RATE, Contrast, LogMel, step_count
 from torchepd.detectors.neural.network import Network
 from torchepd.detectors.neural.patterns import Patterns
-from torchepd.dsp.padding import like_lengths, on_host
 from torchepd.hmm import windowed
 
 PATTERNS = ((32, 3, 1), (32, 3, 2))
@@ -79,16 +77,9 @@ class Hybrid(Detector):
         return self.emit(self.features(waveforms, lengths), lengths).narrow(1, 0, frames)
 
     def decide(self, scores: Tensor, frames: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
-        if on_host(scores):  # by groups, to skip the padding and stay in the cache
-            groups, back = like_lengths(frames, 20_000)
-            parts = [self.posteriors(scores[group, : int(frames[group[0]])]) for group in groups]
-            probs = torch.cat([pad(p, [0, scores.shape[1] - p.shape[1]]) for p in parts])[back]
-        else:
-            probs = self.posteriors(scores)
+        durations = self.durations
+        states = windowed.smoothed(
+            durations.log_emissions(scores), durations.log_transitions(), frames
+        )
+        probs = (states @ durations.routes[0]).clamp(0.0, 1.0)
         return probs, probs > threshold
-
-    def posteriors(self, scores: Tensor) -> Tensor:
-        """The probability of speech, `(batch, frames)`."""
-        emissions = self.durations.log_emissions(scores).exp()
-        states = windowed.smoothed(emissions, self.durations.log_transitions().exp())
-        return (states @ self.durations.routes[0]).clamp(0.0, 1.0)

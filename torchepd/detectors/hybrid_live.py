@@ -2,9 +2,7 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchepd.detectors.base import Detector
 from torchepd.detectors.neural.durations import SCORES, Durations
@@ -76,12 +74,7 @@ class HybridLive(Detector):
         return self.emit(self.features(waveforms, lengths), lengths).narrow(1, 0, frames)
 
     def decide(self, scores: Tensor, frames: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
-        emissions = self.durations.log_emissions(scores).exp()
-        transitions = self.durations.log_transitions().exp()
-        coming = pad(emissions, [0, 0, 0, self.lag], value=1.0)
-        future = torch.ones_like(emissions)
-        for ahead in range(self.lag, 0, -1):
-            future = (future * coming.narrow(1, ahead, emissions.shape[1])) @ transitions.T
-        joint = windowed.filtered(emissions, transitions) * future
+        emissions, arcs = self.durations.log_emissions(scores), self.durations.log_transitions()
+        joint = windowed.fixed_lag(emissions, arcs, self.lag)
         probs = ((joint @ self.durations.routes[0]) / joint.sum(2)).clamp(0.0, 1.0)
         return probs, probs > threshold

@@ -12,36 +12,7 @@ from torchepd.dsp.smoothing import median_filter
 from torchepd.dsp.spectra import Cepstrum
 from torchepd.dsp.statistics import masked_mean, percentile_threshold
 from torchepd.hmm import HMM, GaussianMixture, ergodic
-
-
-def sliding_forward(
-    log_emissions: Tensor, transitions: Tensor, initial: Tensor, window: int
-) -> tuple[Tensor, Tensor]:
-    """The forward procedure on every `window` (odd) neighbouring frames.
-
-    Args:
-        log_emissions: `(batch, frames + window - 1, states)`.
-        transitions, initial: probabilities, not their logarithms.
-
-    Returns:
-        Each window's log-likelihood a frame, `(batch, frames)`, and the posteriors of its middle
-        frame, `(batch, states, frames)`.
-    """
-    count = log_emissions.shape[1] - window + 1
-    scores = log_emissions.transpose(1, 2).contiguous()
-    peak = scores.amax(1, keepdim=True)
-    emitted = (scores - peak).clamp(min=-40.0).exp()
-    total = peak.unfold(2, window, 1).sum(3)
-    past = initial.unsqueeze(1) * emitted.narrow(2, 0, count)
-    future = torch.ones_like(past)
-    for step in range(1, window // 2 + 1):
-        past = (transitions.t() @ past) * emitted.narrow(2, step, count)
-        future = transitions @ (future * emitted.narrow(2, window - step, count))
-        before, after = past.sum(1, keepdim=True), future.sum(1, keepdim=True)
-        past, future, total = past / before, future / after, total + (before * after).log()
-    joint = past * future
-    mass = joint.sum(1, keepdim=True)
-    return (total + mass.log()).squeeze(1) / window, joint / mass
+from torchepd.hmm.windowed import sliding_forward
 
 
 class TwoHMM(Detector):

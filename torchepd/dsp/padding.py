@@ -3,17 +3,7 @@
 import torch
 from torch import Tensor
 
-
-def exporting() -> bool:
-    """Whether a graph is being captured, so that nothing may branch on a shape or a value."""
-    if not torch.jit.is_scripting():
-        return torch.compiler.is_compiling()
-    return False
-
-
-def on_host(x: Tensor) -> bool:
-    """Whether reading `x`'s values neither stalls a device nor breaks a graph capture."""
-    return x.device.type == "cpu" and not exporting()
+from torchepd.lengths import checked_lengths, exporting, inside, on_host
 
 
 def ceil_div(lengths: Tensor, step: int) -> Tensor:
@@ -27,22 +17,7 @@ def row_lengths(waveforms: Tensor, lengths: Tensor | None) -> Tensor:
         raise ValueError(f"waveforms must be (batch, time), not {list(waveforms.shape)}")
     if not waveforms.is_floating_point():
         raise ValueError("waveforms must be floating point")
-    batch, time = waveforms.shape[0], waveforms.shape[1]
-    if lengths is None:
-        return torch.full([batch], time, dtype=torch.int64, device=waveforms.device)
-    if lengths.dim() != 1 or lengths.shape[0] != batch or lengths.is_floating_point():
-        raise ValueError(f"lengths must be integers of shape [{batch}]")
-    if on_host(lengths) and bool(((lengths < 0) | (lengths > time)).any()):
-        raise ValueError(f"lengths must lie between 0 and the waveforms' {time} samples")
-    return lengths.to(waveforms.device, torch.int64)
-
-
-def inside(x: Tensor, lengths: Tensor) -> Tensor:
-    """Which steps of `(batch, steps, ...)` lie within `lengths`: bool `(batch, steps, 1, ...)`."""
-    mask = torch.arange(x.shape[1], device=x.device) < lengths.unsqueeze(1)
-    for _ in range(x.dim() - 2):
-        mask = mask.unsqueeze(-1)
-    return mask
+    return checked_lengths(lengths, waveforms, "samples")
 
 
 def fill_padding(x: Tensor, lengths: Tensor | None, value: float = 0.0) -> Tensor:
@@ -59,22 +34,6 @@ def fill_padding(x: Tensor, lengths: Tensor | None, value: float = 0.0) -> Tenso
                 filled[row, end:].fill_(value)
             return filled
     return x.masked_fill(~inside(x, lengths), value)
-
-
-def like_lengths(lengths: Tensor, budget: int) -> tuple[list[Tensor], Tensor]:
-    """Groups of rows of like length, each within `budget` once padded; and how to undo their order.
-
-    It reads `lengths`, so it is for the host only.
-    """
-    ordered, order = lengths.sort(stable=True, descending=True)
-    sizes: list[int] = ordered.tolist()
-    groups: list[Tensor] = []
-    first = 0
-    while first < len(sizes):
-        count = max(budget // max(sizes[first], 1), 1)
-        groups.append(order[first : first + count])
-        first += count
-    return groups, order.argsort()
 
 
 def crop(x: Tensor, dim: int, size: int) -> Tensor:

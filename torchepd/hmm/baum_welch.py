@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torchepd.hmm.emissions import Categorical, GaussianMixture
-from torchepd.hmm.inference import checked, checked_lengths, expectations, within
+from torchepd.hmm.inference import expectations
 from torchepd.hmm.model import HMM
-from torchepd.hmm.recursion import wide
+from torchepd.hmm.trellis import checked, wide
+from torchepd.lengths import checked_lengths, inside
 
 _RAREST_ARC = 1e-6  # an arc that the topology allows must survive data that never took it
 
@@ -56,7 +57,7 @@ class BaumWelch:
             raise ValueError("the features hold NaN or infinity")
         if scores.numel():
             self._add(features, states, taken.sum(0), totals[totals.isfinite()].sum(), False)
-        return totals[: len(features)]
+        return totals
 
     @torch.no_grad()
     def accumulate_paths(self, features: Tensor, lengths: Tensor | None, paths: Tensor) -> None:
@@ -67,12 +68,12 @@ class BaumWelch:
         states = len(self.model.ties)
         if paths.shape != features.shape[:2] or paths.is_floating_point():
             raise ValueError(f"paths must be integers, of shape {list(features.shape[:2])}")
-        inside = within(checked_lengths(lengths, features), features.shape[1])
-        paths = paths.long() * inside
+        live = inside(paths, checked_lengths(lengths, features, "frames"))
+        paths = paths.long() * live
         if ((paths < 0) | (paths >= states)).any():
             raise ValueError(f"paths must hold states from 0 to {states - 1}")
         if paths.numel():
-            weights = (torch.nn.functional.one_hot(paths, states) * inside.unsqueeze(2)).float()
+            weights = (torch.nn.functional.one_hot(paths, states) * live.unsqueeze(2)).float()
             self._add(
                 features, weights, weights.new_zeros(states, states), weights.new_zeros(()), True
             )

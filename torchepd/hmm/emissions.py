@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchepd.hmm.inference import readable
-from torchepd.hmm.recursion import wide
+from torchepd.hmm.trellis import wide
+from torchepd.lengths import on_host
 
 
 class GaussianMixture(nn.Module):
@@ -166,7 +166,7 @@ class Categorical(nn.Module):
         if symbols.is_floating_point():
             raise ValueError("symbols must be integers")
         last = self.logits.shape[1] - 1
-        if readable(symbols) and bool(((symbols < 0) | (symbols > last)).any()):
+        if on_host(symbols) and bool(((symbols < 0) | (symbols > last)).any()):
             raise ValueError(f"symbols must lie between 0 and {last}")
         return nn.functional.embedding(symbols.long(), self.logits.log_softmax(1).t())
 

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchepd.hmm import inference
 from torchepd.hmm.topologies import Topology
+from torchepd.lengths import checked_lengths, inside
 
 
 class HMM(nn.Module):
@@ -69,12 +70,8 @@ class HMM(nn.Module):
         if features.dim() < 2:
             raise ValueError(f"features must be (batch, frames, ...), not {list(features.shape)}")
         if lengths is not None:  # NaN in the padding would else reach the emissions' gradient
-            inside = inference.within(
-                inference.checked_lengths(lengths, features), features.shape[1]
-            )
-            for _ in range(features.dim() - 2):
-                inside = inside.unsqueeze(-1)
-            features = features.masked_fill(~inside, 0)
+            live = inside(features, checked_lengths(lengths, features, "frames"))
+            features = features.masked_fill(~live, 0)
         scores = self.emissions(features)
         if scores.dim() != 3 or scores.shape[2] != self.outputs:
             raise ValueError(

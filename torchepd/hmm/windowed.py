@@ -1,68 +1,144 @@
-"""Posteriors with a bounded memory, in a number of operators that no length changes.
+"""Inference on rows of any length for the detectors, in graphs that ONNX can hold.
 
-A frame sees 512 to 528 frames to either side. An HMM that can move between all its states has
-forgotten anything further off, so the results are those of `hmm.posteriors`; but the graph has no
-loop that depends on the input, which ONNX and `torch.export` require, and long rows can be done in
-blocks. The arithmetic is on probabilities: keep a frame's emissions within e^12 of each other.
+Where the kernels cannot run, these use a number of operators that no length changes: a frame then
+sees 512 to 528 frames to either side. An HMM that can move between all its states has forgotten
+anything further off, so both ways give the same. The plain way multiplies probabilities: keep a
+frame's emissions within e^12 of each other.
 """
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchepd.hmm import operators
+from torchepd.hmm.recursion import chunk_starts, doublings_for, scan
+from torchepd.hmm.steps import move, rescaled, step
+from torchepd.hmm.trellis import Trellis, checked, wants_gradient
+from torchepd.lengths import exporting, like_lengths, on_host
+
 CHUNK = 16
 MEMORY = 32 * CHUNK
 
 
-def filtered(emissions: Tensor, transitions: Tensor) -> Tensor:
+def filtered(log_emissions: Tensor, log_transitions: Tensor) -> Tensor:
     """Each state's probability given the frames up to and including this one.
 
     Args:
-        emissions: `(batch, frames, states)` likelihoods, not their logarithms.
-        transitions: `(states, states)` probabilities, [from, to]. The state before the first
+        log_emissions: `(batch, frames, states)`.
+        log_transitions: `(states, states)`, [from, to], normalised. The state before the first
             frame is uniform.
 
     Returns:
         `(batch, frames, states)`.
     """
-    return _filter(emissions.unsqueeze(0), transitions.unsqueeze(0))[0]
+    if not torch.jit.is_scripting():
+        trellis = _from_anywhere(log_emissions, log_transitions, None)
+        if operators.apply(trellis) and not wants_gradient(trellis):
+            return operators.call("beliefs", trellis, False)
+    return _filter(log_emissions.exp().unsqueeze(0), log_transitions.exp().unsqueeze(0))[0]
 
 
-def smoothed(emissions: Tensor, transitions: Tensor) -> Tensor:
-    """Like `filtered`, given the frames on both sides. Pad short rows with emissions of 1."""
+def fixed_lag(log_emissions: Tensor, log_transitions: Tensor, lag: int) -> Tensor:
+    """Like `filtered`, given `lag` more frames, and each frame only up to a factor."""
+    coming, back = pad(log_emissions, [0, 0, 0, lag]).exp(), log_transitions.exp().T
+    future = torch.ones_like(log_emissions)
+    for ahead in range(lag, 0, -1):
+        future = (future * coming.narrow(1, ahead, log_emissions.shape[1])) @ back
+    return filtered(log_emissions, log_transitions) * future
+
+
+def smoothed(log_emissions: Tensor, log_transitions: Tensor, lengths: Tensor) -> Tensor:
+    """Like `filtered`, given the frames on both sides.
+
+    Past `lengths`, the emissions must be zero, and the result means nothing.
+    """
+    if not torch.jit.is_scripting():
+        trellis = _from_anywhere(log_emissions, log_transitions, lengths)
+        if operators.apply(trellis) and (log_emissions.is_cpu or not wants_gradient(trellis)):
+            return operators.call("expectations", trellis, False)[1]
+    transitions = log_transitions.exp()
+    if not on_host(log_emissions):
+        return _smooth(log_emissions.exp(), transitions)
+    groups, back = like_lengths(lengths, 20_000)  # to skip the padding and stay in the cache
+    parts: list[Tensor] = []
+    for group in groups:
+        part = _smooth(log_emissions[group, : int(lengths[group[0]])].exp(), transitions)
+        parts.append(pad(part, [0, 0, 0, log_emissions.shape[1] - part.shape[1]]))
+    return torch.cat(parts)[back]
+
+
+def best_scores(start: Tensor, moves: Tensor) -> Tensor:
+    """The best path's score into each state after each move, less the best of them.
+
+    Only a captured graph forgets, and only after 16,384 moves.
+
+    Args:
+        start: `(batch, states)`.
+        moves: `(batch, frames, states, states)` log-scores, [from, to].
+
+    Returns:
+        `(batch, frames, states)`.
+    """
+    frames, states = moves.shape[1], moves.shape[2]
+    if not torch.jit.is_scripting():
+        # For the kernel each arc is a state, which emits its move and leads to the arcs after it.
+        joins = torch.eye(states, dtype=moves.dtype, device=moves.device).log()
+        joins = joins[None, :, :, None].expand(states, -1, -1, states).reshape(states**2, -1)
+        trellis = checked(moves.flatten(2), joins, start.repeat_interleave(states, 1), None, None)
+        if operators.apply(trellis) and not wants_gradient(trellis):
+            return operators.call("beliefs", trellis, True).view(moves.shape).amax(2)
+    transfers = pad(moves.permute(3, 2, 0, 1), [0, 1]).unsqueeze(0)
+    doublings = 14 if exporting() else doublings_for(frames + 1)
+    scores = chunk_starts(start.T.unsqueeze(0), transfers, "best", doublings)
+    return scores[0].narrow(2, 1, frames).permute(1, 2, 0)
+
+
+def sliding_forward(
+    log_emissions: Tensor, transitions: Tensor, initial: Tensor, window: int
+) -> tuple[Tensor, Tensor]:
+    """The forward procedure on every `window` (odd) neighbouring frames.
+
+    No state's emission counts as less than e^-40 of the frame's best.
+
+    Args:
+        log_emissions: `(batch, frames + window - 1, states)`.
+        transitions, initial: probabilities, not their logarithms.
+
+    Returns:
+        Each window's log-likelihood a frame, `(batch, frames)`, and the posteriors of its middle
+        frame, `(batch, states, frames)`.
+    """
+    count = log_emissions.shape[1] - window + 1
+    scores = log_emissions.transpose(1, 2).contiguous()
+    peak = scores.amax(1, keepdim=True)
+    emitted = (scores - peak).clamp(min=-40.0).exp()
+    total = peak.unfold(2, window, 1).sum(3)
+    past = initial.unsqueeze(1) * emitted.narrow(2, 0, count)
+    future = torch.ones_like(past)
+    for frame in range(1, window // 2 + 1):
+        past = step(past, transitions.t(), emitted.narrow(2, frame, count))
+        future = move(future * emitted.narrow(2, window - frame, count), transitions, "sum")
+        past, before = rescaled(past, [1], "sum")
+        future, after = rescaled(future, [1], "sum")
+        total = total + (before * after).log()
+    middle, mass = rescaled(past * future, [1], "sum")
+    return (total + mass.log()).squeeze(1) / window, middle
+
+
+def _from_anywhere(emissions: Tensor, transitions: Tensor, lengths: Tensor | None) -> Trellis:
+    return checked(emissions, transitions, transitions.logsumexp(0), lengths, None)
+
+
+def _smooth(emissions: Tensor, transitions: Tensor) -> Tensor:
     frames = emissions.shape[1]
     # Whole chunks before the flip keep both directions on one grid, whatever the row's length.
     whole = pad(emissions, [0, 0, 0, (frames + 15) // 16 * 16 - frames], value=1.0)
     both = _filter(torch.stack([whole, whole.flip(1)]), torch.stack([transitions, transitions.T]))
-    joint = (both[0] * both[1].flip(1) / whole).narrow(1, 0, frames)
-    return joint / joint.sum(2, keepdim=True)
+    return rescaled((both[0] * both[1].flip(1) / whole).narrow(1, 0, frames), [2], "sum")[0]
 
 
 def _filter(emissions: Tensor, transitions: Tensor) -> Tensor:
-    """`filtered` for `(models, batch, frames, states)`, with `(models, states, states)`."""
-    models, batch, frames, states = emissions.shape
-    chunks = (frames + 15) // 16
-    whole = pad(emissions, [0, 0, 0, chunks * 16 - frames], value=1.0)
-    # (step in chunk, models, states, all chunks): every operator runs along the long last axis.
-    steps = whole.reshape(models, batch * chunks, 16, states).permute(2, 0, 3, 1).contiguous()
-    into = transitions.transpose(1, 2)
-
-    transfer = into.unsqueeze(3) * steps[0].unsqueeze(2)  # (models, to, from, all chunks)
-    for step in range(1, 16):
-        transfer = (into @ transfer.flatten(2)).view_as(transfer) * steps[step].unsqueeze(2)
-        if step % 3 == 0:
-            transfer = transfer / transfer.sum([1, 2], keepdim=True)
-    transfer = transfer.unflatten(3, [batch, chunks])
-    for reach in [1, 2, 4, 8, 16]:
-        earlier = pad(transfer, [reach, 0], value=1.0).narrow(4, 0, chunks)
-        transfer = (transfer.unsqueeze(3) * earlier.unsqueeze(1)).sum(2)
-        transfer = transfer / transfer.sum([1, 2], keepdim=True)
-
-    belief = pad(transfer.sum(2), [1, 0], value=1.0).narrow(3, 0, chunks).flatten(2)
-    beliefs: list[Tensor] = []
-    for step in range(16):
-        belief = (into @ belief) * steps[step]
-        belief = belief / belief.sum(1, keepdim=True)
-        beliefs.append(belief)
-    ordered = torch.stack(beliefs).permute(1, 3, 0, 2)
-    return ordered.reshape(models, batch, chunks * 16, states).narrow(2, 0, frames)
+    """`filtered` for `(models, batch, frames, states)` and `(models, states, states)`."""
+    models, batch, _, states = emissions.shape
+    start = emissions.new_ones(models, batch, states)
+    return scan(start, transitions, emissions, "sum", 16, 5)[0]  # `CHUNK` and `MEMORY`

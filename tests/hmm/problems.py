@@ -1,0 +1,29 @@
+"""Random HMMs for the tests."""
+
+import math
+
+import torch
+
+from torchepd import hmm
+
+FUNCTIONS = [hmm.forward, hmm.posteriors, hmm.viterbi]
+
+
+def problem(batch, frames, states, *, seed=0, per_row=False, forbid=0.0, dtype=torch.float64):
+    """Emissions, transitions, initial, lengths and final, with NaN in the padding."""
+    rng = torch.Generator().manual_seed(seed)
+
+    def draw(*shape):
+        values = 2 * torch.randn(shape, generator=rng, dtype=dtype)
+        return values.masked_fill(torch.rand(shape, generator=rng) < forbid, -math.inf)
+
+    lead = (batch,) if per_row else ()
+    lengths = torch.randint(1, frames + 1, (batch,), generator=rng)
+    lengths[0] = frames
+    emissions = 2 * torch.randn(batch, frames, states, generator=rng, dtype=dtype)
+    emissions[torch.arange(frames) >= lengths[:, None]] = math.nan
+    return emissions, draw(*lead, states, states), draw(*lead, states), lengths, draw(*lead, states)
+
+
+def tensors(result):
+    return result if isinstance(result, tuple) else (result,)

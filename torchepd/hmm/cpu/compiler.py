@@ -1,0 +1,100 @@
+"""Turns a kernel's text into a function for this processor, by way of a cache on disk."""
+
+import contextlib
+import ctypes
+import hashlib
+import os
+import platform
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+NAME = "kernel"
+ALLOCATE, RELEASE = "PyMem_RawMalloc", "PyMem_RawFree"  # on every platform, and need no GIL
+# ctypes releases the GIL around a call of this type.
+_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
+_CHECKSUM = hashlib.sha256().digest_size
+
+
+def cache_folder() -> Path:
+    """Where machine code is kept between runs."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "torchepd", "kernels")
+
+
+def compiled(text: str) -> Callable[[bytes], int]:
+    """The function `NAME` in `text`, which is LLVM's assembly language."""
+    llvm, target = _llvm(), _target()
+    machine = llvm.Target.from_triple(target[0]).create_target_machine(
+        cpu=target[1], features=target[2], opt=2, reloc=target[3], codemodel="jitdefault", jit=True
+    )
+    key = hashlib.sha256(f"{llvm.llvm_version_info}{target}{text}".encode()).hexdigest()[:32]
+    binary = _stored(key)
+    if binary is None:
+        binary = machine.emit_object(_optimised(text, machine))
+        _store(key, binary)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(binary))
+    engine.finalize_object()
+    address = engine.get_function_address(NAME)
+    engine.detach()  # never freed: at exit, another thread may still be inside the function
+    return _SIGNATURE(address)
+
+
+@cache
+def _llvm() -> Any:
+    from llvmlite import binding as llvm
+
+    llvm.check_jit_execution()
+    if llvm.llvm_version_info < (20,):  # later versions need no such call, and refuse it
+        llvm.initialize()
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    for name in (ALLOCATE, RELEASE):
+        llvm.add_symbol(name, ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value)
+    return llvm
+
+
+def _target() -> tuple[str, str, str, str]:
+    """This machine's triple, processor, instruction sets and relocation model."""
+    llvm = _llvm()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # not every system tells
+        features = ""
+    is_x86 = platform.machine().lower() in ("x86_64", "amd64")
+    relocation = "static" if is_x86 else "default"
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features, relocation
+
+
+def _optimised(text: str, machine: Any) -> Any:
+    llvm = _llvm()
+    module = llvm.parse_assembly(text, llvm.create_context())
+    module.triple, module.data_layout = llvm.get_process_triple(), str(machine.target_data)
+    module.verify()
+    options = llvm.create_pipeline_tuning_options(speed_level=1)
+    # The kernels say themselves what is a vector and what is unrolled.
+    options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
+    builder = llvm.create_pass_builder(machine, options)
+    builder.getModulePassManager().run(module, builder)
+    return module
+
+
+def _stored(key: str) -> bytes | None:
+    try:
+        content = (cache_folder() / key).read_bytes()
+    except (OSError, RuntimeError):  # the latter, for a user without a home
+        return None
+    checksum, binary = content[:_CHECKSUM], content[_CHECKSUM:]
+    return binary if checksum == hashlib.sha256(binary).digest() else None
+
+
+def _store(key: str, binary: bytes) -> None:
+    """Where nothing can be written, each process compiles for itself."""
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = cache_folder()
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder) as private:
+            Path(private, key).write_bytes(hashlib.sha256(binary).digest() + binary)
+            Path(private, key).replace(folder / key)

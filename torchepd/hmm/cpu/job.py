@@ -1,0 +1,244 @@
+"""What every kernel starts from: its arguments, its memory, its rows and the model's arcs.
+
+States lie along the lanes of a vector, in blocks of up to `LANES`. A model of one block gets a
+kernel of its own, whose loops over states are written out and whose scores stay in registers. One
+more kernel serves all larger models.
+"""
+
+import math
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from torchepd.hmm.cpu import compiler
+from torchepd.hmm.cpu.code import (
+    BYTES,
+    FLAG,
+    INTEGER,
+    POINTER,
+    Array,
+    Code,
+    Index,
+    Type,
+    Value,
+    Variable,
+)
+
+LANES = 8
+# A kernel's argument is these as 64-bit integers. It takes every `every`th row from `first` on. A
+# stride is 0 for what all rows share. Tensors are contiguous, and an absent one is at address 0.
+COUNTS = ("first", "every", "rows", "frames", "states")
+STRIDES = ("transitions_stride", "initial_stride", "final_stride")
+INPUTS = ("emissions", "transitions", "initial", "final", "lengths", "direction")
+OUTPUTS = ("totals", "by_frame", "by_arc")
+FIELDS = (*COUNTS, *STRIDES, *INPUTS, *OUTPUTS)
+pack = struct.Struct(f"{len(FIELDS)}Q").pack
+
+
+class Row(NamedTuple):
+    """`start` counts the frames of earlier rows; `length` is 1 or more."""
+
+    number: Value
+    start: Value
+    length: Value
+
+
+class Job:
+    """One kernel being written.
+
+    Args:
+        precision: of the tensors, "float" or "double". The arithmetic is always double.
+        few: the model's states, up to `LANES`; 0 for any greater number.
+    """
+
+    def __init__(self, precision: str, few: int) -> None:
+        self.code = Code()
+        self.precision, self.few = precision, few
+        self.frames = self.count("frames")
+        self.states: Index = few or self.count("states")
+        self.lanes = max(1 << (few - 1).bit_length(), 2) if few else LANES
+        self.blocks: Index = 1 if few else (self.states + (LANES - 1)) // LANES
+        self.vector = Type("double", self.lanes)
+        self._tensors = {name: self._field(name, POINTER) for name in INPUTS + OUTPUTS}
+        self._broken = Variable(self.code.value(0, Type("i64", self.lanes)))
+        self._allocations: list[Value] = []
+        self._has_memory = self.code.value(1, FLAG)
+
+    def count(self, name: str) -> Value:
+        return self._field(name, INTEGER)
+
+    def tensor(self, name: str, kind: str = "") -> Array:
+        return Array(self._tensors[name], Type(kind or self.precision))
+
+    def has(self, name: str) -> Value:
+        return ~self.count(name).equals(0)
+
+    def constant(self, number: float) -> Value:
+        return self.code.value(number, self.vector)
+
+    def each_block(self) -> Iterator[Index]:
+        return self.code.loop(0, self.blocks)
+
+    def array(self, count: Index, kind: str = "double") -> Array:
+        """Room for `count` vectors. Ask for it before the loop over `rows`."""
+        if isinstance(count, int):
+            return self.code.on_stack(Type(kind, self.lanes), count)
+        size = count * (self.lanes * BYTES[kind]) + 64
+        start = self.code.call(POINTER, compiler.ALLOCATE, size)
+        address = self.code.emit(INTEGER, f"ptrtoint {start} to i64")
+        self._allocations.append(start)
+        self._has_memory = self._has_memory & ~address.equals(0)
+        on_a_cache_line = Array(start, Type("i8")).at(address * -1 & 63).start
+        return Array(on_a_cache_line, Type(kind, self.lanes))
+
+    def rows(self) -> Iterator[Row]:
+        """Loop over this call's rows, empty ones too."""
+        code = self.code
+        with code.when(self._has_memory):
+            first = self.count("first")
+            for number in code.rolled_loop(first, self.count("rows"), self.count("every")):
+                length = Variable(self.frames)
+                with code.when(self.has("lengths")):
+                    given = self.tensor("lengths", "i64")[number].at_least(0)
+                    length.value = (given < self.frames).pick(given, self.frames)
+                self._broken.value = 0
+                yield Row(number, number * self.frames, length.value)
+
+    def finished(self) -> str:
+        """The kernel's text. It returns 0, or 1 if memory ran out."""
+        for start in self._allocations:
+            self.code.call(Type("void"), compiler.RELEASE, start)
+        status = self._has_memory.pick(self.code.value(0, INTEGER), 1)
+        return self.code.finished(compiler.NAME, status)
+
+    def real_lanes(self, block: Index) -> Value:
+        """Flags: the lanes of `block` that stand for a state."""
+        return self.code.counting(self.lanes) < self.states - block * self.lanes
+
+    def read(self, scores: Array, block: Index, others: float = -math.inf) -> Value:
+        """One block of a tensor's `(states,)` scores, with `others` past the last state."""
+        if not self.few:
+            part = scores.at(block * LANES).by(LANES)
+            return part.read_where(self.real_lanes(block), others).to("double")
+        if self.few == 1:
+            return self.real_lanes(0).pick(scores[0].to("double"), others)
+        order = [min(lane, self.few) for lane in range(self.lanes)]
+        return scores.by(self.few)[0].shuffled(order, others).to("double")
+
+    def write(self, name: str, frame: Value, block: Index, vector: Value) -> None:
+        """Set one block of a `(rows, frames, states)` tensor; `frame` counts over all rows."""
+        part = self.tensor(name).at(frame * self.states + block * self.lanes)
+        vector = vector.to(self.precision)
+        if not self.few:
+            part.by(LANES).write_where(self.real_lanes(block), vector)
+        elif self.few == 1:
+            part[0] = vector.reduced(lambda first, _: first)
+        else:
+            part.by(self.few)[0] = vector.shuffled(list(range(self.few)))
+
+    def fill(self, array: Array, start: Index, stop: Index, number: Value | float) -> None:
+        for index in self.code.rolled_loop(start, stop):
+            array[index] = number
+
+    def clear_padding(self, row: Row) -> None:
+        """Zero `by_frame`, `(rows, frames, states)`, past the row's length."""
+        own = self.tensor("by_frame").at(row.start * self.states)
+        self.fill(own, row.length * self.states, self.frames * self.states, 0.0)
+
+    def emissions(self, row: Row, frame: Index, block: Index) -> Value:
+        scores = self.tensor("emissions").at((row.start + frame) * self.states)
+        return self.watched(self.read(scores, block))
+
+    def end_scores(self, name: str, row: Row, block: Index) -> Value:
+        """The row's "initial" or "final" scores; zero if there are none."""
+        found = Variable(self.real_lanes(block).pick(self.constant(0.0), -math.inf))
+        with self.code.when(self.has(name)):
+            scores = self.tensor(name).at(row.number * self.count(f"{name}_stride"))
+            found.value = self.watched(self.read(scores, block))
+        return found.value
+
+    def watched(self, scores: Value) -> Value:
+        """`scores`; NaN or +inf among them marks the row as `broken`."""
+        marks = (scores < math.inf).pick(self.code.value(0, INTEGER), -1)
+        self._broken.value = self._broken.value | marks
+        return scores
+
+    def broken(self) -> Value:
+        return (self._broken.value < 0).any()
+
+    def set_total(self, row: Row, total: Value) -> None:
+        total = (~self.broken()).pick(total, math.nan)
+        self.tensor("totals")[row.number] = total.to(self.precision)
+
+    def _field(self, name: str, type: Type) -> Value:
+        start = Array(self.code.arguments, INTEGER).at(FIELDS.index(name)).start
+        return Array(start, type)[0]
+
+
+class Arcs:
+    """For each block of states, an entry for each source: a state that has an arc into the block.
+
+    A frame costs as many vector operations as there are entries, so a sparse model is cheap.
+
+    Args:
+        backward: turn every arc around.
+
+    Attributes:
+        scores: each entry's log-scores, -inf in the lanes that it has no arc to.
+    """
+
+    def __init__(self, job: Job, backward: bool = False) -> None:
+        self.job, self.backward = job, backward
+        self.room = job.blocks * job.states
+        self.scores = job.array(self.room)
+        self._broken = Variable(job.code.value(0, FLAG))
+        if not job.few:
+            self._sources = job.array(self.room // LANES + 1, "i32").by(1)
+            self._bounds = job.array(job.blocks // LANES + 1, "i64").by(1)
+
+    def read(self, row: Row) -> Iterator[Index]:
+        """Take up the row's arcs, unless they are the last row's; then loop over new entries."""
+        job, code = self.job, self.job.code
+        stride = job.count("transitions_stride")
+        with code.when(row.number.equals(job.count("first")) | (stride > 0)):
+            self._broken.value = 0
+            self._list(job.tensor("transitions").at(row.number * stride))
+            yield from code.loop(0, job.few or self._bounds[job.blocks])
+        job.watched(self._broken.value.pick(job.constant(math.nan), 0.0))
+
+    def into(self, block: Index) -> Iterator[tuple[Index, Index]]:
+        """Loop over a block's entries and their sources, in the sources' order."""
+        if self.job.few:
+            yield from enumerate(range(self.job.few))
+        else:
+            for entry in self.job.code.loop(self._bounds[block], self._bounds[block + 1]):
+                yield entry, self._sources[entry].to("i64")
+
+    def _list(self, matrix: Array) -> None:
+        job, code = self.job, self.job.code
+        count = Variable(code.value(0, INTEGER))
+        for block in job.each_block():
+            if not job.few:
+                self._bounds[block] = count.value
+            for source in code.loop(0, job.states):
+                if self.backward:
+                    scores = self._column(matrix.at(source), block)
+                else:
+                    scores = job.read(matrix.at(source * job.states), block)
+                self._broken.value = self._broken.value | (~(scores < math.inf)).any()
+                self.scores[source if job.few else count.value] = scores
+                if not job.few:
+                    self._sources[count.value] = code.value(source, INTEGER).to("i32")
+                    count.value = (scores > -math.inf).any().pick(count.value + 1, count.value)
+        if not job.few:
+            self._bounds[job.blocks] = count.value
+
+    def _column(self, column: Array, block: Index) -> Value:
+        job, lanes = self.job, self.job.code.counting(self.job.lanes)
+        scores = job.constant(-math.inf)
+        for lane in range(job.few or LANES):
+            state = job.code.value(block * LANES + lane, INTEGER)
+            is_real = state < job.states
+            score = column[is_real.pick(state, 0) * job.states].to("double")
+            scores = (lanes.equals(lane) & is_real).pick(score, scores)
+        return scores
