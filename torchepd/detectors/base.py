@@ -5,7 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchepd.chunks import check_chunk_lengths, to_chunks
 from torchepd.detectors.model import Model
+from torchepd.dsp.level import near_level
 from torchepd.dsp.padding import ceil_div, fill_padding, inside, on_host
 from torchepd.dsp.precision import autocasting
 from torchepd.lengths import checked_lengths, like_lengths
@@ -57,6 +59,8 @@ class Detector(Model):
             overlap by `context` give the result of the whole.
         tile: on the CPU, `score` sees about this many samples at a time, to stay in the cache.
         threshold, min_speech, min_silence, pad, max_speech: the defaults of `segments`.
+        min_level: dBFS; what is quieter is no speech. Checkpoints store neither it nor the next.
+        max_chunk, min_chunk: seconds; with a finite `max_chunk`, segments are grouped into chunks.
     """
 
     def __init__(
@@ -83,6 +87,9 @@ class Detector(Model):
         self.min_silence = min_silence
         self.pad = pad
         self.max_speech = float("inf")
+        self.min_level = float("-inf")
+        self.max_chunk = float("inf")
+        self.min_chunk = 0.0
         # Follows `.to()`, so a detector without weights has a device and a dtype too.
         self.anchor: Tensor
         self.register_buffer("anchor", torch.zeros(1), persistent=False)
@@ -131,6 +138,9 @@ class Detector(Model):
         probs, speech = self._decide_in_full_precision(scores, frames.clamp(min=1), chosen)
         audible = (spans > 0) & (samples >= self.sample_rate // 20).unsqueeze(1)
         keep = audible & inside(probs, frames)
+        if self.min_level != float("-inf"):
+            floats = to_float(waveforms.detach(), self.anchor.dtype)
+            keep = keep & near_level(floats, samples, self.hop, self.sample_rate, self.min_level)
         probs = torch.where(keep, probs, 0.0) + spans * 0.0  # hands a broken row's NaN on
         return Detection(probs, speech & keep, frames)
 
@@ -172,8 +182,9 @@ class Detector(Model):
         margin = self.pad if pad is None else pad
         longest = self.max_speech if max_speech is None else max_speech
         check_options(self.threshold, shortest, pause, margin, longest)
+        check_chunk_lengths(self.max_chunk, self.min_chunk)
         require_finite(found.probs)
-        return frames_to_segments(
+        spans = frames_to_segments(
             found.speech,
             found.probs,
             lengths,
@@ -182,6 +193,12 @@ class Detector(Model):
             to_samples(pause, self.sample_rate),
             to_samples(margin, self.sample_rate),
             to_samples(longest, self.sample_rate),
+        )
+        if self.max_chunk == float("inf"):
+            return spans
+        rate = self.sample_rate
+        return to_chunks(
+            spans, found.probs, lengths, self.hop, rate, self.max_chunk, self.min_chunk
         )
 
     def frame_count(self, samples: Tensor) -> Tensor:
