@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from functools import cache
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import lightning
 import numpy as np
@@ -70,10 +70,11 @@ class SceneData(lightning.LightningDataModule):
         return DataLoader(supply, batch_size=None, num_workers=self.workers, prefetch_factor=ahead)
 
     def val_dataloader(self) -> DataLoader[Any]:
-        rng, batches = np.random.default_rng(0), []
+        rng = np.random.default_rng(0)
+        batches: Any = []
         while self.dev is not None and len(batches) * 16 < DEV_SCENES:
             batches.append(_spectra([self.dev.scene(rng) for _ in range(16)]))
-        return DataLoader(cast(Any, batches), batch_size=None)
+        return DataLoader(batches, batch_size=None)
 
 
 def spare_cores(devices: int) -> int:
@@ -84,7 +85,8 @@ def spare_cores(devices: int) -> int:
 
 def _spectra(made: Sequence[tuple[np.ndarray, np.ndarray]]) -> Scenes:
     audio, labels = (torch.from_numpy(np.stack(part)) for part in zip(*made, strict=True))
-    return Scenes(*_log_mel()(audio, torch.full((len(made),), LENGTH), FRAMES), labels)
+    bands, heard = _log_mel()(audio, torch.full((len(made),), LENGTH), FRAMES)
+    return Scenes(bands, heard, labels)
 
 
 @cache

@@ -32,7 +32,7 @@ class Talkers:
     def as_recorded(self, rng: Generator, shares: np.ndarray) -> Phrase:
         """A recording, or a scene's length of it; `shares` is `any`, `long` or `short`."""
         whole = self.phrases[pick(rng, shares)]
-        first = rng.integers(max(len(whole.audio) - LENGTH, 0) + 1)
+        first = int(rng.integers(max(len(whole.audio) - LENGTH, 0) + 1))
         part = whole.cut(first, first + LENGTH)
         return part._replace(
             audio=part.audio / np.float32((part if part.spans.size else whole).level())

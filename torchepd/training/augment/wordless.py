@@ -82,7 +82,7 @@ def chatter(rng: Generator, vowel: np.ndarray) -> np.ndarray:
     strength, tune = [], []
     usual, pause = log_uniform(rng, 5, 36), log_uniform(rng, 5, 35)
     arch, slide, skew = rng.uniform(0, 0.5), rng.normal(-0.1, 0.2), rng.uniform(0.3, 1)
-    for _ in range(rng.integers(3, 5 + 150 // (usual + pause))):
+    for _ in range(rng.integers(3, 5 + int(150 // (usual + pause)))):
         x = np.linspace(0, 1, int(usual * rng.uniform(0.75, 1.3) * (1 + 2 * (rng.random() < 0.08))))
         rest = (0, int(pause * rng.uniform(0.5, 1.6)))
         opening = np.sin(np.pi * x**skew).clip(0)
