@@ -1,6 +1,11 @@
-"""From a device's name to a device that works."""
+"""From a device's name to a device that works, and telling apart the ways in which it fails."""
+
+import re
 
 import torch
+
+_NO_MEMORY = re.compile(r"out of memory|ALLOC_FAILED|ALLOCATION_FAILED|can't allocate memory")
+_FAULT = re.compile(r"AcceleratorError|\w+: (CUDA|cuDNN|cuFFT|HIP) (driver )?error")
 
 
 def choose_device(name: str | torch.device = "auto") -> torch.device:
@@ -23,3 +28,21 @@ def choose_device(name: str | torch.device = "auto") -> torch.device:
     if (device.index or 0) >= (count := torch.accelerator.device_count()):
         raise ValueError(f"device {name} is not available: this machine has {count}")
     return device
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Only torch's own allocator raises a class for it; cuBLAS, cuFFT and Apple's GPUs do not."""
+    if isinstance(error, torch.OutOfMemoryError | MemoryError):
+        return True
+    return isinstance(error, RuntimeError) and _NO_MEMORY.search(str(error)) is not None
+
+
+def is_device_error(error: Exception) -> bool:
+    """Whether the hardware is at fault, and not the program."""
+    return is_out_of_memory(error) or _FAULT.match(f"{type(error).__name__}: {error}") is not None
+
+
+def failure(device: torch.device | str, error: Exception) -> OSError:
+    """What ends a run whose device has stopped working. Torch's advice on debugging is left out."""
+    cause = str(error).strip().partition("\n")[0] or type(error).__name__
+    return OSError(f"device {device} failed: {cause}")

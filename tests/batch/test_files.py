@@ -1,6 +1,4 @@
 import json
-import os
-import signal
 
 import numpy as np
 import pytest
@@ -9,7 +7,7 @@ import torch
 import torchepd
 from tests.recordings import folder_of, speech, write
 from torchepd import blocks
-from torchepd.batch import detect_files, engine, jobs, pools
+from torchepd.batch import detect_files, workers
 
 
 def spans(segments):
@@ -18,11 +16,6 @@ def spans(segments):
 
 def ids(*inputs, **options):
     return [r.id for r in detect_files(inputs, detector="energy", **options) if not r.error]
-
-
-@pytest.fixture
-def small_chunks(monkeypatch):
-    monkeypatch.setattr(jobs, "CHUNK_FILES", 3)
 
 
 def test_batches_agree_with_single_files(tmp_path, device):
@@ -42,7 +35,7 @@ def test_batches_agree_with_single_files(tmp_path, device):
 def test_processes_and_threads_change_nothing(tmp_path, small_chunks, monkeypatch):
     expected = list(detect_files(folder_of(tmp_path, 10), workers=0))
     assert list(detect_files(tmp_path, workers=2)) == expected
-    monkeypatch.setattr(pools.multiprocessing.current_process(), "daemon", True)
+    monkeypatch.setattr(workers, "CAN_FORK", False)
     assert list(detect_files(tmp_path, workers=2)) == expected
 
 
@@ -55,20 +48,6 @@ def test_bad_files_are_named_and_spoil_nothing(tmp_path):
     assert [spans(r.segments) for r in results[:3]] == [spans(r.segments) for r in expected]
     causes = ["nan.wav: audio holds NaN", "text.mp3: not readable", "z.wav: no such file"]
     assert all(cause in r.error for cause, r in zip(causes, results[3:], strict=True))
-
-
-def test_a_file_that_kills_its_worker_fails_alone(tmp_path, small_chunks, monkeypatch):
-    real, parent = engine.AudioFile, os.getpid()
-
-    def crashing(path):
-        if path.endswith("004.wav") and os.getpid() != parent:
-            os.kill(os.getpid(), signal.SIGKILL)
-        return real(path)
-
-    monkeypatch.setattr(engine, "AudioFile", crashing)
-    results = list(detect_files(folder_of(tmp_path, 8), detector="energy", workers=2))
-    assert [r.id for r in results if r.segments] == [f"00{i}" for i in range(8) if i != 4]
-    assert "004.wav: its worker died" in results[4].error
 
 
 def test_batches_and_blocks_shrink_when_memory_runs_out(tmp_path):
@@ -127,7 +106,17 @@ def test_manifests_go_on_past_bad_rows_and_run_no_command(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
-@pytest.mark.parametrize("option", [{"threshold": 2}, {"channel": "left"}, {"device": "abacus"}])
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"threshold": 2},
+        {"channel": "left"},
+        {"device": "abacus"},
+        {"track": -1},
+        {"clock": "wall"},
+        {"max_chunk": 0},
+    ],
+)
 def test_wrong_options_raise_at_once(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         detect_files([], detector="energy", **option)

@@ -1,13 +1,16 @@
+import json
 import multiprocessing
 import os
 import random
 import resource
 import signal
 
+import numpy as np
 import pytest
 
-from tests.recordings import folder_of, rows, torchepd, write
-from torchepd.batch import engine, jobs, journal
+from tests.archived import pack
+from tests.recordings import folder_of, rows, speech, torchepd, write
+from torchepd.batch import jobs, journal, media, runner
 
 
 @pytest.fixture
@@ -19,8 +22,8 @@ def clips(tmp_path, monkeypatch):
 @pytest.fixture
 def opened(monkeypatch):
     """The files that the engine opens in this process."""
-    paths, real = [], engine.AudioFile
-    monkeypatch.setattr(engine, "AudioFile", lambda path: paths.append(path) or real(path))
+    paths, real = [], media.AudioFile
+    monkeypatch.setattr(media, "AudioFile", lambda path, _: paths.append(path) or real(path))
     return paths
 
 
@@ -58,14 +61,26 @@ def killed_at(byte):
 
 
 @pytest.mark.parametrize(
-    "command", [["detect"], ["detect", "--format", "textgrid"], ["split"]], ids=" ".join
+    "case", ["detect", "detect --format textgrid", "split", "detect simulated", "split simulated"]
 )
-def test_killed_ten_times_and_resumed_equals_an_unbroken_run(tmp_path, clips, command):
+def test_killed_again_and_again_and_resumed_equals_an_unbroken_run(
+    tmp_path, clips, case, request, monkeypatch
+):
+    command = case.removesuffix(" simulated").split()
+    if "simulated" in case:
+        command += ["--device", request.getfixturevalue("simulated").device]
+        monkeypatch.setattr(runner, "LOT_CHUNKS", 4)
+    if case == "split simulated":
+        files = [(path.name, path.read_bytes()) for path in sorted(clips.iterdir())]
+        clips = pack(tmp_path / "clips.tar.gz", files, compresslevel=1)
     assert torchepd(*command, clips, "-o", tmp_path / "whole/out", "--workers", 0) == 0
     words = [*command, clips, "-o", tmp_path / "broken/out", "--resume", "--workers", 2]
     moments = random.Random(0)
-    for _ in range(10):
-        assert in_child(killed_at(moments.randrange(1, 600)), *words) == -signal.SIGKILL
+    for _ in range(3 if "simulated" in case else 10):
+        assert (
+            in_child(killed_at(moments.randrange(1, 1500 if "simulated" in case else 600)), *words)
+            == -signal.SIGKILL
+        )
     assert torchepd(*words) == 0
     assert contents(tmp_path / "broken") == contents(tmp_path / "whole")
 
@@ -138,3 +153,49 @@ def test_resuming_with_other_inputs_loses_no_rows(tmp_path, capsys):
     assert resumed(tmp_path / "link", new) == (0, ["a", "b"])
     old.unlink()
     assert resumed(new) == (0, ["b"])
+
+
+@pytest.mark.parametrize("name", ["jsonl", "csv", "rttm", "kaldi", "lhotse", "nemo"])
+@pytest.mark.parametrize("packed", [False, True])
+def test_no_shared_output_loses_rows_to_fewer_inputs(tmp_path, capsys, name, packed):
+    old, new = write(tmp_path / "old/a.wav"), write(tmp_path / "new/b.wav")
+    old = pack(tmp_path / "old.zip", [("a.wav", old.read_bytes())]) if packed else old
+    options = ["--format", name, "-o", tmp_path / "labels/out", "--resume", "--workers", 0]
+    assert torchepd("detect", old, *options) == 0
+    before = contents(tmp_path / "labels")
+    assert torchepd("detect", new, *options) == 2
+    assert "has a row for" in capsys.readouterr().err and contents(tmp_path / "labels") == before
+    assert torchepd("detect", old, new, *options) == 0
+
+
+def test_an_interrupted_run_loses_no_rows_to_fewer_inputs(tmp_path, clips, capsys):
+    words = ["detect", "-o", output := tmp_path / "out.jsonl", "--workers", 0]
+    last = clips / "023.wav"
+    assert torchepd(*words, write(tmp_path / "other.wav")) == 0
+    assert in_child(killed_at(900), *words, clips) == -signal.SIGKILL
+    assert torchepd(*words, last, "--resume") == 2
+    assert "000.wav, which is not among" in capsys.readouterr().err
+    assert torchepd(*words, clips, "--resume") == 0  # that run was to replace the older output
+    assert len(rows(output.read_text())) == 24
+
+    assert in_child(killed_at(150), *words, clips, tmp_path / "other.wav", "--resume") != 0
+    assert torchepd(*words, tmp_path / "other.wav", "--resume") == 2  # and this one to add to it
+
+
+def test_a_manifest_cannot_drop_one_channel_of_a_call(tmp_path):
+    write(tmp_path / "a.wav", np.stack([speech(), speech()]))
+    lines = [json.dumps({"id": f"side{n}", "path": "a.wav", "channel": n}) for n in (0, 1)]
+    for count, status in [(2, 0), (1, 2)]:
+        (manifest := tmp_path / "m.jsonl").write_text("\n".join(lines[:count]))
+        assert torchepd("detect", manifest, "-o", tmp_path / "out.jsonl", "--resume") == status
+
+
+def test_the_first_releases_progress_is_refused_and_left_alone(tmp_path, clips, capsys):
+    record = (
+        f'torchepd progress 1 {"0" * 64}\n["a.wav", null, [1, 2], ""]\t[[[]], 1, 1, 1, "", ""]\n'
+    )
+    (progress := tmp_path / "out.jsonl.progress").write_text(record)
+    words = ["detect", clips, "-o", tmp_path / "out.jsonl", "--workers", 0]
+    assert torchepd(*words, "--resume") == 2
+    assert "another release" in capsys.readouterr().err and progress.read_text() == record
+    assert torchepd(*words) == 0 and not progress.exists()

@@ -4,79 +4,44 @@ import logging
 import os
 import pickle
 import sys
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest import mock
 
-import torch
-
+from torchepd.batch import actors
 from torchepd.batch.engine import Engine
-from torchepd.batch.jobs import Outcome
-from torchepd.batch.pools import Chunks
-from torchepd.detectors.base import Detector
+from torchepd.batch.jobs import Lot, Outcome
 
-_ATTEMPTS = 3
-_WORKERS_A_GPU = 4  # some decode while another has the GPU
 _NO_REPORTS = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_DATA_USAGE_DISABLED": "1"}
 # Despite its name, on every system this keeps Ray on loopback, where it would else look up the
 # route to a public address to choose an interface.
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 
 
-class _Worker:
-    def __init__(self, detector: Detector, on_gpu: bool, cut: str, attempts: Any) -> None:
-        torch.set_num_threads(1)
-        self.engine = Engine(detector.to("cuda" if on_gpu else "cpu"), cut)
-        self.attempts = attempts
-
-    def __call__(self, batch: dict[str, Any]) -> dict[str, Any]:
-        import ray
-
-        jobs = pickle.loads(batch["jobs"][0])
-        if ray.get(self.attempts.count.remote(int(batch["index"][0]))) <= _ATTEMPTS:
-            outcomes = self.engine(jobs)
-        else:
-            cause = "workers kept dying on it or on a file near it; try --resume without --ray"
-            outcomes = [Outcome(error=job.error or f"{job.path}: {cause}") for job in jobs]
-        return {"index": batch["index"], "outcomes": [pickle.dumps(outcomes)]}
-
-
-def _attempt_counter(ray: Any) -> Any:
-    """Ray Data retries for ever, so a file that crashes its decoder would stall the run."""
-
-    class Attempts:  # local, so that its process need not import torch
-        def __init__(self) -> None:
-            self.made: dict[int, int] = {}
-
-        def count(self, chunk: int) -> int:
-            self.made[chunk] = self.made.get(chunk, 0) + 1
-            return self.made[chunk]
-
-    return ray.remote(num_cpus=0, max_restarts=-1, max_task_retries=-1)(Attempts).remote()
-
-
 def run_on_ray(
-    detector: Detector, chunks: Chunks, address: str, device: str, workers: int | None, cut: str
+    engine: Engine, lots: Sequence[Lot], address: str, device: str, workers: int | None
 ) -> Generator[list[Outcome], None, None]:
-    """Each chunk's outcomes, in order. `workers` defaults to what the cluster has room for."""
-    if not chunks:
+    """Each chunk's outcomes, in order. `workers` defaults to the cluster's cores."""
+    if not lots:
         return
-    with connected(address, workers) as ray:
-        resources = ray.cluster_resources()
-        if device == "cuda" and not resources.get("GPU"):
+    with connected(address, workers) as ray, ExitStack() as stack:
+        resources, detector = ray.cluster_resources(), engine.judge.detector
+        gpus = 0 if device == "cpu" else int(resources.get("GPU", 0))
+        if device == "cuda" and not gpus:
             raise ValueError("device cuda is not available: the Ray cluster has no GPU")
-        on_gpu = device != "cpu" and bool(resources.get("GPU"))
-        room = resources.get("CPU", 1)
-        room = min(room, resources["GPU"] * _WORKERS_A_GPU) if on_gpu else room
-        rows = [{"index": index, "jobs": pickle.dumps(jobs)} for index, jobs in enumerate(chunks)]
+        owners = [actors.gpu_owner(ray, detector) for _ in range(min(gpus, len(lots)))]
+        for owner in owners:  # else they would keep the GPUs of a cluster that lives on
+            stack.callback(ray.kill, owner)
+        size = min(workers or int(resources.get("CPU", 1)) or 1, len(lots))
+        rows = [{"index": index, "lot": pickle.dumps(lot)} for index, lot in enumerate(lots)]
+        shared = (detector, engine.cut, engine.track, owners, actors.attempt_counter(ray))
         dataset = ray.data.from_items(rows, override_num_blocks=len(rows)).map_batches(
-            _Worker,
-            fn_constructor_args=(detector, on_gpu, cut, _attempt_counter(ray)),
+            actors.CoreWorker,
+            fn_constructor_args=shared,
             batch_size=1,
-            compute=ray.data.ActorPoolStrategy(size=min(workers or int(room) or 1, len(chunks))),
+            compute=ray.data.ActorPoolStrategy(size=size),
             num_cpus=1,
-            num_gpus=on_gpu / _WORKERS_A_GPU,
         )
         dataset.context.enable_progress_bars = False
         dataset.context.print_on_execution_start = False
@@ -88,10 +53,11 @@ def run_on_ray(
             for row in dataset.iter_rows():
                 arrived[int(row["index"])] = row["outcomes"]
                 while due in arrived:
-                    yield pickle.loads(arrived.pop(due))
+                    yield from pickle.loads(arrived.pop(due))
                     due += 1
         except ray.exceptions.RayError as error:
-            raise OSError(f"Ray gave up: {str(error).strip().splitlines()[-1]}") from error
+            cause = str(error).strip().splitlines()[-1].removeprefix("OSError: ")
+            raise OSError(f"Ray gave up: {cause}") from error
 
 
 @contextmanager

@@ -1,25 +1,24 @@
-"""`detect_files`, and the choice of where its chunks run."""
+"""`detect_files`: many recordings in, a result for each out."""
 
 import os
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
 
-from torchepd.batch.engine import Engine
 from torchepd.batch.inputs import Inputs
-from torchepd.batch.jobs import Outcome, chunked, tracks
-from torchepd.batch.pools import Chunks, run_locally
-from torchepd.configure import configured
+from torchepd.batch.jobs import tracks
+from torchepd.batch.runner import Runner
+from torchepd.configure import configured, with_floor_and_chunks
 from torchepd.detectors import DEFAULT
 from torchepd.detectors.base import Detector
-from torchepd.devices import choose_device
+from torchepd.io.clock import check_clock
 from torchepd.segments import Segment
 
 Source = str | os.PathLike[str]
-Runner = Callable[[Chunks], Generator[list[Outcome], None, None]]
 
 
 class Result(NamedTuple):
@@ -46,6 +45,9 @@ def detect_files(
     detector: Source | Detector = DEFAULT,
     device: str | torch.device = "auto",
     channel: int | str | None = None,
+    track: int | None = None,
+    clock: str = "samples",
+    column: str = "audio",
     workers: int | None = None,
     ray: str | None = None,
     threshold: float | None = None,
@@ -53,50 +55,46 @@ def detect_files(
     min_silence: float | None = None,
     pad: float | None = None,
     max_speech: float | None = None,
+    min_level: float | None = None,
+    max_chunk: float | None = None,
+    min_chunk: float | None = None,
 ) -> Iterator[Result]:
     """Find the speech in many recordings. Results come in the inputs' order; a bad file is one too.
 
-    The detector and the last five options are those of `torchepd.detect`.
+    The options that are not named below are those of `torchepd.detect`.
 
     Args:
-        inputs: files, folders, globs and manifests.
+        inputs: files, folders, globs, manifests and archives.
         channel: "mix", "each", or an index from 0. By default a manifest's own, or else "mix".
-        workers: how many decode and detect at once; by default one a core, and 0 for none
+        column: the one that holds a Parquet file's audio.
+        workers: how many decode at once; by default one a core, and 0 for none
             beside the calling thread.
         ray: the address of a Ray cluster to run on, or "local" to start one.
+
+    Raises:
+        OSError: the device, or Ray, has failed.
     """
     if channel not in (None, "mix", "each") and not (isinstance(channel, int) and channel >= 0):
         raise ValueError(f'channel must be "mix", "each" or an index from 0, not {channel!r}')
     if workers is not None and workers < 0:
         raise ValueError(f"workers must be 0 or more, not {workers}")
+    if track is not None and not (isinstance(track, int) and track >= 0):
+        raise ValueError(f"track must be an index from 0, not {track!r}")
+    check_clock(clock)
     model = configured(detector, threshold, min_speech, min_silence, pad, max_speech)
+    model = with_floor_and_chunks(model, min_level, max_chunk, min_chunk)
     sources = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-    return _results(sources, channel, runner(model, device=str(device), workers=workers, ray=ray))
+    run = Runner(model, device=str(device), workers=workers, ray=ray, track=track)
+    return _results(partial(Inputs, sources, channel=channel, column=column), run, clock)
 
 
-def runner(
-    detector: Detector, *, device: str, workers: int | None, ray: str | None, cut: str = ""
-) -> Runner:
-    """What turns chunks into their outcomes, in order: on this machine, or on Ray."""
-    if ray is None:
-        engine = Engine(detector.to(choose_device(device)), cut)
-        return lambda chunks: run_locally(engine, chunks, workers)
-    from torchepd.batch.cluster import run_on_ray
-
-    if device not in ("auto", "cpu", "cuda"):
-        raise ValueError(f"Ray assigns the GPUs, so the device is auto, cpu or cuda, not {device}")
-    return lambda chunks: run_on_ray(detector.cpu(), chunks, ray, device, workers, cut)
-
-
-def _results(sources: Iterable[Source], channel: int | str | None, run: Runner) -> Iterator[Result]:
-    with Inputs(sources, channel=channel) as found:
-        chunks = chunked(found.jobs())
-        with closing(run(chunks)) as running:
-            for chunk, outcomes in zip(chunks, running, strict=True):
-                for job, outcome in zip(chunk, outcomes, strict=True):
-                    path, duration = Path(job.path), outcome.frames / outcome.rate
-                    if outcome.error:
-                        yield Result(job.id, path, 0.0, [], error=outcome.error)
-                    for mark, own, segments in tracks(job, outcome):
-                        warning = outcome.warning or None
-                        yield Result(job.id + mark, path, duration, segments, own, None, warning)
+def _results(inputs: Callable[[], Inputs], run: Runner, clock: str) -> Iterator[Result]:
+    with inputs() as found, closing(run(found.jobs())) as running:
+        for chunk, outcomes in running:
+            for job, outcome in zip(chunk, (own.on(clock) for own in outcomes), strict=True):
+                path, duration = Path(job.path), outcome.frames / outcome.rate
+                if outcome.error:
+                    yield Result(job.id, path, 0.0, [], error=outcome.error)
+                for mark, own, segments in tracks(job, outcome):
+                    warning = outcome.warning or None
+                    yield Result(job.id + mark, path, duration, segments, own, None, warning)

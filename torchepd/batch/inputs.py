@@ -1,4 +1,4 @@
-"""From what a user names (files, folders, globs, manifests, standard input) to a list of jobs."""
+"""From what a user names (files, folders, globs, manifests, archives, standard input) to jobs."""
 
 import codecs
 import glob
@@ -13,13 +13,14 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
-from torchepd.batch.jobs import Job
-from torchepd.io import names
+from torchepd.batch.jobs import Job, unpacked_path
+from torchepd.io import archives, names
 from torchepd.io.entries import Collector, walk
 from torchepd.io.manifests import collect, is_manifest_name
 from torchepd.io.text import encoding_of
 
 _STDIN = ("-", "/dev/stdin")
+_NO_STAMP = (0, 0)
 
 
 class Inputs:
@@ -27,10 +28,11 @@ class Inputs:
 
     Args:
         channel: for every job; None leaves the choice to a manifest's rows, or else mixes.
+        column: the one that holds a Parquet file's audio.
         output: a folder whose contents are passed over when it lies inside an input folder.
 
     Attributes:
-        folders, lists: the folders and manifests that were named, as absolute paths.
+        folders, lists: the folders, and the manifests and archives, as absolute paths.
     """
 
     def __init__(
@@ -38,11 +40,13 @@ class Inputs:
         sources: Iterable[str | os.PathLike[str]],
         *,
         channel: int | str | None = None,
+        column: str = "audio",
         output: Path | None = None,
     ) -> None:
         self.folders: list[str] = []
         self.lists: list[str] = []
         self._channel = channel
+        self._column = column
         self._output = output
         self.passed_over: list[Path] | None = None  # None unless the output is inside an input
         self._jobs: list[Job] = []
@@ -76,7 +80,7 @@ class Inputs:
         for spell in (names.without_suffix, str):
             counts = Counter(ids.values())
             clashing = [i for i, name in ids.items() if counts[name] > 1 and i not in self._named]
-            paths = [self._jobs[index].path for index in clashing]
+            paths = [unpacked_path(self._jobs[index]) for index in clashing]
             places = names.below_common_folder(paths, self.folders)
             ids.update(zip(clashing, map(spell, places), strict=True))
         ids = dict(zip(ids, names.made_unique(list(map(safe, ids.values())), key), strict=True))
@@ -107,13 +111,15 @@ class Inputs:
 
     def _add_folder(self, folder: Path) -> None:
         self.folders.append(str(folder))
-        files = walk(folder, names.is_audio_name, onerror=lambda e: self._refuse(_message(e)))
-        count, prefix = len(self._jobs), len(str(folder).rstrip(os.sep)) + 1
-        for path in self._outside_output(files, folder):
-            self._add_file(names.without_suffix(str(path)[prefix:].replace(os.sep, "/")), path)
-        if len(self._jobs) == count and (folder / "wav.scp").is_file():
+        files = walk(folder, _holds_audio, onerror=lambda error: self._refuse(_message(error)))
+        loose, packed = _by_kind(self._outside_output(files, folder))
+        prefix = len(str(folder).rstrip(os.sep)) + 1
+        if not loose and (folder / "wav.scp").is_file():
             self.folders.pop()
             self._add_manifest(folder / "wav.scp", folder)
+            return
+        for path in loose or packed:  # an archive beside audio is mostly a copy of it
+            self._add_file(names.without_suffix(str(path)[prefix:].replace(os.sep, "/")), path)
 
     def _add_matches(self, pattern: str) -> None:
         root = _absolute(re.split(r"[*?[]", pattern)[0] + "_").parent
@@ -121,10 +127,13 @@ class Inputs:
         if not matches:
             raise FileNotFoundError(f"{pattern}: no such file, and none matches it")
         any_kind = pattern.endswith("*")
-        for path in self._outside_output(matches, root):
+        matches = list(self._outside_output(matches, root))
+        has_audio = any(names.is_audio_name(path.name) for path in matches)
+        is_wanted = names.is_audio_name if has_audio else archives.is_archive_name
+        for path in matches:
             if path.is_dir() or (is_manifest_name(path.name) and not any_kind):
                 self._add(str(path))
-            elif names.is_audio_name(path.name) or not any_kind:
+            elif is_wanted(path.name) or not any_kind:
                 self._add_file(path.stem, path)
 
     def _outside_output(self, paths: Iterable[Path], root: Path) -> Iterator[Path]:
@@ -172,16 +181,24 @@ class Inputs:
             self._jobs.append(Job("stdin", "-", str(copy), self._channel_for({})))
 
     def _add_file(self, name: str, path: Path, extra: dict[str, object] | None = None) -> None:
-        try:
-            status = path.stat()
-            stamp = (status.st_size, status.st_mtime_ns)
-        except (OSError, ValueError):  # named when its turn comes
-            stamp = (0, 0)
         extra = extra or {}
-        channel = self._channel_for(extra)
+        job = Job(name, str(path), "", self._channel_for(extra), _stamp(path), extra)
         if isinstance(extra.get("channel"), int):
             del extra["channel"]
-        self._jobs.append(Job(name, str(path), "", channel, stamp, extra))
+        if archives.is_archive_name(job.path):
+            self._named.discard(len(self._jobs))
+            self.lists.append(job.path)
+            for member in archives.members(path, self._column):
+                self._add_member(job._replace(id=member.id), member)
+        elif job.stamp == _NO_STAMP and (inside := archives.member_at(path, self._column)):
+            if self.lists[-1:] != [inside.archive]:
+                self.lists.append(inside.archive)
+            self._add_member(job._replace(stamp=_stamp(Path(inside.archive))), inside)
+        else:
+            self._jobs.append(job)
+
+    def _add_member(self, job: Job, member: archives.Member) -> None:
+        self._jobs.append(job._replace(path=member.path, error=member.error, member=member))
 
     def _channel_for(self, extra: dict[str, object]) -> int | str | None:
         own = extra.get("channel")
@@ -196,6 +213,27 @@ class Inputs:
 def _absolute(source: str) -> Path:
     path = Path(source).absolute()
     return path.parent.resolve() / path.name if ".." in path.parts[:-1] else path
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    try:
+        status = path.stat()
+    except (OSError, ValueError):  # named when its turn comes
+        return _NO_STAMP
+    return status.st_size, status.st_mtime_ns
+
+
+def _holds_audio(name: str) -> bool:
+    return names.is_audio_name(name) or archives.is_archive_name(name)
+
+
+def _by_kind(paths: Iterable[Path]) -> tuple[list[Path], list[Path]]:
+    """The audio files, and the archives."""
+    loose: list[Path] = []
+    packed: list[Path] = []
+    for path in paths:
+        (loose if names.is_audio_name(path.name) else packed).append(path)
+    return loose, packed
 
 
 def _message(error: Exception) -> str:

@@ -1,13 +1,20 @@
 """What the engine is given for each recording, and what it gives back."""
 
+import math
+import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torchepd.blocks import named
+from torchepd.io.archives import Member
+from torchepd.io.clock import Clock
 from torchepd.segments import Segment
 
 CHUNK_FILES = 256
 CHUNK_BYTES = 2**24  # of PCM: about nine minutes at 16 kHz
+LOT_CHUNKS = 32
 _PCM_PER_BYTE = {".wav": 1, ".flac": 2}
 
 
@@ -17,9 +24,10 @@ class Job(NamedTuple):
     Attributes:
         source: the file to read, where that is not `path`: standard input's copy.
         channel: None to mix the channels, an index, or "each".
-        stamp: the file's size and time of change.
+        stamp: the size and time of change of the file, or of its archive.
         target: where `trim` writes; `split` numbers its pieces after it.
         error: why there is nothing to read, for an input that was refused outright.
+        member: where it lies in an archive, if it does.
     """
 
     id: str
@@ -30,17 +38,63 @@ class Job(NamedTuple):
     extra: Mapping[str, Any] = {}
     target: str = ""
     error: str = ""
+    member: Member | None = None
+
+
+Chunk = Sequence[Job]  # what a worker takes at once
+Lot = Sequence[Chunk]  # what may share batches
 
 
 class Outcome(NamedTuple):
-    """What became of a job. `rows` has the segments of the mix, one channel, or each."""
+    """What became of a job.
+
+    Attributes:
+        rows: the segments of the mix, one channel, or each, on the samples' clock.
+        steps: those of the `Clock` that leads to a player's times.
+        if_speechless: a warning for the case that the rows, still to be judged, hold no speech.
+    """
 
     rows: Sequence[list[Segment]] = ()
     rate: int = 1
     frames: int = 0
     channels: int = 0
+    steps: tuple[tuple[float, float], ...] = ()
+    if_speechless: str = ""
     warning: str = ""
     error: str = ""
+
+    def warned(self, warning: str) -> "Outcome":
+        """With one more warning, unless that is empty."""
+        return self._replace(warning="; ".join(filter(None, [self.warning, warning])))
+
+    def on(self, clock: str) -> "Outcome":
+        """With its times and length on one of `CLOCKS`, and any warning that those call for."""
+        if not self.steps:
+            return self
+        own = Clock(self.steps)
+        if clock == "samples":
+            return self.warned(own.warning)
+        rows = [own.segments(row) for row in self.rows]
+        end = max([own.time(self.frames / self.rate), *(row[-1].end for row in rows if row)])
+        return self._replace(rows=rows, frames=math.ceil(end * self.rate - 1e-6), steps=())
+
+
+def unpacked_path(job: Job) -> str:
+    """The job's path; a member's, had its archive been unpacked into a folder of the same stem."""
+    if job.member is None:
+        return job.path
+    return os.path.join(unpacked_folder(job.member), *job.member.name.split("/"))  # noqa: PTH118
+
+
+def unpacked_folder(member: Member) -> str:
+    """That folder. A stem of dots alone would lead elsewhere, so such a name stays whole."""
+    return re.sub(r"(?i)(?<=[^./\\])(\.tar\.\w+|\.\w+)$", "", member.archive)
+
+
+def failed(job: Job, error: Exception) -> Outcome:
+    """The outcome that names a job's file and what went wrong with it."""
+    message = named(error, job.source or job.path)
+    return Outcome(error=message.replace(job.source, "standard input") if job.source else message)
 
 
 class Track(NamedTuple):
@@ -72,16 +126,24 @@ def excerpts(job: Job, track: Track, cut: str) -> list[tuple[float, float, Path]
     ]
 
 
-def chunked(jobs: Sequence[Job]) -> list[Sequence[Job]]:
-    """Runs of jobs that a worker takes at once.
+def lots_of(jobs: Sequence[Job], size: int) -> list[Lot]:
+    """The jobs in chunks, and those in lots of up to `size`. Both depend on the files alone."""
+    weights = list(map(_weight, jobs))
+    chunks = _runs(weights, CHUNK_FILES, CHUNK_BYTES)
+    lots = _runs([sum(weights[chunk]) for chunk in chunks], size, size * CHUNK_BYTES)
+    return [[jobs[chunk] for chunk in chunks[lot]] for lot in lots]
 
-    They depend on the files alone, so each recording meets the same batch, and so the same
-    rounding, however many workers there are and wherever a run is resumed.
-    """
-    chunks, first, weight = [], 0, 0
-    for index, job in enumerate(jobs):
-        weight += job.stamp[0] * _PCM_PER_BYTE.get(job.path[job.path.rfind(".") :].lower(), 8)
-        if weight >= CHUNK_BYTES or index + 1 in (first + CHUNK_FILES, len(jobs)):
-            chunks.append(jobs[first : index + 1])
-            first, weight = index + 1, 0
-    return chunks
+
+def _weight(job: Job) -> int:
+    size = job.member.size if job.member else job.stamp[0]
+    return size * _PCM_PER_BYTE.get(job.path[job.path.rfind(".") :].lower(), 8)
+
+
+def _runs(weights: Sequence[int], most: int, heaviest: int) -> list[slice]:
+    runs, first, total = [], 0, 0
+    for stop, weight in enumerate(weights, 1):
+        total += weight
+        if total >= heaviest or stop in (first + most, len(weights)):
+            runs.append(slice(first, stop))
+            first, total = stop, 0
+    return runs

@@ -4,7 +4,7 @@ import errno
 import hashlib
 import json
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -13,11 +13,14 @@ from torchepd.checkpoints import OPTIONS
 from torchepd.detectors.base import Detector
 from torchepd.segments import Segment
 
+_MARK, _VERSION = b"torchepd progress", 2
+_OPTIONS = (*OPTIONS, "min_level", "max_chunk", "min_chunk")
 
-def fingerprint(detector: Detector, cut: str) -> str:
+
+def fingerprint(detector: Detector, *choices: object) -> str:
     """Differs between two runs whose results must not be mixed."""
-    options = [float(getattr(detector, name)) for name in OPTIONS]
-    digest = hashlib.sha256(repr([type(detector), detector.settings, options, cut]).encode())
+    options = [float(getattr(detector, name)) for name in _OPTIONS]
+    digest = hashlib.sha256(repr([type(detector), detector.settings, options, choices]).encode())
     for tensor in detector.state_dict().values():
         digest.update(tensor.cpu().numpy().tobytes())
     return digest.hexdigest()
@@ -31,6 +34,7 @@ class Journal:
 
     Attributes:
         was_there: whether an earlier run left it.
+        adds: whether the run began with `--resume`, and so adds to an output that was there.
     """
 
     def __init__(self, path: Path, settings: str, *, resume: bool) -> None:
@@ -40,7 +44,7 @@ class Journal:
         self._file = path.open("a+b", buffering=0)
         try:
             self._lock()
-            self._load(f"torchepd progress 1 {settings}\n".encode(), resume)
+            self._load(settings, resume)
         except BaseException:
             self._file.close()
             raise
@@ -52,12 +56,18 @@ class Journal:
         self._file.close()
 
     def __contains__(self, job: Job) -> bool:
-        return _key(job) in self._done
+        return bool(self._done) and _key(job) in self._done
 
     def outcome(self, job: Job) -> Outcome:
         """What an earlier run recorded for `job`."""
-        rows, *rest = json.loads(self._done[_key(job)])
-        return Outcome([[Segment(*segment) for segment in row] for row in rows], *rest)
+        stored = Outcome(*json.loads(self._done[_key(job)]))
+        rows = [[Segment(*segment) for segment in row] for row in stored.rows]
+        return stored._replace(rows=rows, steps=tuple((at, lead) for at, lead in stored.steps))
+
+    def recordings(self) -> Iterator[tuple[str, object]]:
+        """The path and the channel of each job that an earlier run recorded."""
+        for path, channel, *_ in map(json.loads, self._done):
+            yield path, channel
 
     def record(self, finished: Sequence[tuple[Job, Outcome]]) -> None:
         """Append the jobs that succeeded; failures are tried again, and so is standard input."""
@@ -80,20 +90,28 @@ class Journal:
                 if error.errno in (errno.EACCES, errno.EAGAIN):
                     raise ValueError(f"{self.path}: another run is writing this output") from None
 
-    def _load(self, header: bytes, resume: bool) -> None:
+    def _load(self, settings: str, resume: bool) -> None:
         self._file.seek(0)
         data = self._file.read()
-        if not data.startswith(header[:17][: len(data)]):
+        if not data.startswith(_MARK[: len(data)]):
             raise ValueError(f"{self.path}: is in the way, and is no record of torchepd's progress")
-        self.was_there = b"\n" in data
+        version = b"%s %d " % (_MARK, _VERSION)
+        header = b"%s%s " % (version, settings.encode())
+        self.was_there, self.adds = b"\n" in data, resume
         sound = 0
         if resume and self.was_there:
+            if not data.startswith(version):  # whose times may be ones that this release corrects
+                raise ValueError(
+                    f"{self.path}: was left by another release of torchepd; finish with that "
+                    "release, or leave out --resume to start again"
+                )
             if not data.startswith(header):
                 raise ValueError(
                     f"{self.path}: that run had another command, detector or options; repeat "
                     "those, or leave out --resume to start again"
                 )
-            sound = len(header)
+            sound = data.index(b"\n") + 1
+            self.adds = data[:sound].endswith(b"adds\n")
             for line in data[sound:].split(b"\n")[:-1]:
                 key, _, outcome = line.partition(b"\t")
                 if b"\0" in line or not outcome.endswith(b'""]'):  # as a power cut leaves it
@@ -101,7 +119,7 @@ class Journal:
                 self._done[key] = outcome
                 sound += len(line) + 1
         self._file.truncate(sound)
-        self._append(b"" if sound else header)
+        self._append(b"" if sound else header + (b"adds\n" if resume else b"replaces\n"))
 
     def _append(self, data: bytes) -> None:
         while data:

@@ -1,47 +1,50 @@
 """Where a run's labels and audio go, and the checks that keep them off its inputs."""
 
 import itertools
-import os
 import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+from torchepd.batch.earlier import SharedOutput, identity
 from torchepd.batch.inputs import Inputs
-from torchepd.batch.jobs import Job, Outcome, excerpts, tracks
-from torchepd.batch.report import print_bytes
+from torchepd.batch.jobs import Job, Outcome, excerpts, tracks, unpacked_folder, unpacked_path
+from torchepd.batch.report import print_bytes, say
 from torchepd.batch.run import PROGRESS, Finished, Run
 from torchepd.io import names, writers
-from torchepd.io.entries import Collector, Entry
+from torchepd.io.clock import Clock
 from torchepd.io.excerpts import CONTAINERS, writable_suffix
 from torchepd.io.formats import kaldi
 from torchepd.io.formats.labels import Labels, json_line
-from torchepd.io.manifests import collect
 from torchepd.segments import Segment
 
+_TOOLKITS = {"kaldi": "Kaldi", "lhotse": "Lhotse", "nemo": "NeMo"}  # they open the audio themselves
 
-def write_labels(run: Run, sources: Sequence[str], output: Path | None, name: str | None) -> None:
+
+def write_labels(run: Run, sources: Sequence[str], output: Path | None, name: str) -> None:
     """Detect speech and write it in the format `name`, to `output` or standard output."""
-    form = writers.FORMATS[name or writers.format_for(output)]
-    with Inputs(sources, channel=run.channel) as inputs:
+    form = writers.FORMATS[name]
+    with run.inputs(sources) as inputs:
         jobs = inputs.jobs(form.safe_id, str.casefold if form.own_file else str)
         several = sum(not job.error for job in jobs) > 1 or run.channel == "each"
         as_file = output is None or output.suffix.lower() == form.suffix.lower()
+        if name in _TOOLKITS and any(job.member and not job.error for job in jobs):
+            say(f"warning: {_TOOLKITS[name]} cannot open paths inside archives; split writes files")
         if form.render is None or (form.own_file and (several or not as_file)):
             if output is None or (form.own_file and as_file and not output.is_dir()):
                 raise ValueError("this format needs several files; name a folder with -o")
-            _write_folder(run, inputs, jobs, output, form)
+            _write_folder(run, inputs, jobs, output, name)
         elif output is None or (output.exists() and not (output.is_file() or output.is_dir())):
             with run.over(jobs, None) as finished:
-                _write_stream(output, form, _labels(finished))
+                _write_stream(output, form, _labels(finished, run.clock))
         else:
-            _write_file(run, inputs, jobs, output, form)
+            _write_file(run, inputs, jobs, output, name)
 
 
 def write_audio(run: Run, sources: Sequence[str], output: Path) -> None:
     """Trim or split into `output`, and list the new files on standard output."""
     output = output.absolute()
-    with Inputs(sources, channel=run.channel, output=output) as inputs:
+    with run.inputs(sources, output) as inputs:
         jobs = inputs.jobs()
         readable = [job for job in jobs if not job.error]
         if names.is_audio_name(output.name) and not output.is_dir():
@@ -62,11 +65,12 @@ def write_audio(run: Run, sources: Sequence[str], output: Path) -> None:
         jobs = [job if job.error else job._replace(target=str(next(remaining))) for job in jobs]
         with run.over(jobs, journal) as finished:
             for job, outcome in finished:
-                print_bytes("".join(_listing(job, outcome, run.cut)).encode())
+                print_bytes("".join(_listing(job, outcome, run)).encode())
 
 
-def _labels(finished: Finished) -> Iterator[Labels]:
-    for job, outcome in finished:
+def _labels(finished: Finished, clock: str) -> Iterator[Labels]:
+    for job, found in finished:
+        outcome = found.on(clock)
         shape = (outcome.rate, outcome.frames, outcome.channels)
         for mark, channel, segments in tracks(job, outcome):
             spans = [(segment.start, segment.end) for segment in segments]
@@ -89,26 +93,23 @@ def _write_stream(device: Path | None, form: writers.Format, found: Iterator[Lab
                 writers.write_stream(file.write, form, labels)
 
 
-def _write_file(
-    run: Run, inputs: Inputs, jobs: list[Job], output: Path, form: writers.Format
-) -> None:
+def _write_file(run: Run, inputs: Inputs, jobs: list[Job], output: Path, name: str) -> None:
+    form = writers.FORMATS[name]
     if output.is_dir():
         raise ValueError(f"{output}: is a folder, but this format is one file")
     _refuse_overwriting(inputs, jobs, [output])
     if names.is_audio_name(output.name):
         raise ValueError(f"{output}: is named like audio, but would hold labels")
+    _warn_of_name(output, name)
     output = output.resolve()
-    journal = output.with_name(output.name + PROGRESS)
-    readable = run.resume and form is writers.FORMATS["jsonl"] and output.is_file()
-    known = _already_in(output, jobs) if readable and not journal.exists() else None
-    with run.over(jobs, journal, known) as finished:
-        for labels in _unless_empty(_labels(finished)):
+    shared = None if form.own_file else SharedOutput(output, name)
+    with run.over(jobs, output.with_name(output.name + PROGRESS), shared) as finished:
+        for labels in _unless_empty(_labels(finished, run.clock)):
             writers.write_file(output, form, labels)
 
 
-def _write_folder(
-    run: Run, inputs: Inputs, jobs: list[Job], output: Path, form: writers.Format
-) -> None:
+def _write_folder(run: Run, inputs: Inputs, jobs: list[Job], output: Path, name: str) -> None:
+    form, shared = writers.FORMATS[name], None
     _require_folder(output)
     if form.own_file:
         files = [output / f"{job.id}{form.suffix}" for job in jobs if not job.error]
@@ -122,46 +123,28 @@ def _write_folder(
             j if j.error or kaldi.can_list(j.path) else j._replace(error=f"{j.path}: {cause}")
             for j in jobs
         ]
-    with run.over(jobs, output / PROGRESS) as finished:
-        for labels in _unless_empty(_labels(finished)):
+        shared = SharedOutput(output / "wav.scp", name)
+    if not output.is_dir():
+        _warn_of_name(output, name)
+    with run.over(jobs, output / PROGRESS, shared) as finished:
+        for labels in _unless_empty(_labels(finished, run.clock)):
             writers.write_folder(output, form, labels)
+            if shared and not (output / "segments").stat().st_size:
+                say(f"warning: {output}: no speech was found, and Kaldi refuses such a folder")
 
 
-def _already_in(output: Path, jobs: list[Job]) -> dict[str, Outcome]:
-    """The outcomes that JSON Lines written earlier hold, for files that have not changed since."""
-    try:
-        entries = collect(output, Collector(output.parent, on_error=lambda message: None))
-    except ValueError:
-        return {}
-    _refuse_dropping(output, entries, jobs)
-    written, known = output.stat().st_mtime_ns, {}
-    rows = {(e.id, str(e.audio_filepath), str(e.extra.get("channel"))): e for e in entries}
-    for job in jobs:
-        row = rows.get((job.id, job.path, str(job.channel)))
-        if row and row.duration and row.segments is not None and job.stamp[1] <= written:
-            frames, rate = row.duration.as_integer_ratio()  # gives back the very same float
-            segments = [Segment(start, end, 1.0) for start, end in row.segments]
-            known[job.id] = Outcome([segments], rate, frames)
-    return known
-
-
-def _refuse_dropping(output: Path, entries: list[Entry], jobs: list[Job]) -> None:
-    """Resuming must not cost the rows of recordings that are still there."""
-    paths = {job.path for job in jobs}
-    others = [entry.audio_filepath for entry in entries if str(entry.audio_filepath) not in paths]
-    reached = {None, *map(_identity, paths)} if others else set()
-    for path in others:
-        if _identity(path) not in reached:
-            raise ValueError(
-                f"{output}: has a row for {path}, which is not among the inputs; name the earlier "
-                "inputs too, or leave out --resume to replace the file"
-            )
+def _warn_of_name(output: Path, name: str) -> None:
+    if warning := writers.contradiction(output, name):
+        say(f"warning: {warning}")
 
 
 def _targets(jobs: list[Job], folders: list[str], output: Path) -> list[Path]:
     """Each recording's place in a copy of the inputs' folder tree."""
-    paths = [job.path for job in jobs if not job.source]
-    places = iter(names.below_common_folder(paths, folders))
+    paths = [unpacked_path(job) for job in jobs if not job.source]
+    packed = {job.member.archive: job.member for job in jobs if job.member}
+    places = iter(
+        names.below_common_folder(paths, [*folders, *map(unpacked_folder, packed.values())])
+    )
     wanted = [Path("stdin.wav" if job.source else next(places)) for job in jobs]
     wanted = [path.with_suffix(writable_suffix(path)) for path in wanted]
     stems: dict[str, list[str]] = {}
@@ -193,9 +176,9 @@ def _claim(output: Path, held: list[Path]) -> None:
 
 
 def _refuse_overwriting(inputs: Inputs, jobs: list[Job], targets: Iterable[Path]) -> None:
-    existing = {identity: path for path in targets if (identity := _identity(path))}
+    existing = {own: path for path in targets if (own := identity(path))}
     for source in [*inputs.lists, *(job.path for job in jobs)] if existing else ():
-        if clash := existing.get(_identity(source) or (0, 0)):
+        if clash := existing.get(identity(source) or (0, 0)):
             raise ValueError(f"{clash}: is an input, and inputs are never overwritten")
 
 
@@ -208,23 +191,18 @@ def _refuse_foreign(files: Iterable[Path], form: writers.Format) -> None:
             )
 
 
-def _identity(path: str | Path) -> tuple[int, int] | None:
-    try:
-        status = os.stat(path)  # noqa: PTH116
-    except OSError:
-        return None
-    return status.st_dev, status.st_ino
-
-
 def _require_folder(output: Path) -> None:
     if output.exists() and not output.is_dir():
         raise ValueError(f"{output}: is a file, but the output is a folder")
 
 
-def _listing(job: Job, outcome: Outcome, cut: str) -> Iterator[str]:
+def _listing(job: Job, outcome: Outcome, run: Run) -> Iterator[str]:
+    cut, clock = run.cut, Clock(outcome.steps if run.clock == "player" else ())
     for track in tracks(job, outcome):
         for number, (start, end, path) in enumerate(excerpts(job, track, cut), 1):
             frames = round(end * outcome.rate) - round(start * outcome.rate)
             name = job.id + track.mark + (f"_{number:04d}" if cut == "split" else "")
             row = {"id": name, "audio_filepath": str(path), "duration": frames / outcome.rate}
-            yield json_line(row | {"source_filepath": job.path, "source_span": [start, end]})
+            parts = clock.segments([Segment(start, end, 1.0)]) or [Segment(0.0, 0.0, 1.0)]
+            span = [parts[0].start, parts[-1].end]
+            yield json_line(row | {"source_filepath": job.path, "source_span": span})

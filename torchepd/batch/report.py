@@ -24,12 +24,18 @@ def print_bytes(data: bytes) -> None:
         sys.stdout.buffer.write(data)
 
 
+def say(message: str) -> None:
+    """Print a line above any bar. File names cannot send the terminal commands."""
+    _Bar.write(f"torchepd: {printable(message)}", sys.stderr)
+
+
 class Report:
     """Counts a run's outcomes. The bar shows only on a terminal, and `quiet` keeps to problems."""
 
-    def __init__(self, total: int, *, quiet: bool = False) -> None:
+    def __init__(self, total: int, clock: str, *, quiet: bool = False) -> None:
         self.done = self.failed = self.resumed = 0
         self._seconds = self._speech = self._new_seconds = 0.0
+        self._clock = clock
         self._quiet = quiet
         self._start = time.perf_counter()
         hidden = True if quiet or total < 2 else None
@@ -46,10 +52,10 @@ class Report:
         self._bar.update()
         if outcome.error:
             self.failed += 1
-            self.say(f"error: {outcome.error}")
+            say(f"error: {outcome.error}")
             return
-        if outcome.warning:
-            self.say(f"warning: {job.path}: {outcome.warning}")
+        if warning := outcome.on(self._clock).warning:
+            say(f"warning: {job.path}: {warning}")
         seconds = outcome.frames / outcome.rate
         self.done += 1
         self.resumed += resumed
@@ -59,10 +65,6 @@ class Report:
             outcome.rows
         )
 
-    def say(self, message: str) -> None:
-        """Print a line above the bar. File names cannot send the terminal commands."""
-        self._bar.write(f"torchepd: {printable(message)}", sys.stderr)
-
     def summarise(self) -> None:
         """Print the hours, the speed and the failures, unless one error has said it all."""
         self._bar.close()
@@ -70,7 +72,7 @@ class Report:
             return
         elapsed = time.perf_counter() - self._start
         earlier = f" ({self.resumed:,} from the earlier run)" if self.resumed else ""
-        self.say(
+        say(
             f"{self.done:,} recording{'s' * (self.done != 1)}{earlier}, {_span(self._seconds)} "
             f"of audio, {_span(self._speech)} of speech, in {_span(elapsed)} "
             f"({self._new_seconds / elapsed:,.0f} times real time); {self.failed:,} failed"

@@ -5,10 +5,12 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchepd.batch.files import runner
-from torchepd.batch.jobs import Job, Outcome, chunked
+from torchepd.batch.earlier import SharedOutput, refuse_dropping
+from torchepd.batch.inputs import Inputs
+from torchepd.batch.jobs import Job, Outcome, lots_of
 from torchepd.batch.journal import Journal, fingerprint
-from torchepd.batch.report import Report
+from torchepd.batch.report import Report, say
+from torchepd.batch.runner import Runner
 from torchepd.detectors.base import Detector
 
 PROGRESS = ".progress"
@@ -27,6 +29,9 @@ class Run:
     detector: Detector
     cut: str = ""
     channel: int | str | None = None
+    track: int | None = None
+    column: str = "audio"
+    clock: str = "samples"
     device: str = "auto"
     workers: int | None = None
     ray: str | None = None
@@ -35,38 +40,42 @@ class Run:
     failed: int = 0
 
     def __post_init__(self) -> None:
-        self._runner = runner(
-            self.detector, device=self.device, workers=self.workers, ray=self.ray, cut=self.cut
+        self._settings = fingerprint(self.detector, self.cut, self.track, self.column)
+        self._runner = Runner(
+            self.detector,
+            device=self.device,
+            workers=self.workers,
+            ray=self.ray,
+            cut=self.cut,
+            track=self.track,
         )
+
+    def inputs(self, sources: Sequence[str], output: Path | None = None) -> Inputs:
+        """The recordings behind `sources`, less any in the `output` folder."""
+        return Inputs(sources, channel=self.channel, column=self.column, output=output)
 
     @contextmanager
     def over(
-        self,
-        jobs: Sequence[Job],
-        journal_path: Path | None,
-        known: Mapping[str, Outcome] | None = None,
+        self, jobs: Sequence[Job], journal_path: Path | None, output: SharedOutput | None = None
     ) -> Iterator[Finished]:
         """Yield the jobs that succeed, in order, to a block that writes the output.
 
-        Args:
-            known: outcomes by id, from a finished output that has no journal.
+        Their times are still on the samples' clock.
         """
         if self.resume and journal_path is None:
             raise ValueError("--resume needs -o with a file or a folder to continue")
         with ExitStack() as stack:
-            report = stack.enter_context(Report(len(jobs), quiet=self.quiet))
-            journal = None
+            report = stack.enter_context(Report(len(jobs), self.clock, quiet=self.quiet))
+            journal, known = None, {}
             if journal_path is not None:
-                settings = fingerprint(self.detector, self.cut)
-                journal = stack.enter_context(Journal(journal_path, settings, resume=self.resume))
+                journal = Journal(journal_path, self._settings, resume=self.resume)
+                stack.enter_context(journal)
                 if journal.was_there and not self.resume:
-                    report.say("starting again; --resume would have continued the earlier run")
-                if known:
-                    report.say(
-                        f"keeping {len(known):,} rows, whichever options they were made with"
-                    )
+                    say("starting again; --resume would have continued the earlier run")
+                if output is not None and (known := self._kept(jobs, journal, output)):
+                    say(f"keeping {len(known):,} rows, whichever options they were made with")
             try:
-                yield self._finished(jobs, journal, known or {}, report, stack)
+                yield self._finished(jobs, journal, known, report, stack)
             except OSError as error:
                 if journal is None or isinstance(error, BrokenPipeError):
                     raise
@@ -76,8 +85,20 @@ class Run:
             report.summarise()
             self.failed = report.failed
             # Hours of work are worth keeping for a second try at the files that failed.
-            if journal is not None and not (report.failed and len(chunked(jobs)) > 1):
+            if journal is not None and not (report.failed and len(lots_of(jobs, 1)) > 1):
                 journal.remove()
+
+    def _kept(
+        self, jobs: Sequence[Job], journal: Journal, output: SharedOutput
+    ) -> dict[str, Outcome]:
+        """The outcomes by id that a finished output gives, once no earlier row would be lost."""
+        try:
+            refuse_dropping(journal.path, journal.recordings(), jobs, self.column)
+            return output.kept(jobs, self.column) if journal.adds else {}
+        except ValueError:
+            if not journal.was_there:
+                journal.remove()
+            raise
 
     def _finished(
         self,
@@ -87,24 +108,18 @@ class Run:
         report: Report,
         stack: ExitStack,
     ) -> Finished:
-        def is_done(job: Job) -> bool:
-            return job.id in known or (journal is not None and job in journal)
+        def is_new(job: Job) -> bool:
+            return job.id not in known and (journal is None or job not in journal)
 
-        # A chunk is run whole or not at all, so that its batches are those of an unbroken run.
-        chunks = chunked(jobs)
-        needed = [not all(job.error or is_done(job) for job in chunk) for chunk in chunks]
-        wanted = [chunk for chunk, is_needed in zip(chunks, needed, strict=True) if is_needed]
-        running = stack.enter_context(closing(self._runner(wanted)))
-        for chunk, is_needed in zip(chunks, needed, strict=True):
-            outcomes = next(running) if is_needed else [Outcome(error=job.error) for job in chunk]
+        for chunk, outcomes in stack.enter_context(closing(self._runner(jobs, is_new))):
             pairs = list(zip(chunk, outcomes, strict=True))
             if journal is not None:
-                journal.record([pair for pair in pairs if not is_done(pair[0])])
+                journal.record([pair for pair in pairs if is_new(pair[0])])
             for job, outcome in pairs:
                 if journal is not None and job in journal:
                     outcome = journal.outcome(job)
                 elif not job.error:
                     outcome = known.get(job.id, outcome)
-                report.count(job, outcome, resumed=is_done(job))
+                report.count(job, outcome, resumed=not is_new(job))
                 if not outcome.error:
                     yield job, outcome

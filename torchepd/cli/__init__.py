@@ -12,7 +12,7 @@ from typing import NoReturn
 from torchepd import __version__
 
 COMMANDS = {
-    "detect": "find speech in files, folders or manifests, and write labels",
+    "detect": "find speech in files, folders, manifests or archives, and write labels",
     "trim": "copy recordings without the silence at their ends",
     "split": "write each stretch of speech as a file of its own",
     "plot": "draw a recording with what a detector finds in it",
@@ -54,6 +54,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, ImportError) as error:
         print(f"torchepd {words[0]}: error: {_one_line(error)}", file=sys.stderr)
         return 1 if isinstance(error, OSError) else WRONG_USAGE
+    except RuntimeError as error:
+        from torchepd.devices import failure, is_device_error
+
+        if not is_device_error(error):
+            raise
+        cause = failure(getattr(args, "device", "cpu"), error)
+        print(f"torchepd {words[0]}: error: {cause}", file=sys.stderr)
+        return 1
     return status
 
 

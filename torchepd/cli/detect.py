@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from torchepd.cli import batch_options
-from torchepd.io.writers import FORMATS
+from torchepd.io.writers import FORMATS, format_for
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,13 +14,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--output",
         type=lambda text: None if text in ("-", "/dev/stdout") else Path(text),
         metavar="OUT",
-        help="a file, or a folder for audacity, textgrid and kaldi (default: standard output)",
+        help="a file; or a folder, for kaldi and for formats with a file a recording "
+        "(default: standard output)",
     )
     parser.add_argument(
         "--format",
         type=str.lower,
         choices=FORMATS,
-        help="default: jsonl, unless OUT ends in .csv, .rttm or .TextGrid",
+        help="default: jsonl, unless OUT ends in .csv, .rttm, .TextGrid, .srt or .vtt",
     )
     batch_options.add_arguments(parser)
 
@@ -29,5 +30,7 @@ def run(args: argparse.Namespace) -> int:
     """Write the labels of every input that can be read."""
     from torchepd.batch.outputs import write_labels
 
-    write_labels(batch := batch_options.prepare(args), args.inputs, args.output, args.format)
+    name = args.format or format_for(args.output)
+    batch = batch_options.prepare(args, clock="player" if FORMATS[name].player_clock else "samples")
+    write_labels(batch, args.inputs, args.output, name)
     return 1 if batch.failed else 0

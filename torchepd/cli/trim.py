@@ -1,10 +1,11 @@
 """`torchepd trim`."""
 
 import argparse
+from functools import partial
 
 from torchepd.cli.batch_options import add_cut_arguments, run_cut
 
-add_arguments = add_cut_arguments
+add_arguments = partial(add_cut_arguments, chunks=False)
 
 
 def run(args: argparse.Namespace) -> int:

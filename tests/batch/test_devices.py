@@ -1,0 +1,170 @@
+"""The path to a GPU, on the simulated device and on CUDA where there is one."""
+
+import os
+import time
+
+import numpy as np
+import pytest
+
+import torchepd
+from tests import recordings
+from tests.batch.helpers import Loud, long_file, watched
+from tests.recordings import folder_of, rows, speech, write
+from torchepd import blocks
+from torchepd.batch import detect_files, jobs, judge, media
+from torchepd.batch.rows import Row
+
+
+def labels(inputs, device, detector=None, **options):
+    found = detect_files(inputs, detector=detector or Loud(), device=device, **options)
+    return [(r.id, r.duration, r.error, [s[:2] for s in r.segments]) for r in found]
+
+
+@pytest.fixture
+def short_blocks(monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK", 60_000)
+
+
+@pytest.fixture
+def mixture(tmp_path, small_chunks, small_batches, short_blocks):
+    folder_of(tmp_path, 26)
+    for index in range(3):
+        long_file(tmp_path / f"0{index}1-long.wav", 130_000 * 2**index + 77, 999 * index)
+    write(tmp_path / "005-two.wav", np.stack([np.tile(speech(), 3), np.tile(speech(), 3)[::-1]]))
+    write(tmp_path / "006-nan.wav", np.append(speech(), np.nan), subtype="FLOAT")
+    write(tmp_path / "007-nan.wav", np.append(np.nan, np.tile(speech(), 3)), subtype="FLOAT")
+    write(tmp_path / "008-none.wav", np.zeros(0))
+    (tmp_path / "009-text.wav").write_text("no audio")
+    return tmp_path
+
+
+def test_any_device_gives_the_labels_of_whole_files(mixture, any_device):
+    found = labels(mixture, any_device, workers=2, channel="each")
+    assert found == labels(mixture, "cpu", Loud(context=-1), workers=0, channel="each")
+    assert [name for name, _, error, _ in found if error] == ["006-nan", "007-nan", "009-text"]
+    assert sum(bool(spans) for *_, spans in found) == 31
+
+
+def test_batches_are_the_same_for_any_number_of_workers(mixture, simulated):
+    def batches(workers):
+        seen = []
+        detector = watched(lambda x, n: seen.append(str([x.shape, n is None or n.tolist()])))
+        labels(mixture, simulated.device, detector, workers=workers)
+        return sorted(seen)
+
+    assert batches(0) == batches(3)
+
+
+def test_other_processes_decode_and_this_one_judges(tmp_path, simulated, monkeypatch, small_chunks):
+    real, judges = media.AudioFile, set()
+
+    def noting(path, track):
+        (tmp_path / f"{os.getpid()}.pid").touch()
+        return real(path, track)
+
+    monkeypatch.setattr(media, "AudioFile", noting)
+    detector = watched(lambda *_: judges.add(os.getpid()))
+    labels(folder_of(tmp_path, 12), simulated.device, detector, workers=2)
+    decoders = {int(path.stem) for path in tmp_path.glob("*.pid")}
+    assert judges == {os.getpid()} and len(decoders - judges) == len(decoders) == 2
+
+
+@pytest.mark.parametrize("kind", ["clips", "long"])
+def test_batches_are_full(tmp_path, simulated, monkeypatch, small_batches, kind):
+    monkeypatch.setattr(jobs, "CHUNK_FILES", 16)
+    monkeypatch.setattr(blocks, "BLOCK", 2**15)
+    sizes = np.random.default_rng(0).integers(2000, 14000, 260) if kind == "clips" else [2**21]
+    for index, size in enumerate(sizes):
+        long_file(tmp_path / f"{index}.wav", size)
+    seen = []
+    detector = watched(lambda x, lengths: seen.append((x.numel(), int(lengths.sum()))))
+    labels(tmp_path, simulated.device, detector, workers=2)
+    padded, real = np.array(seen).T / judge.GPU_BATCH
+    assert padded.max() <= 1 and real.mean() > 0.7
+
+
+def test_a_batch_is_launched_before_the_last_one_is_read(simulated, small_batches):
+    waits = []
+    owner = judge.Judge(watched(lambda *_: waits.append(simulated.waits)).to(simulated.device))
+    owner([Row(2**18, 1.0, None, [np.resize(speech(), 2**18)]) for _ in range(3)])
+    assert waits[0] == waits[1] < waits[2]
+
+
+def test_long_files_take_turns_on_the_device(tmp_path, simulated, small_batches, short_blocks):
+    def linger(*_):
+        inside.append(None)
+        time.sleep(0.005)
+        crowds.append(len(inside))
+        inside.pop()
+
+    inside, crowds = [], []
+    for index in range(4):
+        long_file(tmp_path / f"{index}.wav", 2**20)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jobs, "CHUNK_FILES", 1)
+        labels(tmp_path, simulated.device, watched(linger), workers=4)
+    assert len(crowds) > 16 and max(crowds) == 1
+
+
+@pytest.mark.parametrize("memory", [3e6, 4e5])
+def test_short_memory_changes_no_label(tmp_path, simulated, small_chunks, monkeypatch, memory):
+    monkeypatch.setattr(judge, "_PROBE_SECONDS", 1)
+    monkeypatch.setattr(blocks, "BLOCK", 400_000)
+    folder_of(tmp_path, 4), long_file(tmp_path / "long.wav", 600_000)
+    simulated.memory = memory
+    assert labels(tmp_path, simulated.device, workers=2) == labels(tmp_path, "cpu", workers=0)
+
+
+def test_the_budget_grows_back_and_failed_attempts_hold_nothing(simulated, small_batches):
+    def clips():
+        owner(batch := [Row(2**15, 1.0, None, [speech()[: 2**15]]) for _ in range(16)])
+        return all(isinstance(row.verdict, list) for row in batch)
+
+    in_use = []
+    detector = watched(lambda x, _: in_use.append(simulated.used - 4 * x.numel()))
+    owner = judge.Judge(detector.to(simulated.device))
+    simulated.memory = 1.5e6
+    assert clips() and owner.budget < judge.GPU_BATCH and max(in_use) < 20_000
+    simulated.memory = float("inf")
+    assert all(clips() for _ in range(5)) and owner.budget == judge.GPU_BATCH
+
+
+def test_a_file_too_long_for_the_device_fails_alone(tmp_path, simulated):
+    folder_of(tmp_path, 2), long_file(tmp_path / "000-long.wav", 2**20)
+    simulated.memory = 5e6
+    first, *others = labels(tmp_path, simulated.device, Loud(context=-1))
+    assert "000-long.wav: too long for the free memory" in first[2]
+    assert all(spans for *_, spans in others)
+
+
+def test_a_broken_device_stops_the_run_and_blames_no_file(
+    tmp_path, simulated, small_chunks, small_batches, monkeypatch, capsys
+):
+    monkeypatch.setattr(judge, "POOLED_BATCHES", 1)
+    clips, output = folder_of(tmp_path / "clips", 12), tmp_path / "out.jsonl"
+    words = ["detect", clips, "-o", output, "--device", simulated.device, "--resume", "-q"]
+    assert recordings.torchepd(*words) == 0
+    whole, operators = output.read_text(), simulated.operators
+    for share in (0, 0.7):
+        output.unlink()
+        simulated.breaks_after = simulated.operators + share * operators
+        assert recordings.torchepd(*words) == 1 and not output.exists()
+        (message,) = capsys.readouterr().err.splitlines()
+        assert f"device {simulated.device} failed: simulated error" in message
+        simulated.breaks_after = float("inf")
+        assert recordings.torchepd(*words) == 0 and output.read_text() == whole
+    assert len(rows(whole)) == 12
+
+
+def test_a_device_that_gives_only_nan_is_broken(tmp_path, simulated):
+    detector = Loud()
+    detector.register_forward_hook(lambda _, __, found: found._replace(probs=found.probs * np.nan))
+    with pytest.raises(OSError, match="failed: it turns sound audio into NaN"):
+        labels(folder_of(tmp_path, 2), simulated.device, detector)
+
+
+def test_the_default_detector_agrees_with_the_cpu(tmp_path, any_device):
+    found = detect_files(folder_of(tmp_path, 3), device=any_device)
+    for result in found:
+        alone = torchepd.detect(result.audio_filepath)
+        np.testing.assert_allclose(result.segments, alone, atol=0.011)

@@ -1,0 +1,140 @@
+"""What a run holds, and what it leaves behind."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import time
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.archived import pack
+from tests.batch.helpers import Loud, long_file, watched
+from tests.recordings import folder_of, write
+from torchepd import blocks
+from torchepd.batch import detect_files, jobs, judge, media, slabs
+from torchepd.batch.jobs import Outcome
+from torchepd.batch.rows import Parcel, Row
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="workers are threads elsewhere")
+
+
+@given(st.lists(st.integers(0, 40), max_size=12), st.integers(1, 3), st.integers(1, 16))
+def test_rows_of_any_length_come_through_slabs_of_any_size(lengths, count, size):
+    rng, memory = np.random.default_rng(0), np.zeros((count, size), np.float32)
+    sent = [Row(n, 0.0, None, [rng.random(n, np.float32)]) for n in lengths]
+    near, far = multiprocessing.Pipe()
+    with near, far, ThreadPoolExecutor(1) as worker:
+        worker.submit(slabs.send_rows, [*sent, Outcome()], memory, far.send, far.recv)
+        *found, end = slabs.received_rows(memory, lambda x: Parcel(x.copy()), near.send, near.recv)
+    assert end == Outcome()
+    assert [row.on_host().tolist() for row in found] == [row.on_host().tolist() for row in sent]
+
+
+@pytest.mark.parametrize("chunk_files", [3, 100])
+def test_a_file_that_kills_its_worker_fails_alone(tmp_path, monkeypatch, any_device, chunk_files):
+    real, parent = media.AudioFile, os.getpid()
+
+    def crashing(path, track):
+        if path.endswith("004.wav") and os.getpid() != parent:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return real(path, track)
+
+    monkeypatch.setattr(jobs, "CHUNK_FILES", chunk_files)
+    monkeypatch.setattr(media, "AudioFile", crashing)
+    found = list(detect_files(folder_of(tmp_path, 8), detector=Loud(), device=any_device))
+    assert [r.id for r in found if r.segments] == [f"00{i}" for i in range(8) if i != 4]
+    assert "004.wav: its worker died" in found[4].error
+
+
+def shared_memory(process):
+    """The system's numbers for the shared memory that a process has mapped."""
+    lines = Path(f"/proc/{process.pid}/maps").read_text().splitlines()
+    return {tuple(line.split()[3:5]) for line in lines if line.split()[1] == "rw-s"}
+
+
+@pytest.mark.parametrize("how", ["SIGKILL", "SIGINT"])
+def test_a_kill_leaves_no_process_and_no_shared_memory(tmp_path, simulated, small_chunks, how):
+    def run():
+        def stall(*_):
+            (tmp_path / "busy").touch()
+            time.sleep(0.2)
+
+        with suppress(KeyboardInterrupt):
+            list(
+                detect_files(tmp_path, detector=watched(stall), device=simulated.device, workers=2)
+            )
+
+    folder_of(tmp_path, 3 * jobs.LOT_CHUNKS + 1)
+    child = multiprocessing.get_context("fork").Process(target=run)
+    child.start()
+    while child.is_alive() and not (tmp_path / "busy").exists():
+        time.sleep(0.01)
+    owner = psutil.Process(child.pid)
+    os.kill(child.pid, signal.SIGSTOP)
+    workers, own = owner.children(), shared_memory(owner) - shared_memory(psutil.Process())
+    named = {str(path.stat().st_ino) for path in Path("/dev/shm").iterdir()}
+    os.kill(child.pid, getattr(signal, how)), os.kill(child.pid, signal.SIGCONT)
+    child.join()
+    assert len(workers) == len(own) == 2
+    assert named.isdisjoint(number for _, number in own)  # so it goes with its last process
+    for _ in range(3000):
+        if not any(map(is_running, workers)):
+            break
+        time.sleep(0.01)
+    assert not any(map(is_running, workers))
+
+
+def is_running(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def test_leaving_the_loop_ends_the_workers(tmp_path, any_device, small_chunks, small_batches):
+    this = psutil.Process()
+    children, memory = this.children(), shared_memory(this)
+    found = detect_files(folder_of(tmp_path, 30), detector=Loud(), device=any_device, workers=2)
+    with closing(found):
+        next(found)
+        assert len(this.children()) == len(children) + 2
+    assert this.children() == children
+    assert any_device.type == "cuda" or shared_memory(this) == memory
+
+
+@pytest.mark.parametrize("kind", ["long", "many", "a.tar.gz", "a.parquet"])
+def test_memory_is_flat_at_ten_times_the_size(
+    tmp_path, simulated, small_chunks, small_batches, monkeypatch, kind
+):
+    def peaks(size):
+        (folder := tmp_path / str(size)).mkdir()
+        if kind == "long":
+            long_file(folder / "a.wav", size * len(noise))
+        elif kind == "many":
+            for index in range(size):
+                (folder / f"{index}.wav").hardlink_to(clip)
+        else:
+            files = ((f"{index}.wav", clip.read_bytes()) for index in range(size))
+            pack(folder / kind, files, **{"compresslevel": 0} if kind.endswith("gz") else {})
+        simulated.peak = 0
+        tracemalloc.start()
+        for result in detect_files(folder, detector=Loud(), device=simulated.device, workers=2):
+            assert not result.error
+        host = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return host + simulated.peak
+
+    monkeypatch.setattr(blocks, "BLOCK", 60_000)
+    monkeypatch.setattr(judge, "POOLED_BATCHES", 1)
+    noise = np.random.default_rng(0).uniform(-0.1, 0.1, 50_000)
+    clip = write(tmp_path / "clip.wav", noise)
+    peaks(1)  # imports
+    assert peaks(120) - peaks(12) < 0.3 * 108 * 4 * len(noise)

@@ -1,0 +1,103 @@
+"""What an earlier run's output holds: rows that `--resume` can keep, and must not drop."""
+
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from torchepd.batch.jobs import Job, Outcome
+from torchepd.blocks import EACH
+from torchepd.io import archives
+from torchepd.io.entries import Collector, Entry
+from torchepd.io.formats import rttm
+from torchepd.io.manifests import collect
+from torchepd.io.text_files import TextFile
+from torchepd.segments import Segment
+
+_ANY_CHANNEL = "any"  # for a format that does not tell a mix from a first channel
+
+
+class SharedOutput(NamedTuple):
+    """A file that holds the rows of all recordings, and so is written anew by each run."""
+
+    path: Path
+    format: str
+
+    def kept(self, jobs: Sequence[Job], column: str) -> dict[str, Outcome]:
+        """By id, the outcomes that it holds in full, for files that have not changed since.
+
+        Raises:
+            ValueError: it has a row that `jobs` would not give again.
+        """
+        if not self.path.is_file():
+            return {}
+        is_own = self.format == "jsonl"
+        found = Collector(self.path.parent, labels=is_own, on_error=lambda message: None)
+        try:
+            ids = rttm.turns(TextFile(self.path), found) if self.format == "rttm" else {}
+            entries = [] if self.format == "rttm" else collect(self.path, found)
+        except ValueError:
+            return {}
+        own_ids = {job.id for job in jobs}
+        for name in ids:
+            if own_ids.isdisjoint([name, name.rpartition("-ch")[0] or name]):
+                raise _dropping(self.path, name)
+        rows = [
+            (str(entry.audio_filepath), entry.extra.get("channel") if is_own else _ANY_CHANNEL)
+            for entry in entries
+        ]
+        refuse_dropping(self.path, rows, jobs, column)
+        return _outcomes(entries, jobs, self.path.stat().st_mtime_ns) if is_own else {}
+
+
+def refuse_dropping(
+    holder: Path, rows: Iterable[tuple[str, object]], jobs: Sequence[Job], column: str
+) -> None:
+    """Resuming must not cost the `rows`, a path and a channel each, of audio that still exists."""
+    channels: dict[object, list[object]] = {}
+    for job in jobs:
+        channels.setdefault(job.path, []).append(job.channel)
+    others = [row for row in rows if not _covers(channels.get(row[0], []), row[1])]
+    for job in jobs if others else ():  # a link may lead to the same recording
+        own = (identity(job.member.archive), job.member.name) if job.member else identity(job.path)
+        channels.setdefault(own, []).append(job.channel)
+    for path, channel in others:
+        recording: object = identity(path)
+        if recording is None and (member := archives.member_at(path, column)) and not member.error:
+            recording = (identity(member.archive), member.name)
+        if recording is not None and not _covers(channels.get(recording, []), channel):
+            raise _dropping(holder, f"a channel of {path}" if recording in channels else path)
+
+
+def identity(path: str | Path) -> tuple[int, int] | None:
+    """The same for all names of one file; None where there is no file."""
+    try:
+        status = os.stat(path)  # noqa: PTH116
+    except (OSError, ValueError):
+        return None
+    return status.st_dev, status.st_ino
+
+
+def _covers(wanted: list[object], channel: object) -> bool:
+    if not (channel is None or channel == EACH or isinstance(channel, int)):
+        return bool(wanted)
+    return channel in wanted or (isinstance(channel, int) and EACH in wanted)
+
+
+def _dropping(holder: Path, recording: str) -> ValueError:
+    return ValueError(
+        f"{holder}: has a row for {recording}, which is not among the inputs; name the earlier "
+        "inputs too, or leave out --resume to start again"
+    )
+
+
+def _outcomes(entries: list[Entry], jobs: Sequence[Job], written: int) -> dict[str, Outcome]:
+    known = {}
+    rows = {(e.id, str(e.audio_filepath), str(e.extra.get("channel"))): e for e in entries}
+    for job in jobs:
+        row = rows.get((job.id, job.path, str(job.channel)))
+        if row and row.duration and row.segments is not None and job.stamp[1] <= written:
+            frames, rate = row.duration.as_integer_ratio()  # gives back the very same float
+            segments = [Segment(start, end, 1.0) for start, end in row.segments]
+            known[job.id] = Outcome([segments], rate, frames)
+    return known

@@ -1,0 +1,174 @@
+"""The owner of a device: it batches rows, and copes with short memory and with failures."""
+
+import itertools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchepd import blocks
+from torchepd.batch.rows import Frames, Row
+from torchepd.batch.transfers import Transfers
+from torchepd.detectors.base import Detection, Detector
+from torchepd.devices import failure, is_out_of_memory
+
+CPU_BATCH, GPU_BATCH = 2**22, 2**24  # samples, padding included
+POOLED_BATCHES = 4  # sorted together for a GPU, so that each batch finds rows of like length
+_MOST_PATIENCE = 256  # batches
+_PROBE_SECONDS = 10
+
+Fetch = Callable[[], list[Tensor]]
+
+
+class _Setback(NamedTuple):
+    """An exception less its traceback, which would keep the failed attempt's tensors alive."""
+
+    cause: str
+    lacks_memory: bool
+
+
+class Judge:
+    """Gives rows their verdicts. Threads can share one, and take turns on a GPU.
+
+    Attributes:
+        budget: the most samples in a batch. It halves when memory runs out, and grows back.
+        full_budget: what it starts from.
+        pool: how many samples are best judged in one call.
+    """
+
+    def __init__(self, detector: Detector) -> None:
+        self.detector = detector
+        self.device = detector.anchor.device
+        self._on_cpu = self.device.type == "cpu"
+        self.budget = self.full_budget = CPU_BATCH if self._on_cpu else GPU_BATCH
+        self.pool = 0 if self._on_cpu else POOLED_BATCHES * GPU_BATCH
+        self._full_room = 3 * self.pool
+        self.transfers = Transfers(self.device, self._full_room)
+        self._turn = nullcontext() if self._on_cpu else threading.Lock()
+        self._streak, self._patience = 0, 1  # batches since a change of budget, and until the next
+
+    def __call__(self, rows: Sequence[Row]) -> None:
+        """Settle each row. A batch's results are read while the device works on the next.
+
+        Raises:
+            OSError: the device has failed, through no row's fault.
+        """
+        launches = self._launches(sorted(rows, key=lambda row: -row.length))
+        try:
+            with torch.inference_mode():
+                for (batch, fetch), _ in itertools.pairwise(
+                    itertools.chain(launches, [([], list)])
+                ):
+                    self._read(batch, *fetch())
+        except RuntimeError as error:
+            raise failure(self.device, error) from error
+
+    def _launches(self, waiting: list[Row]) -> Iterator[tuple[list[Row], Fetch]]:
+        suspects = 0  # rows that go singly, as one of them has spoilt a batch
+        while waiting:
+            with self._turn:
+                width = coarse(waiting[0].length)
+                batch = waiting[: 1 if suspects else max(self.budget // width, 1)]
+                batch = [row for row in batch if 4 * row.length + 4 >= width]
+                result = self._attempt(batch, width)
+                if not isinstance(result, _Setback):
+                    self._recover()
+                elif result.lacks_memory and self._make_room(len(batch), width):
+                    continue
+                elif len(batch) > 1:
+                    suspects = len(batch)
+                    continue
+                else:
+                    self._require_health()
+                    batch[0].settle(ValueError(result.cause))
+            suspects = max(suspects - 1, 0)
+            del waiting[: len(batch)]
+            if not isinstance(result, _Setback):
+                yield batch, result
+
+    def _attempt(self, batch: list[Row], width: int) -> Fetch | _Setback:
+        try:
+            if self._goes_in_blocks(width):
+                return self._in_blocks(batch[0])
+            return self._launch(batch, width)
+        except Exception as error:  # whatever one row does, the others go on
+            if is_out_of_memory(error):
+                return _Setback(f"too long for the free memory of device {self.device}", True)
+            return _Setback(str(error) or type(error).__name__, False)
+
+    def _launch(self, batch: list[Row], width: int) -> Fetch:
+        lengths = blocks.to_device(torch.tensor([row.length for row in batch]), self.device)
+        found = self.detector(self.transfers.batch(batch, width), lengths)
+        return self.transfers.fetch(found.probs, found.speech)
+
+    def _goes_in_blocks(self, width: int) -> bool:
+        return width > self.budget and self.detector.context >= 0
+
+    def _in_blocks(self, row: Row) -> Fetch:
+        samples = torch.tensor(row.on_host()).unsqueeze(0)
+        block = self.budget - 2 * self.detector.context
+        found, _ = blocks.judge(self.detector, [samples], block=block)
+        return lambda: [found.probs, found.speech]
+
+    def _make_room(self, rows: int, width: int) -> bool:
+        """After memory ran out: whether the next attempt will need less."""
+        if self._streak:
+            self._patience = min(2 * self._patience, _MOST_PATIENCE)
+        self._streak = 0
+        if self.transfers.vacate():
+            return True
+        size = min(rows * width, self.budget)
+        if rows > 1 or 0 <= 3 * self.detector.context < size - self.detector.alignment:
+            self.budget = size // 2
+            return True
+        return False
+
+    def _recover(self) -> None:
+        """Try for more again, since whoever took the memory may have left."""
+        self._streak += 1
+        if self._streak % self._patience == 0:
+            if self.budget == self.full_budget:
+                self.transfers.room = self._full_room
+            self.budget = min(2 * self.budget, self.full_budget)
+
+    def _require_health(self) -> None:
+        """Before a recording takes the blame, see that the device can judge a sound one."""
+        if self._on_cpu:
+            return
+        length = _PROBE_SECONDS * self.detector.sample_rate
+        sweep = (torch.arange(length, dtype=torch.float32).square() / length).sin().unsqueeze(0)
+        probs = self.detector(blocks.to_device(sweep, self.device)).probs
+        if not bool(probs.isfinite().all()):
+            raise RuntimeError("it turns sound audio into NaN")
+
+    def _read(self, batch: list[Row], probs: Tensor, speech: Tensor) -> None:
+        broken: list[bool] = probs.sum(1).isnan().tolist()
+        if any(broken):
+            with self._turn:
+                self._require_health()
+        short: list[int] = []
+        for index, row in enumerate(batch):
+            if broken[index]:
+                row.settle(ValueError("audio holds NaN or infinity"))
+            elif row.kept is None:
+                short.append(index)
+            else:
+                row.settle(Frames(*(x[index, row.kept].numpy().copy() for x in (probs, speech))))
+        if not short:
+            return
+        if len(short) < len(batch):
+            batch, probs, speech = [batch[index] for index in short], probs[short], speech[short]
+        lengths = torch.tensor([row.length for row in batch])
+        found = Detection(probs, speech, self.detector.frame_count(lengths))
+        segments = blocks.to_segments(self.detector, found, lengths, [r.duration for r in batch])
+        for row, own in zip(batch, segments, strict=True):
+            row.settle(own)
+
+
+def coarse(samples: int) -> int:
+    """Rounded up to one of eight sizes an octave: kernels are planned anew for each shape."""
+    unit = 1 << max((samples - 1).bit_length() - 4, 0)
+    return max(-(-samples // unit) * unit, 1)

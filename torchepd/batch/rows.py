@@ -1,0 +1,69 @@
+"""Samples on their way from a decoder to the detector, and what comes back for them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchepd.segments import Segment
+
+
+class Parcel:
+    """The samples of several rows, end to end. A device that runs short hands them back."""
+
+    def __init__(self, samples: Tensor | np.ndarray) -> None:
+        self.samples = samples
+
+
+class Extent(NamedTuple):
+    """A stretch of a parcel."""
+
+    parcel: Parcel
+    start: int
+    stop: int
+
+
+class Frames(NamedTuple):
+    """A window's share of its recording's `(frames,)` results."""
+
+    probs: np.ndarray
+    speech: np.ndarray
+
+
+Verdict = list[Segment] | Frames | ValueError
+
+
+@dataclass(slots=True)
+class Row:
+    """A row of a batch: one channel, or the mix, of a short recording or of a long one's window.
+
+    Attributes:
+        length: samples at the detector's rate.
+        duration: a short recording's seconds, before it was resampled.
+        kept: a window's frames that count; None for a short recording.
+        pieces: the float32 samples, until there is a verdict.
+        verdict: a short recording's segments, a window's frames, or why there are none.
+    """
+
+    length: int
+    duration: float
+    kept: slice | None
+    pieces: list[np.ndarray | Extent]
+    verdict: Verdict | None = None
+
+    def samples(self) -> list[Tensor | np.ndarray]:
+        """The pieces where they now are: arrays on the host, tensors on the device."""
+        return [
+            piece.parcel.samples[piece.start : piece.stop] if isinstance(piece, Extent) else piece
+            for piece in self.pieces
+        ]
+
+    def on_host(self) -> np.ndarray:
+        """`(length,)` samples."""
+        parts = [p.cpu().numpy() if isinstance(p, Tensor) else p for p in self.samples()]
+        return parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0, np.float32), *parts])
+
+    def settle(self, verdict: Verdict) -> None:
+        """Take the verdict, and let go of the samples."""
+        self.verdict, self.pieces = verdict, []
