@@ -108,10 +108,16 @@ def test_links_are_followed_only_inside_the_archive(kind, tmp_path):
     assert len(errors) == 2 and "out.flac: is a link" in errors[0] and "pipe.flac" in errors[1]
 
 
-def test_joined_tars_are_read_through(tmp_path):
-    parts = [pack(tmp_path / "a.tar", files).read_bytes() for files in (FILES[:3], FILES[3:])]
-    (tmp_path / "a.tar").write_bytes(b"".join(parts))
-    assert unpacked(tmp_path / "a.tar") == (FILES, [])
+@pytest.mark.parametrize("kind", TARS)
+def test_joined_tars_are_read_through(kind, tmp_path):
+    files = [
+        *FILES,
+        ("zeros.wav", bytes(300_000)),
+        ("noise.wav", random.Random(0).randbytes(99_999)),
+    ]
+    parts = [pack(tmp_path / kind, own).read_bytes() for own in (files[:3], files[3:])]
+    (tmp_path / kind).write_bytes(b"".join(parts) + bytes(0 if "xz" in kind else 1024))
+    assert unpacked(tmp_path / kind) == (files, [])
 
 
 @pytest.mark.parametrize("kind", KINDS)

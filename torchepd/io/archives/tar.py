@@ -5,7 +5,6 @@ every header in memory, and needs a tenth of the time that a short clip's detect
 """
 
 import bz2
-import gzip
 import lzma
 import os
 import re
@@ -15,6 +14,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torchepd.io.archives.gunzip import Gunzip
 from torchepd.io.archives.member import Member, is_recording
 
 _BLOCK = 512
@@ -22,7 +22,7 @@ _EMPTY = bytes(_BLOCK)
 _LARGEST_EXTENSION = 2**20  # bytes of a long name, or of a member's extended attributes
 _STEP = 2**20
 _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
-    b"\x1f\x8b": gzip.open,
+    b"\x1f\x8b": Gunzip,
     b"BZh": bz2.open,
     b"\xfd7zXZ\0": lzma.open,
 }
@@ -164,21 +164,22 @@ def _is_header(block: bytes) -> bool:
     except ValueError:
         return False
     # The low half of Adler's checksum is one plus the sum, which half a block cannot overflow.
-    total = sum(zlib.adler32(half) & 0xFFFF for half in (block[:256], block[256:])) - 2
+    total = (zlib.adler32(block[:256]) & 0xFFFF) + (zlib.adler32(block[256:]) & 0xFFFF) - 2
     return declared == total - sum(block[148:156]) + 8 * ord(" ")
 
 
 def _parse(block: bytes, start: int, extended: dict[bytes, bytes]) -> _Entry:
     if not _is_header(block):
         raise ValueError
-    name, kind, size = _text(block[:100]), block[156], _number(block[124:136])
+    kind, size = block[156], _number(block[124:136])
     if kind in _EXTENSIONS:
         return _Entry("", kind, start, size, "")
+    name = _text(block[:100])
     if block[257:263] == b"ustar\0" and block[345]:
         name = _text(block[345:500]) + b"/" + name
     name = extended.get(b"GNU.sparse.name") or extended.get(b"path") or name
     size = 0 if kind in _WITHOUT_DATA else abs(int(extended.get(b"size", size)))
-    if any(key.startswith(b"GNU.sparse") for key in extended):
+    if extended and any(key.startswith(b"GNU.sparse") for key in extended):
         kind = _SPARSE
     link = extended.get(b"linkpath") or _text(block[157:257])
     return _Entry(name.decode(errors="replace"), kind, start, size, link.decode(errors="replace"))
@@ -199,4 +200,4 @@ def _number(field: bytes) -> int:
     """Octal digits, or GNU's big-endian bytes after a mark."""
     if field.startswith(b"\x80"):
         return int.from_bytes(field[1:])
-    return abs(int(_text(field).strip() or b"0", 8))
+    return abs(int(field.partition(b"\0")[0].strip() or b"0", 8))
