@@ -49,7 +49,7 @@ def test_a_whole_recording_method_refuses_before_decoding(tmp_path, monkeypatch)
     detector = torchepd.load("energy")
     detector.context = -1
     monkeypatch.setattr(blocks, "WHOLE_LIMIT", 1.0)
-    monkeypatch.delattr(audio.AudioFile, "pieces")
+    monkeypatch.delattr(audio.AudioFile, "rows")
     with pytest.raises(ValueError, match=r"a\.wav: longer than"):
         torchepd.detect(write(tmp_path / "a.wav"), detector=detector)
     with pytest.raises(ValueError, match="longer than"):

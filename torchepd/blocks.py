@@ -13,6 +13,7 @@ from torch import Tensor
 from torchepd.detectors.base import Detection, Detector
 from torchepd.dsp.channels import mix_down
 from torchepd.dsp.resample import Resample
+from torchepd.io import samples
 from torchepd.io.audio import AudioFile
 from torchepd.segments import Segment, mean_probs
 
@@ -40,18 +41,13 @@ def file_pieces(
 
 def pieces_at(audio: AudioFile, rate: int, channel: int | str | None = None) -> Iterator[Tensor]:
     """A file at `rate`: its channels mixed (None), one picked, or a row for `EACH`."""
-    if isinstance(channel, int) and not 0 <= channel < audio.channels:
-        raise ValueError(f"has no channel {channel}: it has {audio.channels}, counted from 0")
-    pieces: Iterable[Tensor] = map(torch.from_numpy, audio.pieces())
-    if channel is None:
-        pieces = map(mixed, pieces)
-    elif isinstance(channel, int):
-        pieces = (piece[channel : channel + 1].contiguous() for piece in pieces)
-    return resampled(pieces, audio.rate, rate)
+    return resampled(map(torch.from_numpy, audio.rows(channel)), audio.decoder.decoded_rate, rate)
 
 
 def mixed(piece: Tensor) -> Tensor:
-    """`(channels, time)` to `(1, time)`."""
+    """Float32 `(channels, time)` to `(1, time)`."""
+    if len(piece) == 2 and piece.device.type == "cpu":
+        return torch.from_numpy(samples.mixed([piece.numpy()]))
     return mix_down(piece.contiguous()).unsqueeze(0)
 
 
@@ -60,16 +56,23 @@ def resampled(pieces: Iterable[Tensor], rate: int, new_rate: int) -> Iterator[Te
     if rate == new_rate:
         yield from pieces
         return
-    held, offset, done = None, 0, 0
+    held, received, done = None, 0, 0
     for piece, is_last in _marking_last(pieces):
         resampler = _resampler(rate, new_rate, piece.device)
-        held = piece if held is None else torch.cat([held, piece], 1)
-        received = offset + held.shape[1]
+        if held is None:
+            held = piece
+        elif piece.shape[1] < (reach := 4 * resampler.support + rate // new_rate):
+            held = torch.cat([held, piece], 1)
+        else:  # only the seam is copied
+            seam, ready = torch.cat([held, piece[:, :reach]], 1), resampler.ready(received + reach)
+            yield resampler.block(seam, received - held.shape[1], done, ready - done)
+            held, done = piece, ready
+        received += piece.shape[1]
+        offset = received - held.shape[1]
         ready = -(-received * new_rate // rate) if is_last else resampler.ready(received)
         for first in range(done, ready, BLOCK):
             yield resampler.block(held, offset, first, min(BLOCK, ready - first))
-        done, needed = ready, resampler.span(ready, 1)[0]
-        held, offset = held[:, needed - offset :], needed
+        done, held = ready, held[:, resampler.span(ready, 1)[0] - offset :].clone()
 
 
 def windows(
@@ -143,11 +146,11 @@ def joined(pieces: Sequence[Tensor]) -> Tensor:
     return pieces[0] if pieces else torch.zeros(1, 0)
 
 
-def to_device(samples: Tensor, device: torch.device) -> Tensor:
-    """`samples` on `device`. A copy to CUDA goes through pinned memory and does not wait."""
-    if device.type == "cuda" and samples.device.type == "cpu":
-        return samples.contiguous().pin_memory().to(device, non_blocking=True)
-    return samples.to(device)
+def to_device(rows: Tensor, device: torch.device) -> Tensor:
+    """`rows` on `device`. A copy to CUDA goes through pinned memory and does not wait."""
+    if device.type == "cuda" and rows.device.type == "cpu":
+        return rows.contiguous().pin_memory().to(device, non_blocking=True)
+    return rows.to(device)
 
 
 def named(error: Exception, path: str) -> str:

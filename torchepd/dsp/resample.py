@@ -19,7 +19,7 @@ ROLLOFF = 0.945  # the cutoff, as a share of the lower rate's Nyquist frequency
 KAISER_BETA = 7.5
 LARGEST_TABLE = 400_000  # weights; past it, a polynomial in the phase stands in for the table
 POLYNOMIAL_TERMS = 8
-BAND = 32  # output samples that share a window of the input
+BAND = 16  # output samples that share a window of the input
 
 
 class Resample(nn.Module):
@@ -103,6 +103,8 @@ class Resample(nn.Module):
             part = rows[:, start - offset : max(stop - offset, 0)]
             if part.shape[1] == 0:
                 parts.append(rows.new_zeros(rows.shape[0], size))
+            elif self.band_step > 0 and size >= 1024 and on_host(rows):  # else not worth its steps
+                parts.append(self._by_bands(rows, offset, at, size))
             else:
                 parts.append(self._filter(part, start, at, size))
         return parts[0].contiguous() if len(parts) == 1 else torch.cat(parts, 1)
@@ -110,9 +112,6 @@ class Resample(nn.Module):
     def _filter(self, rows: Tensor, offset: int, first: int, count: int) -> Tensor:
         if self.support == 0:
             return nn.functional.pad(rows, [offset - first, first + count - offset - rows.shape[1]])
-        # Fewer samples are not worth the further operators.
-        if on_host(rows) and self.band_step > 0 and count >= 1024:
-            return self._by_bands(rows, offset, first, count)
         if self.tabled:
             return self._by_table(rows, offset, first, count)
         return self._by_polynomial(rows, offset, first, count)
@@ -141,8 +140,12 @@ class Resample(nn.Module):
         down, skipped = up * self.down // self.up, first % up
         periods = (skipped + count + up - 1) // up + 1  # the last keeps the rows apart
         before = offset + self.support - first // up * down
-        flat = nn.functional.pad(rows, [before, periods * down - before - rows.shape[1]]).flatten()
-        near = flat.unfold(0, (bands - 1) * self.band_step + taps, down)
+        after = periods * down - before - rows.shape[1]
+        if before > 0 or after > 0:
+            rows = nn.functional.pad(rows, [before, after])
+        else:
+            rows = rows.narrow(1, -before, periods * down)
+        near = rows.flatten().unfold(0, (bands - 1) * self.band_step + taps, down)
         near = near.unfold(1, taps, self.band_step).transpose(0, 1)
         out = torch.bmm(near, self.bands.to(rows.dtype)).transpose(0, 1).flatten()
         return out[skipped:].unfold(0, count, periods * up)
@@ -198,7 +201,7 @@ def _bands(orig_rate: int, new_rate: int) -> tuple[int, np.ndarray]:
     """Input samples from band to band, or 0 if the rates allow none; and `(bands, taps, BAND)`."""
     down, up, cutoff, support = _ratio(orig_rate, new_rate)
     step, least = BAND * down // up, up // math.gcd(up, BAND)
-    for count in range(least, 33, least) if down != up else ():
+    for count in range(least, 65, least) if down != up else ():
         positions = np.arange(count * BAND).reshape(count, BAND) * down / up
         positions -= step * np.arange(count)[:, None]
         taps = int(positions.max()) + 2 * support + 1

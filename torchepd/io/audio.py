@@ -1,6 +1,6 @@
 """Reading audio files, whole or piece by piece. No header decides an allocation."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Self
 
@@ -15,7 +15,7 @@ from torchepd.io.decoders import (
     check_track,
 )
 from torchepd.io.headers import wav_length
-from torchepd.io.samples import mix_down, regrouped
+from torchepd.io.samples import Part, grouped, joined, mix_down, mixed
 from torchepd.io.sources import AudioSource, name_of, opened
 from torchepd.io.views import View
 
@@ -115,20 +115,36 @@ class AudioFile:
 
     def pieces(self, dtype: str = "float32") -> Iterator[np.ndarray]:
         """Contiguous `(channels, time)` arrays, of `piece_length` but for the last."""
+        return self._pieces(lambda parts: joined(parts, dtype), dtype, self.rate)
+
+    def rows(self, channel: int | str | None = None) -> Iterator[np.ndarray]:
+        """Float `pieces` at `decoder.decoded_rate`: mixed (None), one channel, or all (a name)."""
+        if isinstance(channel, int) and not 0 <= channel < self.channels:
+            raise ValueError(f"has no channel {channel}: it has {self.channels}, counted from 0")
+        kept = slice(channel, channel + 1) if isinstance(channel, int) else slice(None)
+        join = mixed if channel is None else lambda parts: joined(part[kept] for part in parts)
+        return self._pieces(join, "float32", self.decoder.decoded_rate)
+
+    def _pieces(
+        self, join: Callable[[Iterator[Part]], np.ndarray], dtype: str, rate: int
+    ) -> Iterator[np.ndarray]:
+        count = 0
         with self._naming("damaged, or in an unsupported codec"):
-            for piece in regrouped(self._parts(dtype), piece_length(self.channels), dtype):
-                self.frames += piece.shape[1]
+            for parts in grouped(self._parts(dtype, rate), piece_length(self.channels)):
+                piece = join(parts)
+                count += piece.shape[1]
+                self.frames = round(count * self.rate / rate)
                 yield piece
         if self.frames == 0 and not isinstance(self.decoder, Libsndfile):
             raise ValueError(f"{self.path}: holds no audio that can be decoded")
         self._compare_lengths(self.decoder.frames, self.frames, "samples")
         self.warning = _sentence(*self.decoder.warnings, self.warning)
 
-    def _parts(self, dtype: str) -> Iterator[np.ndarray]:
+    def _parts(self, dtype: str, rate: int) -> Iterator[Part]:
         done = 0
         try:
-            for part in self.decoder.read(dtype):
-                done += part.shape[1]
+            for part in self.decoder.read(dtype, rate):
+                done += len(part[0])
                 yield part
             return
         except UndecodableError as error:
@@ -139,9 +155,9 @@ class AudioFile:
         first, self.decoder = self.decoder, self._ffmpeg()
         first.close()
         seen = 0
-        for part in self.decoder.read(dtype):
-            yield part[:, max(done - seen, 0) :]
-            seen += part.shape[1]
+        for part in self.decoder.read(dtype, rate):
+            yield [row[max(done - seen, 0) :] for row in part]
+            seen += len(part[0])
         if seen < 0.99 * first.frames:
             raise failure
         self.decoder.warnings = self.decoder.warnings or [f"damaged after {done / self.rate:.2f} s"]

@@ -5,15 +5,15 @@ import os
 from collections.abc import Iterator
 from typing import Any, Protocol
 
-import numpy as np
 import soundfile
 
+from torchepd.io.samples import Part
 from torchepd.io.views import View
 
 _HEADERLESS = {".vox": "VOX_ADPCM", ".gsm": "GSM610"}
 # libsndfile takes ten times as long as NumPy to turn these into floats.
 _INTEGERS = {"PCM_16": "int16", "PCM_24": "int32", "PCM_32": "int32"}
-_BATCH = 2**17  # samples
+_BATCH = 2**16  # samples
 
 
 class UndecodableError(ValueError):
@@ -28,6 +28,7 @@ class Decoder(Protocol):
     """Reads a file once, from start to end.
 
     Attributes:
+        decoded_rate: what the codec gives, where that is not `rate`.
         frames: the length that the header declares; 0 where it declares none.
         tracks: how many audio tracks the file has.
         container, subtype: in libsndfile's terms, to write the like.
@@ -36,6 +37,7 @@ class Decoder(Protocol):
     """
 
     rate: int
+    decoded_rate: int
     channels: int
     frames: int
     tracks: int
@@ -44,8 +46,8 @@ class Decoder(Protocol):
     steps: list[tuple[float, float]]
     warnings: list[str]
 
-    def read(self, dtype: str) -> Iterator[np.ndarray]:
-        """`(channels, time)` arrays, of `dtype` or of a type that is cheaper and as exact."""
+    def read(self, dtype: str, rate: int) -> Iterator[Part]:
+        """The samples at either rate, as `dtype` or as a type that is cheaper and as exact."""
 
     def close(self) -> None:
         """Release the decoder."""
@@ -80,7 +82,7 @@ class Libsndfile:
             if not (subtype := _HEADERLESS.get(view.name[-4:].lower())):
                 raise UndecodableError(error.error_string) from error
             self._sound = _Forward(_handle(view), "r", 8000, 1, subtype, format="RAW")
-        self.rate: int = self._sound.samplerate
+        self.rate = self.decoded_rate = int(self._sound.samplerate)
         self.channels: int = self._sound.channels
         self.frames: int = self._sound.frames if self._sound.frames < 2**62 else 0
         self.tracks = 1
@@ -90,7 +92,7 @@ class Libsndfile:
         self.steps: list[tuple[float, float]] = []
         self.warnings: list[str] = []
 
-    def read(self, dtype: str) -> Iterator[np.ndarray]:
+    def read(self, dtype: str, rate: int) -> Iterator[Part]:
         left, size = self._sound.frames, max(_BATCH // self.channels, 1)
         dtype = _INTEGERS.get(self.subtype, dtype)
         try:

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from contextlib import closing
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
@@ -13,9 +14,9 @@ from torchepd.io import fragments, ogg
 from torchepd.io.clock import NOTICEABLE
 from torchepd.io.decoders import UndecodableError
 from torchepd.io.losses import Loss
-from torchepd.io.samples import conformed
-from torchepd.io.timeline import Timeline
-from torchepd.io.tracks import Track
+from torchepd.io.samples import Part, conformed
+from torchepd.io.timeline import Placed, Timeline
+from torchepd.io.tracks import RUN, Track
 from torchepd.io.views import Section, View
 
 _DEPTHS = {"u8": "PCM_U8", "s16": "PCM_16", "s32": "PCM_32", "s64": "DOUBLE", "dbl": "DOUBLE"}
@@ -29,7 +30,6 @@ _OGG_ORDER = {
     7: [0, 2, 1, 5, 6, 4, 3],
     8: [0, 2, 1, 6, 7, 4, 5, 3],
 }
-_BATCH = 2**15  # frames that leave FFmpeg at once: few calls, and still in the cache
 _CUT_SHORT = 0.5  # seconds
 
 
@@ -43,7 +43,7 @@ class FFmpeg:
         self._later = sections
         self._track = self._open(self._sections[0])
         codec, is_whole = self._track.codec, len(self._sections) == 1
-        self.rate: int = codec.sample_rate
+        self.rate = self.decoded_rate = int(codec.sample_rate)
         self.channels: int = codec.layout.nb_channels
         self.tracks = self._track.count
         self.container, self.subtype = _encoding(self._track)
@@ -54,9 +54,8 @@ class FFmpeg:
         self.steps = self._timeline.steps
         self.warnings: list[str] = []
 
-    def read(self, dtype: str) -> Iterator[np.ndarray]:
-        runs = self._batched(self._placed())
-        yield from conformed(runs, self.rate, self.channels)
+    def read(self, dtype: str, rate: int) -> Iterator[Part]:
+        yield from conformed(self._batched(self._placed()), rate, self.channels)
         timeline = self._timeline
         if timeline.damaged_from is not None:
             if timeline.time <= timeline.silence:
@@ -72,8 +71,7 @@ class FFmpeg:
     def _open(self, section: Section) -> Track:
         return Track(self._view.of(section.parts), self._index, to_the_end=self._to_the_end)
 
-    def _placed(self) -> Iterator[Any]:
-        """Frames, and seconds of silence between them."""
+    def _placed(self) -> Placed:
         timeline = self._timeline
         for number, section in enumerate(itertools.chain(self._sections, self._later)):
             if number and not self._move_to(section):
@@ -121,58 +119,59 @@ class FFmpeg:
 
     def _byte_rate(self) -> float:
         track = self._track
-        if track.decoded_bytes and track.decoded_samples:
-            return track.decoded_bytes * track.codec.sample_rate / track.decoded_samples
+        if track.decoded_bytes and track.decoded_seconds:
+            return track.decoded_bytes / track.decoded_seconds
         return max(track.codec.bit_rate or 0, 32_000) / 8
 
     @cached_property
     def _lost_byte_seconds(self) -> float:
         """How long a lost byte lasted. Bit rates vary, so this decodes the whole file once more."""
-        lost, heard = 0, 0.0
         with closing(self._open(self._sections[0])) as track:
-            for event in track.events():
-                if type(event) is Loss:
-                    lost += event.size
-                else:
-                    heard += event.samples / event.sample_rate
-            usual = heard / max(track.decoded_bytes, 1)
-            exact = (track.declared_seconds - heard) / max(lost, 1)
+            lost = sum(event.size for event in track.events() if isinstance(event, Loss))
+            usual = track.decoded_seconds / max(track.decoded_bytes, 1)
+            exact = (track.declared_seconds - track.decoded_seconds) / max(lost, 1)
         return exact if usual / 8 < exact < usual * 4 else usual
 
-    def _batched(self, events: Iterator[Any]) -> Iterator[tuple[np.ndarray, int]]:
-        """`(channels, time)` arrays with their rates. A frame at a time would be slow."""
-        queue, waiting = av.AudioFifo(), 0
+    def _batched(self, events: Placed) -> Iterator[tuple[Part, int]]:
+        """The samples with their rates."""
+        queue, rate = None, self.decoded_rate
         for event in events:
-            if type(event) is float:
+            if isinstance(event, float):
                 yield from self._drained(queue)
-                rate = queue.sample_rate if queue.samples_written else self.rate
                 count = round(event * rate)
-                for start in range(0, count, _BATCH):
-                    yield np.zeros((self.channels, min(_BATCH, count - start)), np.float32), rate
+                for start in range(0, count, RUN):
+                    yield np.zeros((self.channels, min(RUN, count - start)), np.float32), rate
                 continue
-            event.pts = None  # else the queue insists on timestamps without gaps
-            try:
-                queue.write(event)
-            except ValueError:  # joined files and broadcasts change their rate or channels
-                yield from self._drained(queue)
-                queue = av.AudioFifo()
-                queue.write(event)
-            waiting += 1
-            if waiting % 8 == 0 and queue.samples >= _BATCH:
+            for frame in event:
+                if queue is not None:
+                    try:
+                        queue.write(frame)
+                        continue
+                    except ValueError:  # joined files and broadcasts change their rate or channels
+                        yield from self._drained(queue)
+                # Given a time base, the queue would insist on timestamps without gaps.
+                queue, rate, frame.time_base = av.AudioFifo(), frame.sample_rate, Fraction(0)
+                queue.write(frame)
+            if queue is not None and 2 * queue.samples >= RUN:
                 yield from self._drained(queue)
         yield from self._drained(queue)
 
-    def _drained(self, queue: Any) -> Iterator[tuple[np.ndarray, int]]:
-        if (frame := queue.read()) is None:
+    def _drained(self, queue: Any) -> Iterator[tuple[Part, int]]:
+        if queue is None or (frame := queue.read()) is None:
             return
         dtype, channels = _DTYPES[frame.format.packed.name], frame.layout.nb_channels
+        rows: Part
         if frame.format.is_planar:
-            rows = np.stack([np.frombuffer(plane, dtype, frame.samples) for plane in frame.planes])
+            rows = [np.frombuffer(plane, dtype, frame.samples) for plane in frame.planes]
         else:
             flat = np.frombuffer(frame.planes[0], dtype, frame.samples * channels)
             rows = flat.reshape(-1, channels).T
-        if self.container == "OGG" and frame.layout.name != f"{channels} channels":
-            rows = rows[_OGG_ORDER.get(channels, slice(None))]
+        if (
+            self.container == "OGG"
+            and channels in _OGG_ORDER
+            and "channels" not in frame.layout.name
+        ):
+            rows = [rows[index] for index in _OGG_ORDER[channels]]
         yield rows, frame.sample_rate
 
 

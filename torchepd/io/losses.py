@@ -30,12 +30,13 @@ def glued_junk(packets: Iterator[Any], view: View, codec: str) -> Iterator[Any]:
         return
     tags_end = 0
     for packet in packets:
-        if type(packet) is Loss or not packet.size:
+        if type(packet) is Loss or (not tags_end and bytes(packet)[:1] in first_bytes):
             yield packet
             continue
         start = packet.pos or tags_end
         head = bytes(packet)[:_FRAMING].lstrip(b"\0")  # decoders skip a little padding
         if start >= tags_end and head and head[0] in first_bytes:
+            tags_end = 0
             yield packet
             continue
         if start >= tags_end and (after := after_tags(view, start)) > start:

@@ -3,7 +3,7 @@
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchepd.io.losses import Loss
 
@@ -12,6 +12,23 @@ _RESTART = 1.0  # seconds; after a larger step back, players just go on
 _SUSPICION = 1.0  # seconds for which damage explains a jump, as timestamps may be that sparse
 _LOOKAHEAD = 3  # frames that must bear a jump out
 _THRIFT = 10  # lost audio may have taken this many times fewer bytes than the rest
+
+
+class Run(NamedTuple):
+    """PyAV's frames with no loss between them. Python is too slow to look at each one."""
+
+    frames: list[Any]
+    samples: int
+
+    @property
+    def seconds(self) -> float:
+        if (rate := self.frames[0].sample_rate) == self.frames[-1].sample_rate:
+            return self.samples / rate
+        return sum(map(_seconds, self.frames))
+
+
+Events = Iterator[Run | Loss]
+Placed = Iterator[list[Any] | float]  # frames, and seconds of silence
 
 
 class Timeline:
@@ -51,11 +68,11 @@ class Timeline:
         if self.damaged_from is None:
             self.damaged_from = self.time
 
-    def by_count(self, events: Iterator[Any], lasts: Callable[[int], float]) -> Iterator[Any]:
-        """Frames and seconds of silence, where only `lasts` tells how long lost bytes were."""
+    def by_count(self, events: Events, lasts: Callable[[int], float]) -> Placed:
+        """For a format without timestamps, where only `lasts` tells how long lost bytes were."""
         lost = 0
         for event in events:
-            if type(event) is Loss:
+            if isinstance(event, Loss):
                 lost += event.size
                 if event.is_certain:
                     self.note_damage()
@@ -65,18 +82,18 @@ class Timeline:
                 self.time += seconds
                 self.silence += seconds
                 yield seconds
-            self.time += event.samples / event.sample_rate
-            yield event
+            self.time += event.seconds
+            yield event.frames
 
-    def by_timestamp(self, events: Iterator[Any], tick: float, gapless: bool) -> Iterator[Any]:
-        """Frames and seconds of silence, from frames stamped in `tick`s and `Loss`es.
+    def by_timestamp(self, events: Events, tick: float, gapless: bool) -> Placed:
+        """For frames that are stamped in `tick`s of a second.
 
         A jump after a loss is damage, as is any in a `gapless` format. Other jumps are gaps.
         """
-        ahead: deque[Any] = deque()
+        ahead: deque[Run | Loss] = deque()
         tolerance = _JITTER
         while (event := ahead.popleft() if ahead else next(events, None)) is not None:
-            if type(event) is Loss:
+            if isinstance(event, Loss):
                 if event.is_certain:
                     self.note_damage()
                     self._lost, tolerance = self._suspect() + event.size, tick
@@ -84,13 +101,16 @@ class Timeline:
                     self._lost = max(self._suspect(), event.size)
                 self._lost_at = self.time
                 continue
-            pts = event.pts
-            if (
-                pts is not None
-                and abs(pts * tick - self.origin - self.time - self.lead) > tolerance
-            ):
-                ahead.extend(itertools.islice(events, _LOOKAHEAD - len(ahead)))
-                jump = self._lasting_jump([event, *ahead], tick)
+            last, seconds = event.frames[-1], event.seconds
+            due = self._due() + seconds - _seconds(last)
+            if last.pts is not None and abs(last.pts * tick - due) <= tolerance:
+                self.time, tolerance = self.time + seconds, _JITTER
+                yield event.frames
+                continue
+            ahead.extend(itertools.islice(events, _LOOKAHEAD - len(ahead)))
+            frames = event.frames + [f for run in ahead if isinstance(run, Run) for f in run.frames]
+            for index, frame in enumerate(event.frames):
+                jump = self._lasting_jump(frames[index : index + 1 + _LOOKAHEAD], tick)
                 if jump > tolerance and self._is_damage(jump, gapless):
                     yield self.fill(jump)
                 elif jump < -_RESTART:
@@ -100,18 +120,22 @@ class Timeline:
                 elif abs(jump) > _JITTER:
                     self.lead += jump
                     self.steps.append((self.time, self.lead))
-            tolerance = _JITTER
-            self.time += event.samples / event.sample_rate
-            yield event
+                self.time, tolerance = self.time + _seconds(frame), _JITTER
+                yield [frame]
 
-    def _lasting_jump(self, events: list[Any], tick: float) -> float:
+    def _due(self) -> float:
+        """The next frame's timestamp in seconds, if nothing happens."""
+        return self.origin + self.time + self.lead
+
+    def _lasting_jump(self, frames: list[Any], tick: float) -> float:
         """The seconds by which all these frames are late, or all early."""
-        jumps, due = [], self.origin + self.time + self.lead
-        for event in events:
-            if type(event) is not Loss:
-                if event.pts is not None:
-                    jumps.append(event.pts * tick - due)
-                due += event.samples / event.sample_rate
+        if frames[0].pts is None:
+            return 0.0
+        jumps, due = [], self._due()
+        for frame in frames:
+            if frame.pts is not None:
+                jumps.append(frame.pts * tick - due)
+            due += _seconds(frame)
         return max(min(jumps), 0.0) + min(max(jumps), 0.0)
 
     def _suspect(self) -> int:
@@ -121,3 +145,7 @@ class Timeline:
         least = self._byte_rate() / _THRIFT
         is_possible = (self.silence + jump) * least <= self._size
         return is_possible and (gapless or jump * least <= self._suspect())
+
+
+def _seconds(frame: Any) -> float:
+    return frame.samples / frame.sample_rate

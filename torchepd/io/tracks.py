@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Iterator
+from contextlib import suppress
+from operator import attrgetter
 from typing import Any
 
 import av
@@ -10,6 +12,7 @@ from torchepd.io import losses
 from torchepd.io.decoders import UndecodableError, check_track
 from torchepd.io.headers import mp3_counts_frames
 from torchepd.io.losses import Loss
+from torchepd.io.timeline import Run
 from torchepd.io.views import View
 
 # Containers that hold their own data. Playlists and scripts (hls, dash, concat, sdp) name other
@@ -30,6 +33,8 @@ _UNDECLARED = ("asf", "flv", "matroska", "mpeg", "mpegts", "nut", "ogg")  # a tr
 # Demuxers that pass over damage in silence, with the padding that an intact file may hold.
 _PADDING = {"asf": 0, "flv": 0, "matroska": 0, "mpeg": 4096, "nut": 0, "rm": 0}
 _RETRIES = 256
+RUN = 2**15  # samples in a run of frames: few calls, and still in the cache
+_samples = attrgetter("samples")
 
 
 class Track:
@@ -54,7 +59,7 @@ class Track:
         self.count = len(self._input.streams.audio)
         self.is_stamped, self.is_gapless = self.kind not in _UNSTAMPED, self.kind in _GAPLESS
         self.tick = float(self.stream.time_base or 0)
-        self.decoded_bytes = self.decoded_samples = 0
+        self.decoded_bytes, self.decoded_seconds = 0, 0.0
         self._view = view
         self._ends: dict[int, int] = {}
 
@@ -79,36 +84,45 @@ class Track:
         ends = [float(ticks * streams[index].time_base) for index, ticks in self._ends.items()]
         return self._stated_end and self._stated_end - max([end, *ends])
 
-    def events(self, resumes: bool = False) -> Iterator[Any]:
-        """Each decoded frame, and a `Loss` for whatever gave none. `resumes` as in `Section`."""
+    def events(self, resumes: bool = False) -> Iterator[Run | Loss]:
+        """The decoded frames, and a `Loss` for whatever gave none. `resumes` as in `Section`."""
         packets = self._packets()
         if resumes and self.kind == "ogg" and self.codec.name not in ("opus", "vorbis"):
             packets = _after_first_page(packets)
-        decode, is_opus = self.stream.decode, self.codec.name == "opus"
+        decode, is_opus = self.codec.decode, self.codec.name == "opus"
+        frames: list[Any] = []
+        enough, used = 2, 0
         for packet in packets:
+            if type(packet) is not Loss:
+                if not (size := packet.size):  # it would end the decoder
+                    continue
+                try:
+                    new = decode(packet)
+                except av.FFmpegError:
+                    new = None
+                if new is None or (is_opus and new and new[0].samples <= 480 and _is_blank(packet)):
+                    packet = Loss(size)
+                else:
+                    frames += new
+                    used += size
+                    if len(frames) < enough:
+                        continue
+            if frames:
+                yield (run := self._run(frames, used))
+                enough = min(RUN * len(frames) // max(run.samples, 1), 256)
+                frames, used = [], 0
             if type(packet) is Loss:
                 yield packet
-                continue
-            if not (size := packet.size):  # it would end the decoder
-                continue
-            try:
-                frames = decode(packet)
-            except av.FFmpegError:
-                yield Loss(size)
-                continue
-            for frame in frames:
-                # Zeros are valid Opus: 10 ms, whatever the packet was.
-                if (samples := frame.samples) <= 480 and is_opus and _is_blank(packet):
-                    yield Loss(size)
-                else:
-                    self.decoded_bytes += size
-                    self.decoded_samples += samples
-                    size = 0
-                    yield frame
-        try:
-            yield from decode(None)
-        except av.FFmpegError:
-            yield Loss(0)
+        with suppress(av.FFmpegError):
+            frames += decode(None)
+        if frames:
+            yield self._run(frames, used)
+
+    def _run(self, frames: list[Any], size: int) -> Run:
+        run = Run(frames, sum(map(_samples, frames)))
+        self.decoded_bytes += size
+        self.decoded_seconds += run.seconds
+        return run
 
     def close(self) -> None:
         """Release the demuxer."""
@@ -222,4 +236,5 @@ def _after_first_page(packets: Iterator[Any]) -> Iterator[Any]:
 
 
 def _is_blank(packet: Any) -> bool:
+    """Zeros are valid Opus: 10 ms of it, whatever the packet was."""
     return packet.size > 2 and not any(bytes(packet)[:8])
