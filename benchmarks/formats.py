@@ -6,8 +6,11 @@ The limit is PyAV's bare decoding, with the frames thrown away, plus `detect` on
 16 kHz mono samples in memory. Mixing, resampling and every check come on top of it.
 """
 
+import argparse
 import itertools
 import tempfile
+import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -17,7 +20,7 @@ import soundfile
 import torch
 
 import torchepd
-from benchmarks.timing import parser, race
+from benchmarks.timing import parser
 from torchepd.dsp.resample import resample
 from torchepd.io.audio import read_mono
 
@@ -55,12 +58,34 @@ def decode_only(path: Path) -> None:
             pass
 
 
+def compare(
+    path: Path, speech: np.ndarray, detect: Callable[..., object], args: argparse.Namespace
+) -> tuple[float, float]:
+    """Medians of the file's time over the limit, and in seconds.
+
+    Each round times both, so that a processor whose speed drifts slows them alike.
+    """
+    clock = time.process_time if args.cpu_time else time.perf_counter
+    rounds = []
+    for _ in range(1 + args.repeats):
+        start = clock()
+        decode_only(path)
+        detect(speech, 16000)
+        middle = clock()
+        detect(path)
+        taken = clock() - middle
+        rounds.append((taken / (middle - start), taken))
+    ratio, taken = np.median(rounds[1:], axis=0)
+    return ratio, taken
+
+
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--seconds", type=float, nargs="+", default=[5, 60], help="of each file")
     options.add_argument("--formats", nargs="+", choices=FORMATS, default=FORMATS)
     options.add_argument("--keep", type=Path, help="a folder that keeps the files for the next run")
     args = options.parse_args()
+    torch.set_num_threads(1)
     detect = partial(torchepd.detect, detector=torchepd.load().to(args.device))
     shapes = list(itertools.product(RATES, (1, 2)))
     titles = [f"{rate / 1000:g} kHz {('mono', 'stereo')[count - 1]}" for rate, count in shapes]
@@ -77,14 +102,8 @@ def main() -> None:
                     path = folder / f"{seconds:g}-{rate}-{channels}.{suffix}"
                     if not path.exists():
                         write(path, speech, rate, channels)
-                    entrants = {
-                        "decoder": partial(decode_only, path),
-                        "model": partial(detect, speech, 16000),
-                        "file": partial(detect, path),
-                    }
-                    best = race(entrants, args)
-                    ratio = best["file"] / (best["decoder"] + best["model"])
-                    cells.append(f"{ratio:.2f} ({seconds / best['file']:,.0f})")
+                    ratio, taken = compare(path, speech, detect, args)
+                    cells.append(f"{ratio:.2f} ({seconds / taken:,.0f})")
                 print(f"| {suffix} |", " | ".join(cells), "|", flush=True)
 
 

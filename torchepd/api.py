@@ -72,6 +72,8 @@ def detect(
     check_clock(clock)
     if track is not None and (isinstance(track, bool) or not isinstance(track, numbers.Integral)):
         raise ValueError(f"track must be an index from 0, not {track!r}")
+    if clock == "player" and hasattr(audio, "get_all_samples"):
+        raise ValueError('clock="player" needs the file itself: use Audio(decode=False)')
     audio, sample_rate = _unwrapped(audio, sample_rate)
     if isinstance(audio, Tensor | np.ndarray):
         if track:

@@ -47,7 +47,7 @@ def pieces_at(audio: AudioFile, rate: int, channel: int | str | None = None) -> 
 def mixed(piece: Tensor) -> Tensor:
     """Float32 `(channels, time)` to `(1, time)`."""
     if len(piece) == 2 and piece.device.type == "cpu":
-        return torch.from_numpy(samples.mixed([piece.numpy()]))
+        return torch.from_numpy(samples.mix_down(piece.numpy())[None])
     return mix_down(piece.contiguous()).unsqueeze(0)
 
 

@@ -67,6 +67,23 @@ def test_an_impulse_reaches_no_further_than_the_support(rate):
     assert resampler.kernel.numel() < 100_000
 
 
+@given(st.sampled_from([8000, 11025, 22050, 32000, 44100, 48000, 96000]), st.integers(0, 2000))
+def test_bands_give_what_the_table_does(rate, first):
+    resampler, audio = Resample(rate, 16000), noise(1 + first % 3, rate // 2)
+    assert resampler.band_step > 0
+    banded = resampler.block(audio[:, 7:], 7, first, 7000)
+    resampler.band_step = 0
+    torch.testing.assert_close(banded, resampler.block(audio[:, 7:], 7, first, 7000))
+
+
+def test_long_rows_in_a_script_and_with_a_gradient():
+    resampler, audio = Resample(44100, 16000), noise(1, 400_000).requires_grad_()
+    [gradient] = torch.autograd.grad(torch.jit.script(resampler)(audio)[0].square().sum(), audio)
+    resampler.band_step = 0
+    [expected] = torch.autograd.grad(resampler(audio)[0].square().sum(), audio)
+    torch.testing.assert_close(gradient, expected)
+
+
 def test_leading_axes_and_empty_input():
     audio = noise(2, 3, 441)
     torch.testing.assert_close(

@@ -4,6 +4,7 @@ import io
 from fractions import Fraction
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import av
 import numpy as np
@@ -82,6 +83,17 @@ def media(kind, *, video=False, start=0.0, gap=0.0, shift=0.0, tracks=1, default
         container.mux(
             sorted(packets, key=lambda p: np.inf if p.dts is None else p.dts * p.time_base)
         )
+    return file.getvalue()
+
+
+def piped(muxer, codec, **options):
+    """The sample as FFmpeg writes it where it cannot go back to fill in the header."""
+    file = io.BytesIO()
+    with av.open(SimpleNamespace(write=file.write), "w", muxer, options=options) as container:
+        stream = container.add_stream(codec, rate=16000, layout="mono")
+        frame = av.AudioFrame.from_ndarray(sample()[None], format="flt", layout="mono")
+        frame.rate, frame.pts = 16000, 0
+        container.mux([*stream.encode(frame), *stream.encode(None)])
     return file.getvalue()
 
 

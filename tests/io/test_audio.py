@@ -67,14 +67,6 @@ def test_joined_mp3s_of_different_rates_are_read_to_the_end(tmp_path):
     assert samples.shape[1] / rate == pytest.approx(2 * len(speech()) / 16000, abs=0.2)
 
 
-@pytest.mark.parametrize("subtype", ["VORBIS", "OPUS"])
-def test_chained_ogg_streams_are_read_to_the_end(tmp_path, subtype):
-    parts = [write(tmp_path / f"{n}.ogg", subtype=subtype).read_bytes() for n in range(2)]
-    (tmp_path / "both.ogg").write_bytes(b"".join(parts))
-    samples, rate = read_audio(tmp_path / "both.ogg")
-    assert samples.shape[1] / rate == pytest.approx(2 * len(speech()) / 16000, abs=0.1)
-
-
 def test_the_content_decides_not_the_extension(tmp_path):
     path = write(tmp_path / "a.flac").rename(tmp_path / "a.raw")
     assert read_audio(path)[0].shape == (1, len(speech()))

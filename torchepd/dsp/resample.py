@@ -89,9 +89,10 @@ class Resample(nn.Module):
             return self._filter(rows, offset, first, count)
         if count == 0 or rows.shape[0] == 0:
             return rows.new_zeros(rows.shape[0], count)
+        is_banded = self.band_step > 0 and count >= 1024 and on_host(rows)  # fewer: not worth it
         # Tiles bound the memory that the overlapping windows take, and on a CPU stay in its cache.
         floats = 1 << (18 if rows.device.type == "cpu" else 26)
-        each = self.kernel.shape[0] // (self.up if self.tabled else 1) + 1
+        each = 2 if is_banded else self.kernel.shape[0] // (self.up if self.tabled else 1) + 1
         step = max(floats // (each * rows.shape[0]), 1024)
         if self.tabled:
             step = (step + self.up - 1) // self.up * self.up
@@ -103,7 +104,7 @@ class Resample(nn.Module):
             part = rows[:, start - offset : max(stop - offset, 0)]
             if part.shape[1] == 0:
                 parts.append(rows.new_zeros(rows.shape[0], size))
-            elif self.band_step > 0 and size >= 1024 and on_host(rows):  # else not worth its steps
+            elif is_banded:
                 parts.append(self._by_bands(rows, offset, at, size))
             else:
                 parts.append(self._filter(part, start, at, size))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -14,12 +15,11 @@ from torchepd.io.decoders import (
     UndecodableError,
     check_track,
 )
-from torchepd.io.headers import wav_length
-from torchepd.io.samples import Part, grouped, joined, mix_down, mixed
+from torchepd.io.headers import completed, wav_length
+from torchepd.io.samples import HIGHEST_RATE, LOWEST_RATE, Part, grouped, joined, mix_down, mixed
 from torchepd.io.sources import AudioSource, name_of, opened
 from torchepd.io.views import View
 
-LOWEST_RATE, HIGHEST_RATE = 1_000, 1_536_000
 _PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"[playlist]", b"v=0")
 _STRAY_BYTES = 4096  # more than this after a WAV's audio is more audio
 
@@ -115,27 +115,32 @@ class AudioFile:
 
     def pieces(self, dtype: str = "float32") -> Iterator[np.ndarray]:
         """Contiguous `(channels, time)` arrays, of `piece_length` but for the last."""
-        return self._pieces(lambda parts: joined(parts, dtype), dtype, self.rate)
+        return self._pieces(partial(joined, dtype=dtype), dtype, self.rate)
 
     def rows(self, channel: int | str | None = None) -> Iterator[np.ndarray]:
         """Float `pieces` at `decoder.decoded_rate`: mixed (None), one channel, or all (a name)."""
         if isinstance(channel, int) and not 0 <= channel < self.channels:
             raise ValueError(f"has no channel {channel}: it has {self.channels}, counted from 0")
         kept = slice(channel, channel + 1) if isinstance(channel, int) else slice(None)
-        join = mixed if channel is None else lambda parts: joined(part[kept] for part in parts)
+
+        def join(parts: Iterator[Part], size: int) -> np.ndarray:
+            if channel is None:
+                return mixed(parts, size, self.channels)
+            return joined((part[kept] for part in parts), size)
+
         return self._pieces(join, "float32", self.decoder.decoded_rate)
 
     def _pieces(
-        self, join: Callable[[Iterator[Part]], np.ndarray], dtype: str, rate: int
+        self, join: Callable[[Iterator[Part], int], np.ndarray], dtype: str, rate: int
     ) -> Iterator[np.ndarray]:
-        count = 0
+        count, size = 0, piece_length(self.channels)
         with self._naming("damaged, or in an unsupported codec"):
-            for parts in grouped(self._parts(dtype, rate), piece_length(self.channels)):
-                piece = join(parts)
+            for parts in grouped(self._parts(dtype, rate), size):
+                piece = join(parts, size)
                 count += piece.shape[1]
                 self.frames = round(count * self.rate / rate)
                 yield piece
-        if self.frames == 0 and not isinstance(self.decoder, Libsndfile):
+        if self.frames == 0 and self.decoder.container in ("", "MP3"):
             raise ValueError(f"{self.path}: holds no audio that can be decoded")
         self._compare_lengths(self.decoder.frames, self.frames, "samples")
         self.warning = _sentence(*self.decoder.warnings, self.warning)
@@ -174,10 +179,11 @@ class AudioFile:
         if head.startswith((b"ID3", b"OggS")) or head[:2] >= b"\xff\xe0":
             return self._ffmpeg()
         try:
-            decoder = Libsndfile(self._view)
+            decoder = Libsndfile(completed(self._view))
         except UndecodableError as error:
             return self._ffmpeg(cause=str(error))
-        if decoder.subtype.startswith("MPEG") or (decoder.is_empty and self._view.size > 8192):
+        is_unfinished = decoder.is_empty and decoder.container in ("CAF", "W64")
+        if decoder.subtype.startswith("MPEG") or (is_unfinished and self._view.size > 8192):
             decoder.close()
             return self._ffmpeg()
         return decoder

@@ -7,13 +7,12 @@ from typing import Any, Protocol
 
 import soundfile
 
-from torchepd.io.samples import Part
+from torchepd.io.samples import PART, Part
 from torchepd.io.views import View
 
 _HEADERLESS = {".vox": "VOX_ADPCM", ".gsm": "GSM610"}
 # libsndfile takes ten times as long as NumPy to turn these into floats.
 _INTEGERS = {"PCM_16": "int16", "PCM_24": "int32", "PCM_32": "int32"}
-_BATCH = 2**16  # samples
 
 
 class UndecodableError(ValueError):
@@ -93,7 +92,7 @@ class Libsndfile:
         self.warnings: list[str] = []
 
     def read(self, dtype: str, rate: int) -> Iterator[Part]:
-        left, size = self._sound.frames, max(_BATCH // self.channels, 1)
+        left, size = self._sound.frames, max(PART // self.channels, 1)
         dtype = _INTEGERS.get(self.subtype, dtype)
         try:
             while left > 0 and len(part := self._sound.read(min(size, left), dtype, True)):
@@ -107,7 +106,7 @@ class Libsndfile:
 
 
 def _handle(view: View) -> Any:
-    if type(view.file) is io.FileIO:
+    if view.is_whole and type(view.file) is io.FileIO:
         view.file.seek(0)
         return os.dup(view.file.fileno())
     view.seek(0)

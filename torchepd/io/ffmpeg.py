@@ -14,9 +14,9 @@ from torchepd.io import fragments, ogg
 from torchepd.io.clock import NOTICEABLE
 from torchepd.io.decoders import UndecodableError
 from torchepd.io.losses import Loss
-from torchepd.io.samples import Part, conformed
+from torchepd.io.samples import HIGHEST_RATE, LOWEST_RATE, PART, Part, conformed
 from torchepd.io.timeline import Placed, Timeline
-from torchepd.io.tracks import RUN, Track
+from torchepd.io.tracks import Track
 from torchepd.io.views import Section, View
 
 _DEPTHS = {"u8": "PCM_U8", "s16": "PCM_16", "s32": "PCM_32", "s64": "DOUBLE", "dbl": "DOUBLE"}
@@ -55,7 +55,10 @@ class FFmpeg:
         self.warnings: list[str] = []
 
     def read(self, dtype: str, rate: int) -> Iterator[Part]:
-        yield from conformed(self._batched(self._placed()), rate, self.channels)
+        parts = conformed(self._batched(self._placed()), rate, self.channels)
+        if self.subtype == "VORBIS" and len(self._sections) == 1:
+            parts = _unpadded(parts, self._track.stream.duration or 0)
+        yield from parts
         timeline = self._timeline
         if timeline.damaged_from is not None:
             if timeline.time <= timeline.silence:
@@ -139,8 +142,8 @@ class FFmpeg:
             if isinstance(event, float):
                 yield from self._drained(queue)
                 count = round(event * rate)
-                for start in range(0, count, RUN):
-                    yield np.zeros((self.channels, min(RUN, count - start)), np.float32), rate
+                for start in range(0, count, PART):
+                    yield np.zeros((self.channels, min(PART, count - start)), np.float32), rate
                 continue
             for frame in event:
                 if queue is not None:
@@ -151,8 +154,10 @@ class FFmpeg:
                         yield from self._drained(queue)
                 # Given a time base, the queue would insist on timestamps without gaps.
                 queue, rate, frame.time_base = av.AudioFifo(), frame.sample_rate, Fraction(0)
+                if not LOWEST_RATE <= rate <= HIGHEST_RATE:
+                    raise UndecodableError(f"its rate changes to {rate} Hz")
                 queue.write(frame)
-            if queue is not None and 2 * queue.samples >= RUN:
+            if queue is not None and 2 * queue.samples >= PART:
                 yield from self._drained(queue)
         yield from self._drained(queue)
 
@@ -182,6 +187,14 @@ def _sections(view: View) -> Iterator[Section]:
     if head.endswith(b"ftyp"):
         return fragments.sections(view)
     return iter([Section([range(view.size)])])
+
+
+def _unpadded(parts: Iterator[Part], frames: int) -> Iterator[Part]:
+    """FFmpeg leaves the padding on the last block of Vorbis that fills only one page."""
+    for part in parts:
+        count = len(part[0])
+        yield [row[:frames] for row in part] if 0 < frames < count < frames + 4096 else part
+        frames -= count
 
 
 def _original_rate(opus_header: bytes) -> int:

@@ -1,7 +1,7 @@
 """What headers and tags declare, where the decoders do not say or are too trusting."""
 
 import struct
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from torchepd.io.views import View
 
@@ -41,11 +41,28 @@ def wav_length(view: View) -> WavLength | None:
             if declared >= 2**63 - 1:
                 return WavLength(None, held)
             end = start + declared + declared % 2
-            if end < view.size and (end < whole + 8 <= view.size or _is_metadata(view, end)):
+            if end < view.size and (
+                end < whole + 8 <= view.size
+                or _is_metadata(view, end, "big" if order == ">" else "little")
+            ):
                 return WavLength(declared, declared)
             return WavLength(declared or None, held)
         start += size + size % 2
     return None
+
+
+def completed(view: View) -> View:
+    """An AIFF or AU file whose length was left at 0, with it filled in. Any other as it is."""
+    head = view.at(0, 12)
+    if head.startswith((b".snd", b"dns.")) and head[8:] == bytes(4):
+        return view.of([range(8), _UNKNOWN.to_bytes(4), range(12, view.size)])
+    if head.startswith(b"FORM") and head[8:11] == b"AIF":
+        start = view.at(0, 4096).find(b"SSND") + 8
+        is_empty = start >= 8 and int.from_bytes(view.at(start - 4, 4)) <= 8
+        if is_empty and view.size > start + 8 and not _is_metadata(view, start + 8, "big"):
+            whole, held = (min(view.size - at, _UNKNOWN).to_bytes(4) for at in (8, start))
+            return view.of([b"FORM" + whole, range(8, start - 4), held, range(start, view.size)])
+    return view
 
 
 def after_tags(view: View, position: int) -> int:
@@ -69,7 +86,7 @@ def mp3_counts_frames(view: View) -> bool:
     return any(mark in frame for mark in (b"Xing", b"Info", b"VBRI"))
 
 
-def _is_metadata(view: View, position: int) -> bool:
+def _is_metadata(view: View, position: int, order: Literal["big", "little"]) -> bool:
     head = view.at(position, 8)
-    fits = position + int.from_bytes(head[4:], "little") <= view.size
+    fits = position + int.from_bytes(head[4:], order) <= view.size
     return (head[:4].rstrip().isalnum() and fits) or after_tags(view, position) > position

@@ -28,15 +28,16 @@ def glued_junk(packets: Iterator[Any], view: View, codec: str) -> Iterator[Any]:
     if (first_bytes := _FIRST_BYTES.get(codec.removesuffix("float"))) is None:
         yield from packets
         return
-    tags_end = 0
+    tags_end = largest = 0
     for packet in packets:
-        if type(packet) is Loss or (not tags_end and bytes(packet)[:1] in first_bytes):
+        # Smaller junk fails to decode, or is too short to matter.
+        if type(packet) is Loss or (packet.size <= largest and not tags_end):
             yield packet
             continue
         start = packet.pos or tags_end
         head = bytes(packet)[:_FRAMING].lstrip(b"\0")  # decoders skip a little padding
         if start >= tags_end and head and head[0] in first_bytes:
-            tags_end = 0
+            tags_end, largest = 0, max(largest, packet.size)
             yield packet
             continue
         if start >= tags_end and (after := after_tags(view, start)) > start:

@@ -10,6 +10,8 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 Part = np.ndarray | Sequence[np.ndarray]  # `(channels, time)`, of any sample type
+LOWEST_RATE, HIGHEST_RATE = 1_000, 1_536_000
+PART = 2**16  # frames in one, roughly
 
 
 def grouped(parts: Iterable[Part], size: int) -> Iterator[Iterator[Part]]:
@@ -29,31 +31,24 @@ def grouped(parts: Iterable[Part], size: int) -> Iterator[Iterator[Part]]:
         yield (part for _, part in group)
 
 
-def joined(parts: Iterable[Part], dtype: str = "float32") -> np.ndarray:
-    """One contiguous array of "float32", "float64" or "int32", with full scale kept."""
-    held = list(parts)
-    whole = np.empty((len(held[0]), sum(len(part[0]) for part in held)), dtype)
-    start = 0
-    for part in held:
-        for row, target in zip(part, whole[:, start : start + len(part[0])], strict=True):
-            _convert(row, target)
-        start += len(part[0])
-    return whole
+def joined(parts: Iterable[Part], size: int, dtype: str = "float32") -> np.ndarray:
+    """At most `size` frames as one array of "float32", "float64" or "int32", full scale kept."""
+    whole, count = None, 0
+    for part in parts:
+        whole = np.empty((len(part), size), dtype) if whole is None else whole
+        for row, target in zip(part, whole, strict=True):
+            _convert(row, target[count : count + len(row)])
+        count += len(part[0])
+    return np.empty((1, 0), dtype) if whole is None else _first(whole, count)
 
 
-def mixed(parts: Iterable[Part]) -> np.ndarray:
-    """`dsp.channels.mix_down` of the parts joined, float32 `(1, time)`."""
-    parts = iter(parts)
-    held = [next(parts)]
-    if len(held[0]) == 2:
-        pair = _Pair(held[0])
-        for part in parts:
-            pair.add(part)
-        if (mix := pair.mix()) is not None:
-            return mix
-        held = list(pair.parts)
-    whole = joined([*held, *parts])
-    if len(whole) == 1:
+def mixed(parts: Iterable[Part], size: int, channels: int) -> np.ndarray:
+    """At most `size` frames as float32 `(1, time)`, by the rule of `dsp.channels.mix_down`."""
+    if channels == 2:
+        with np.errstate(all="ignore"):  # the detector names NaN and infinity
+            return _mixed_pair(parts, size)
+    whole = joined(parts, size)
+    if channels == 1:
         return whole
     import torch
 
@@ -62,64 +57,78 @@ def mixed(parts: Iterable[Part]) -> np.ndarray:
     return mix_down(torch.from_numpy(whole)).numpy()[None]
 
 
-def mix_down(channels: np.ndarray) -> np.ndarray:
-    """`(channels, time)` to `(time,)`, safe for a dead or an opposite-phase channel."""
-    return channels[0] if len(channels) == 1 else mixed([channels])[0]
+def mix_down(channels: Part) -> np.ndarray:
+    """`(channels, time)` to float32 `(time,)`, safe for a dead or an opposite-phase channel."""
+    count = len(channels[0])
+    parts = ([row[at : at + PART] for row in channels] for at in range(0, max(count, 1), PART))
+    return mixed(parts, count, len(channels))[0]
 
 
 def conformed(parts: Iterable[tuple[Part, int]], rate: int, channels: int) -> Iterator[Part]:
     """Parts that come with their own rates, at `rate` and with `channels`."""
     for own_rate, run in itertools.groupby(parts, lambda pair: pair[1]):
-        alike = (p if len(p) == channels else [mixed([p])[0]] * channels for p, _ in run)
+        alike = (p if len(p) == channels else [mix_down(p)] * channels for p, _ in run)
         if own_rate == rate:
             yield from alike
             continue
         import soxr
 
         stream = soxr.ResampleStream(own_rate, rate, channels)
+        step = max(PART * own_rate // rate, 1)
         for part in alike:
-            yield stream.resample_chunk(joined([part]).T).T
+            rows = joined([part], len(part[0]))
+            for start in range(0, rows.shape[1], step):
+                yield stream.resample_chunk(np.ascontiguousarray(rows.T[start : start + step])).T
         yield stream.resample_chunk(np.zeros((0, channels), np.float32), last=True).T
 
 
-class _Pair:
-    """Stereo, whose phase is measured part by part, while each is still in the cache."""
-
-    def __init__(self, first: Part) -> None:
-        self.parts: list[Part] = []
-        self._count = 0
-        self._left = self._right = self._product = 0.0
-        self.add(first)
-
-    def add(self, part: Part) -> None:
+def _mixed_pair(parts: Iterable[Part], size: int) -> np.ndarray:
+    """A part that is plainly in phase is added for good. The rest wait for the verdict on all."""
+    mix, totals, count = np.empty((1, size), np.float32), np.zeros(6), 0
+    doubtful = []
+    for part in parts:
         is_ready = all(row.dtype == np.float32 and row.flags.c_contiguous for row in part)
-        left, right = part = part if is_ready else joined([part])
-        self.parts.append(part)
-        self._count += len(left)
-        # Unlike `dot`, `einsum` starts no threads.
-        self._left += float(np.einsum("i->", left))
-        self._right += float(np.einsum("i->", right))
-        self._product += float(np.einsum("i,i->", left, right))
+        left, right = part if is_ready else joined([part], len(part[0]))
+        target = np.add(left, right, out=mix[0, count : count + len(left)])
+        target *= 0.5
+        moments = _moments(left, right)
+        first, second, shared = _centred(moments)
+        if 100 * first < moments[3] or 100 * second < moments[4]:  # offsets drown float32
+            moments = _moments(left.astype(np.float64), right.astype(np.float64))
+            first, second, shared = _centred(moments)
+        if not (shared > 0 and 4 * shared * shared > first * second):
+            doubtful.append((left, right, target))
+        totals += moments
+        count += len(left)
+    first, second, shared = _centred(totals.tolist())
+    if shared < 0:
+        for left, right, target in doubtful:
+            np.subtract(left, right, out=target)
+            target *= 0.5 if first >= second else -0.5
+    return _first(mix, count)
 
-    def mix(self) -> np.ndarray | None:
-        """None where the channels' offsets are so large that they leave the phase in doubt."""
-        offsets = self._left * self._right / max(self._count, 1)
-        agreement = self._product - offsets
-        if not abs(agreement) >= 0.01 * abs(offsets):
-            return None
-        half = 0.5 if agreement >= 0 or self._energy(0) >= self._energy(1) else -0.5
-        combine = np.add if agreement >= 0 else np.subtract
-        mix, start = np.empty((1, self._count), np.float32), 0
-        with np.errstate(all="ignore"):  # the detector names NaN and infinity
-            for left, right in self.parts:
-                target = combine(left, right, out=mix[0, start : start + len(left)])
-                target *= half
-                start += len(left)
-        return mix
 
-    def _energy(self, row: int) -> float:
-        squares = sum(float(np.einsum("i,i->", part[row], part[row])) for part in self.parts)
-        return squares - (self._left, self._right)[row] ** 2 / self._count
+def _moments(left: np.ndarray, right: np.ndarray) -> list[float]:
+    """The count, both sums, both sums of squares, and the sum of products."""
+    sums = [np.einsum("i->", left), np.einsum("i->", right)]  # faster than `sum`
+    return [len(left), *map(float, [*sums, left.dot(left), right.dot(right), left.dot(right)])]
+
+
+def _centred(moments: list[float]) -> tuple[float, float, float]:
+    """The last three `_moments`, about the means."""
+    count, left, right, first, second, shared = moments
+    share = 1 / max(count, 1)
+    return (
+        first - left * left * share,
+        second - right * right * share,
+        shared - left * right * share,
+    )
+
+
+def _first(buffer: np.ndarray, count: int) -> np.ndarray:
+    """The filled part, contiguous, and not keeping much more than itself alive."""
+    filled = buffer[:, :count]
+    return filled.copy() if 2 * count < buffer.shape[1] else np.ascontiguousarray(filled)
 
 
 def _convert(row: np.ndarray, target: np.ndarray) -> None:

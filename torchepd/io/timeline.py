@@ -109,9 +109,12 @@ class Timeline:
                 continue
             ahead.extend(itertools.islice(events, _LOOKAHEAD - len(ahead)))
             frames = event.frames + [f for run in ahead if isinstance(run, Run) for f in run.frames]
+            # ASF's packets tell their position late, so the loss may follow its jump.
+            losses = (loss.size for loss in ahead if isinstance(loss, Loss))
+            coming = self._size if gapless else max(losses, default=0)
             for index, frame in enumerate(event.frames):
                 jump = self._lasting_jump(frames[index : index + 1 + _LOOKAHEAD], tick)
-                if jump > tolerance and self._is_damage(jump, gapless):
+                if jump > tolerance and self._is_damage(jump, coming):
                     yield self.fill(jump)
                 elif jump < -_RESTART:
                     self.origin += jump
@@ -141,10 +144,10 @@ class Timeline:
     def _suspect(self) -> int:
         return self._lost if self.time - self._lost_at <= _SUSPICION else 0
 
-    def _is_damage(self, jump: float, gapless: bool) -> bool:
+    def _is_damage(self, jump: float, also_lost: int) -> bool:
         least = self._byte_rate() / _THRIFT
         is_possible = (self.silence + jump) * least <= self._size
-        return is_possible and (gapless or jump * least <= self._suspect())
+        return is_possible and jump * least <= self._suspect() + also_lost
 
 
 def _seconds(frame: Any) -> float:

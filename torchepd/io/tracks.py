@@ -12,6 +12,7 @@ from torchepd.io import losses
 from torchepd.io.decoders import UndecodableError, check_track
 from torchepd.io.headers import mp3_counts_frames
 from torchepd.io.losses import Loss
+from torchepd.io.samples import PART
 from torchepd.io.timeline import Run
 from torchepd.io.views import View
 
@@ -33,7 +34,6 @@ _UNDECLARED = ("asf", "flv", "matroska", "mpeg", "mpegts", "nut", "ogg")  # a tr
 # Demuxers that pass over damage in silence, with the padding that an intact file may hold.
 _PADDING = {"asf": 0, "flv": 0, "matroska": 0, "mpeg": 4096, "nut": 0, "rm": 0}
 _RETRIES = 256
-RUN = 2**15  # samples in a run of frames: few calls, and still in the cache
 _samples = attrgetter("samples")
 
 
@@ -66,6 +66,8 @@ class Track:
     @property
     def origin(self) -> float:
         """The timestamp, in seconds, at which a player shows 0."""
+        if self.kind == "flac" and self._input.start_time and self.stream.duration:
+            return 0.0
         if self.kind in ("matroska", "mov") and len(self._input.streams) == self.count:
             return 0.0
         return (self._input.start_time or 0) / av.time_base
@@ -109,7 +111,7 @@ class Track:
                         continue
             if frames:
                 yield (run := self._run(frames, used))
-                enough = min(RUN * len(frames) // max(run.samples, 1), 256)
+                enough = min(PART * len(frames) // max(run.samples, 1), 256)
                 frames, used = [], 0
             if type(packet) is Loss:
                 yield packet

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import IO, NamedTuple, Self
 
 Part = range | bytes  # positions in the file, or bytes of our own
-_CHUNK = 2**18
+_HEAD, _CHUNK = 4096, 2**18
 
 
 class Section(NamedTuple):
@@ -31,6 +31,7 @@ class View:
 
     def __init__(self, file: IO[bytes], name: str, parts: Sequence[Part] | None = None) -> None:
         self.file, self.name = file, name
+        self.is_whole = parts is None
         if parts is None:
             file.seek(0, os.SEEK_END)
             parts = [range(file.tell())]
@@ -38,6 +39,7 @@ class View:
         self._parts = parts
         self._position = 0
         self._errors: list[BaseException] = []
+        self._head = b""
 
     def of(self, parts: Sequence[Part]) -> Self:
         """Another view of the same file."""
@@ -47,12 +49,10 @@ class View:
 
     def at(self, start: int, count: int) -> bytes:
         """`count` bytes from `start`; fewer only at the end."""
-        found = []
-        for part in self._parts:
-            wanted = part[start : start + count]
-            found.append(wanted if isinstance(wanted, bytes) else self._fetch(wanted))
-            start, count = max(start - len(part), 0), count - len(wanted)
-        return b"".join(found)
+        if start + count <= _HEAD:  # headers are read a few bytes at a time, and more than once
+            self._head = self._head or self._joined(0, _HEAD)
+            return self._head[start : start + count]
+        return self._joined(start, count)
 
     def find(self, pattern: bytes, start: int) -> int:
         """Where `pattern` next begins, or else `size`."""
@@ -86,6 +86,14 @@ class View:
         """Raise what a decoder's reading met with, in this view or a related one."""
         if self._errors:
             raise self._errors[0]
+
+    def _joined(self, start: int, count: int) -> bytes:
+        found = []
+        for part in self._parts:
+            wanted = part[start : start + count]
+            found.append(wanted if isinstance(wanted, bytes) else self._fetch(wanted))
+            start, count = max(start - len(part), 0), count - len(wanted)
+        return b"".join(found)
 
     def _fetch(self, positions: range) -> bytes:
         data = b""
