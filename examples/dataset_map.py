@@ -1,6 +1,6 @@
 """Add a column of speech segments to Parquet files, with Hugging Face's `datasets`.
 
-    python examples/dataset_map.py clips.parquet with_speech.parquet
+python examples/dataset_map.py clips.parquet with_speech.parquet
 """
 
 import sys

@@ -50,7 +50,11 @@ def test_a_file_gives_the_same_in_every_form(tmp_path, kind):
         archive.writestr("a", data)
     (just_written := io.BytesIO()).write(data)
     expected = detect(path)
-    with path.open("rb") as file, path.open("rb", 0) as raw, zipfile.ZipFile(archive.filename) as zip:
+    with (
+        path.open("rb") as file,
+        path.open("rb", 0) as raw,
+        zipfile.ZipFile(archive.filename) as zip,
+    ):
         files = [file, raw, just_written, zip.open("a"), gzip.open(io.BytesIO(gzip.compress(data)))]
         values = [{"bytes": data, "path": "a.wav"}, {"bytes": None, "path": str(path)}]
         for form in [data, bytearray(data), memoryview(data), Pipe(data), *files, *values]:

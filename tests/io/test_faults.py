@@ -123,7 +123,9 @@ def test_tags_between_joined_files_are_no_damage(kind):
 
 def test_a_wild_timestamp_after_damage_makes_no_endless_silence():
     samples, audio = read(damaged(media("mkv", gap=1e6), at=0.36))
-    assert len(samples) < 10 * audio.rate and audio.clock.time(7) > 1e6 and audio.warning_on("samples")
+    assert (
+        len(samples) < 10 * audio.rate and audio.clock.time(7) > 1e6 and audio.warning_on("samples")
+    )
 
 
 @settings(max_examples=150)
