@@ -54,8 +54,9 @@ def test_a_file_gives_the_same_in_every_form(tmp_path, kind):
         path.open("rb") as file,
         path.open("rb", 0) as raw,
         zipfile.ZipFile(archive.filename) as zip,
+        gzip.open(io.BytesIO(gzip.compress(data))) as unzipped,
     ):
-        files = [file, raw, just_written, zip.open("a"), gzip.open(io.BytesIO(gzip.compress(data)))]
+        files = [file, raw, just_written, zip.open("a"), unzipped]
         values = [{"bytes": data, "path": "a.wav"}, {"bytes": None, "path": str(path)}]
         for form in [data, bytearray(data), memoryview(data), Pipe(data), *files, *values]:
             assert detect(form) == expected != []
@@ -91,7 +92,8 @@ def test_decoded_values_of_datasets():
     ]:
         assert detect({"array": array, "sampling_rate": rate, "path": "gone.wav"}) == expected
     decoded = SimpleNamespace(data=torch.tensor(np.stack([voice, -voice])), sample_rate=16000)
-    assert detect(decoder := SimpleNamespace(get_all_samples=lambda: decoded)) == expected
+    decoder = SimpleNamespace(get_all_samples=lambda: decoded)
+    assert detect(decoder) == expected
     with pytest.raises(ValueError, match="decode=False"):
         detect(decoder, clock="player")
 

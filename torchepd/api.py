@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchepd import blocks
 from torchepd.checkpoints import load
+from torchepd.configure import with_floor_and_chunks
 from torchepd.detectors import DEFAULT, METHODS
 from torchepd.detectors.base import Detector, to_float
 from torchepd.io.audio import AudioFile, check_rate, piece_length
@@ -41,6 +42,9 @@ def detect(
     min_silence: float | None = None,
     pad: float | None = None,
     max_speech: float | None = None,
+    min_level: float | None = None,
+    max_chunk: float | None = None,
+    min_chunk: float | None = None,
     clock: str = "samples",
     track: int | None = None,
 ) -> list[Segment]:
@@ -56,6 +60,9 @@ def detect(
         min_silence: seconds; shorter pauses are bridged.
         pad: seconds added at both ends of each segment.
         max_speech: seconds; longer segments are cut where they are least speech-like.
+        min_level: dBFS, such as -40; quieter speech, such as echo, is left out.
+        max_chunk: seconds; segments are grouped into chunks up to this long, cut at good pauses.
+        min_chunk: seconds; the least length of a chunk, where the recording allows it.
         clock: "samples" counts the decoded samples; "player" follows the file's timestamps.
         track: which of a file's audio tracks, from 0; by default the one that a player plays.
 
@@ -65,6 +72,7 @@ def detect(
     if not isinstance(detector, Detector):
         is_name = isinstance(detector, str) and detector in METHODS
         detector = _shipped(str(detector)) if is_name else load(detector)
+    detector = with_floor_and_chunks(detector, min_level, max_chunk, min_chunk)
     given = {"min_speech": min_speech, "min_silence": min_silence, "pad": pad}
     given |= {"max_speech": max_speech}
     options = {k: getattr(detector, k) if v is None else v for k, v in given.items()}

@@ -116,15 +116,15 @@ def test_a_missing_ogg_page(page):
 @pytest.mark.parametrize("kind", ["mp3", "aac"])
 def test_tags_between_joined_files_are_no_damage(kind):
     picture = np.random.default_rng(0).bytes(3 << 14)
-    tags = b"TAG" + bytes(125) + b"ID3\3\0\0\0\3\0\0" + picture
-    _, audio = read(media(kind) + tags + media(kind) + tags[:128])
+    old, new = b"TAG" + bytes(125), b"ID3\3\0\0\0\3\0\0" + picture
+    _, audio = read(media(kind) + old * (kind == "mp3") + new + media(kind) + old)
     assert audio.frames / audio.rate == pytest.approx(2 * LENGTH, abs=0.3) and audio.warning == ""
 
 
 def test_a_wild_timestamp_after_damage_makes_no_endless_silence():
-    samples, audio = read(damaged(media("mkv", gap=1e6), at=0.36))
+    samples, audio = read(damaged(media("mp4", gap=1e5), at=0.33))
     assert (
-        len(samples) < 10 * audio.rate and audio.clock.time(7) > 1e6 and audio.warning_on("samples")
+        len(samples) < 10 * audio.rate and audio.clock.time(7) > 1e5 and audio.warning_on("samples")
     )
 
 
@@ -155,7 +155,7 @@ def test_each_link_of_an_ogg_chain_is_decoded_on_its_own(second):
     samples, audio = read(first + second() + first + first)  # the last two share a serial number
     assert audio.warning_on("samples") == "" and abs(len(samples) - 4 * len(sample())) < 16
     for link in np.resize(samples, (4, len(sample()))):
-        assert np.corrcoef(link, sample())[0, 1] > 0.9
+        assert [delay(link, 16000, at, at + 1) for at in (1, 6)] == pytest.approx([0, 0], abs=2e-3)
 
 
 def test_a_link_without_its_header_counts_as_silence():

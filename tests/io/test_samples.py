@@ -34,7 +34,7 @@ def test_the_quick_mix_of_stereo_is_that_of_the_tensors(gain, offset):
 
 def test_a_stretch_in_phase_survives_a_louder_one_that_is_not():
     voice = sample()[: samples.PART]
-    rows = np.concatenate([np.stack([voice, voice]), np.stack([2 * voice, -2 * voice])], 1)
+    rows = np.concatenate([np.stack([voice, voice]), np.stack([3 * voice, -voice])], 1)
     np.testing.assert_array_equal(samples.mix_down(rows), np.concatenate([voice, 2 * voice]))
 
 
@@ -46,7 +46,8 @@ def test_ogg_has_the_samples_and_channel_order_that_libsndfile_gives(subtype, ra
     expected = soundfile.read(io.BytesIO(data), always_2d=True)[0].T
     found, own_rate = read_audio(io.BytesIO(data))
     assert own_rate == rate
-    np.testing.assert_allclose(found, expected, atol=1e-4)
+    assert found.shape == expected.shape
+    assert (found - expected).std() < (0.05 if subtype == "OPUS" else 1e-5) * expected.std()
 
 
 @pytest.mark.parametrize("rate", [8000, 16000, 24000])

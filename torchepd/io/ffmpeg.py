@@ -50,6 +50,7 @@ class FFmpeg:
         if self.subtype == "OPUS" and (is_whole or self._sections[1].lost):
             self.rate = _original_rate(codec.extradata)
         self.frames = round(self._track.declared_seconds * self.rate) if is_whole else 0
+        self._earlier_byte_rate = max(codec.bit_rate or 0, 32_000) / 8
         self._timeline = Timeline(view.size, self._byte_rate)
         self.steps = self._timeline.steps
         self.warnings: list[str] = []
@@ -103,6 +104,7 @@ class FFmpeg:
             track = self._open(section)
         except UndecodableError:
             return False
+        self._earlier_byte_rate = self._byte_rate()
         self._track.close()
         self._track = track
         return True
@@ -110,10 +112,7 @@ class FFmpeg:
     def _settle_length(self) -> None:
         """Make `frames` what the file should have given, now that its gaps are known."""
         timeline, track = self._timeline, self._track
-        if self.frames and timeline.steps:
-            first, lead = timeline.steps[0]
-            gaps = timeline.lead - (0.0 if first else lead)
-            self.frames = max(self.frames - round(gaps * self.rate), 0)
+        self.frames -= round(max(timeline.lead, 0.0) * self.rate)
         unread = track.seconds_unread(timeline.origin + timeline.time + timeline.lead)
         if unread > _CUT_SHORT:
             self.warnings.append(f"seems damaged or cut short: its last {unread:.2f} s are missing")
@@ -121,10 +120,11 @@ class FFmpeg:
             self.frames = 0
 
     def _byte_rate(self) -> float:
+        """Bytes a second, in the latest section that gave any audio."""
         track = self._track
         if track.decoded_bytes and track.decoded_seconds:
             return track.decoded_bytes / track.decoded_seconds
-        return max(track.codec.bit_rate or 0, 32_000) / 8
+        return self._earlier_byte_rate
 
     @cached_property
     def _lost_byte_seconds(self) -> float:

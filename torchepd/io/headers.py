@@ -1,5 +1,6 @@
 """What headers and tags declare, where the decoders do not say or are too trusting."""
 
+import re
 import struct
 from typing import Literal, NamedTuple
 
@@ -82,8 +83,13 @@ def after_tags(view: View, position: int) -> int:
 
 def mp3_counts_frames(view: View) -> bool:
     """Whether an MP3's first frame states its length. Else FFmpeg guesses from the bit rate."""
-    frame = view.at(after_tags(view, 0), 64)
-    return any(mark in frame for mark in (b"Xing", b"Info", b"VBRI"))
+    start = after_tags(view, 0)
+    frame = view.at(start, 96)
+    if found := re.search(
+        rb"(?:Xing|Info)\0\0\0[\3\7\13\17]....(....)|VBRI.{6}(....)", frame, re.S
+    ):
+        return 16 * (view.size - start) <= 17 * int.from_bytes(found[1] or found[2])  # else joined
+    return False
 
 
 def _is_metadata(view: View, position: int, order: Literal["big", "little"]) -> bool:

@@ -48,12 +48,16 @@ def glued_junk(packets: Iterator[Any], view: View, codec: str) -> Iterator[Any]:
 
 def skipped_junk(packets: Iterator[Any], view: View) -> Iterator[Any]:
     """For frames that lie end to end, but for tags."""
-    end = None
+    end = None  # of the last frame or tag
     for packet in packets:
         if type(packet) is not Loss:
             start = view.size if packet.pos is None else packet.pos
-            if end is not None and start > end and (lost := start - after_tags(view, end)) > 0:
-                yield Loss(lost, lost > _FRAMING)
+            if end is not None and start > end:
+                end = after_tags(view, end)
+                if start > end:
+                    yield Loss(start - end, start - end > _FRAMING)
+            if end is not None and start < end:  # part of a tag, which looked like a frame
+                continue
             end = start + packet.size
         yield packet
 

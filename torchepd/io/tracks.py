@@ -78,7 +78,8 @@ class Track:
         is_stated = mp3_counts_frames(self._view) if self.kind == "mp3" else self.is_stamped
         if not is_stated or self.kind in _UNDECLARED:
             return 0.0
-        return max((self.stream.duration or 0) * self.tick, 0.0)
+        late = self.stream.start_time if self.kind == "mov" else 0  # fragments count from 0
+        return max(((self.stream.duration or 0) - max(late or 0, 0)) * self.tick, 0.0)
 
     def seconds_unread(self, end: float) -> float:
         """How far the file claims to go past all of its tracks, of which ours ended at `end`."""
