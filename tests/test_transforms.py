@@ -1,6 +1,7 @@
 import copy
 import functools
 import io
+import pickle
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from torch.utils.data import DataLoader
 
 import torchepd
 from tests.speech import scene
+from torchepd.detectors import METHODS
 from torchepd.dsp import mfcc
 from torchepd.dsp.shrink import WaveShrink
 from torchepd.transforms import MFCC, RemoveSilence, Trim, WaveletDenoise
@@ -186,3 +188,57 @@ def test_options_do_not_reach_the_callers_detector():
 def test_wrong_usage_is_named(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+@pytest.mark.parametrize("form", [made, scripted])
+def test_each_kept_sample_maps_back_to_itself(form):
+    remove = form("remove")
+    rows = [clip(1), clip(2)[:40000], torch.zeros(3000)]
+    batch = nn.utils.rnn.pad_sequence(rows, batch_first=True)
+    short, lengths, spans = remove.batched_with_spans(batch, torch.tensor(list(map(len, rows))))
+    assert spans.shape == (3, 2, 2) and lengths[0] > lengths[1] > lengths[2] == 0
+    times = (torch.arange(short.shape[1]) / RATE).expand(3, -1)
+    samples = (remove.original_times(times, spans) * RATE).round().long()
+    for row, own, kept, length in zip(batch, samples, short, lengths, strict=True):
+        assert torch.equal(row[own[:length]], kept[:length])
+    alone, own_spans = remove.with_spans(rows[0])
+    assert torch.equal(alone, short[0]) and torch.equal(own_spans, spans[0])
+
+
+def test_times_at_a_join_and_outside_the_audio():
+    remove, spans = made("remove"), torch.tensor([[1, 2], [5, 7], [7, 7]]) * RATE
+    times = torch.tensor([-1, 0, 1, 1.5, 3, 9])
+    assert remove.original_times(times, spans).tolist() == [1, 1, 5, 5.5, 7, 7]
+    assert remove.original_times(times, spans, end=True).tolist() == [1, 1, 2, 5.5, 7, 7]
+    assert remove.original_times(torch.tensor(float("nan")), spans).isnan()
+    assert remove.original_times(torch.zeros(0, 2), spans).shape == (0, 2)
+    assert remove.batched_with_spans(torch.zeros(0, 9))[2].shape == (0, 1, 2)
+    with pytest.raises(ValueError, match="times must be"):
+        remove.original_times(times, spans[None])
+
+
+def test_trim_maps_back_too_and_takes_a_floor():
+    kept, spans = made("trim").with_spans(clip())
+    start = made("trim").original_times(torch.tensor(0), spans)
+    assert start * RATE == pytest.approx(kept.storage_offset())
+    assert len(Trim(RATE, min_level=-40)(clip())) > 0 == len(Trim(RATE, min_level=-10)(clip()))
+
+
+def test_scripting_stores_no_float64_and_leaves_the_original_usable(simulated):
+    trim = Trim(RATE, detector="dnhmm")
+    steps, buffers = nn.Sequential(trim), list(dict(trim.named_buffers()))
+    script = torch.jit.script(steps)
+    assert list(dict(trim.named_buffers())) == buffers
+    assert len(steps.state_dict()) == len(trim.state_dict())
+    expected = pickle.loads(pickle.dumps(steps))(clip())
+    with torch.autocast("cpu"):
+        assert torch.equal(script(clip()), expected)
+    simulated.float64 = False
+    for module in (steps, script):
+        assert {b.device.type for b in module.to(simulated.device).buffers()} == {"privateuseone"}
+
+
+@pytest.mark.parametrize("detector", METHODS)
+def test_no_detector_holds_float64(detector):
+    trim = Trim(RATE, detector=detector).__prepare_scriptable__()
+    assert torch.float64 not in {part.dtype for part in (*trim.buffers(), *trim.parameters())}

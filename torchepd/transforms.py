@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchepd.at_rate import AtRate
-from torchepd.configure import configured
+from torchepd.configure import configured, with_floor_and_chunks
 from torchepd.detectors import DEFAULT
 from torchepd.detectors.base import Detector, to_float
 from torchepd.dsp import mfcc
@@ -20,6 +20,7 @@ from torchepd.dsp.channels import mix_down
 from torchepd.dsp.padding import ceil_div, row_lengths
 from torchepd.dsp.precision import autocasting, beyond_autocast
 from torchepd.dsp.shrink import WaveShrink
+from torchepd.scripting import computing_in_float64
 
 __all__ = ["MFCC", "RemoveSilence", "Trim", "WaveletDenoise"]
 
@@ -27,71 +28,114 @@ __all__ = ["MFCC", "RemoveSilence", "Trim", "WaveletDenoise"]
 class _Cutter(nn.Module):
     """Keeps the spans that `_kept` chooses, given a row's speech."""
 
-    def __init__(self, detector: Detector, sample_rate: int, no_speech: str) -> None:
+    def __init__(
+        self, detector: Detector, sample_rate: int, no_speech: str, min_level: float | None
+    ) -> None:
         super().__init__()
         if no_speech not in ("empty", "keep", "raise"):
             raise ValueError(f'no_speech must be "empty", "keep" or "raise", not {no_speech!r}')
+        detector = with_floor_and_chunks(detector, min_level, float("inf"), 0.0)
         self.finder = AtRate(detector, sample_rate)
         self.sample_rate = self.finder.sample_rate
         self.no_speech = no_speech
 
     def forward(self, waveform: Tensor) -> Tensor:
         """Cut one recording, `(..., time)`. Leading axes are channels, and are cut alike."""
+        return self.with_spans(waveform)[0]
+
+    @torch.jit.export
+    def with_spans(self, waveform: Tensor) -> tuple[Tensor, Tensor]:
+        """The cut recording, and what it was made of: `(n, 2)` int64, start and end samples."""
         if waveform.dim() == 0:
             raise ValueError("a waveform must be (..., time), not a scalar")
-        return self._cut(waveform.unsqueeze(0), None)[0]
+        spans = self._spans(waveform.unsqueeze(0), None)
+        return _joined(waveform, spans[0]), _as_tensor(spans, waveform.device)[0]
 
     @torch.jit.export
     def batched(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Cut each row of `(batch, ..., time)`: the new rows, zero-padded, and their lengths."""
+        rows, new_lengths, _ = self.batched_with_spans(waveforms, lengths)
+        return rows, new_lengths
+
+    @torch.jit.export
+    def batched_with_spans(
+        self, waveforms: Tensor, lengths: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """`batched`, and each row's spans: `(batch, n, 2)`, padded with empty ones at its end."""
         if waveforms.dim() < 2:
             raise ValueError(f"waveforms must be (batch, ..., time), not {list(waveforms.shape)}")
-        rows = self._cut(waveforms, lengths)
-        sizes = [row.shape[-1] for row in rows]
-        new_lengths = torch.tensor(sizes, dtype=torch.int64, device=waveforms.device)
-        if len(rows) == 0:
-            return waveforms.narrow(-1, 0, 0), new_lengths
-        longest = max(sizes)
+        spans = self._spans(waveforms, lengths)
+        table = _as_tensor(spans, waveforms.device)
+        new_lengths = (table[:, :, 1] - table[:, :, 0]).sum(1)
+        if len(spans) == 0:
+            return waveforms.narrow(-1, 0, 0), new_lengths, table
+        rows = [_joined(row, spans[index]) for index, row in enumerate(waveforms.unbind(0))]
+        longest = max([row.shape[-1] for row in rows])
         padded = [nn.functional.pad(row, [0, longest - row.shape[-1]]) for row in rows]
-        return torch.stack(padded), new_lengths
+        return torch.stack(padded), new_lengths, table
+
+    @torch.jit.export
+    def original_times(self, times: Tensor, spans: Tensor, end: bool = False) -> Tensor:
+        """Seconds in the cut audio as seconds in the original. Times outside it go to its ends.
+
+        Args:
+            times: any shape for the `(n, 2)` spans of one recording; `(batch, ...)` for a batch's.
+            end: whether the times are ends. Where two spans were joined, a start belongs to the
+                later one, and an end to the earlier.
+        """
+        if spans.dim() < 2 or spans.dim() > 3 or spans.shape[-1] != 2 or spans.shape[-2] == 0:
+            raise ValueError(f"spans must be (n, 2) or (batch, n, 2), not {list(spans.shape)}")
+        if spans.dim() == 3 and (times.dim() == 0 or times.shape[0] != spans.shape[0]):
+            raise ValueError(f"times must be ({spans.shape[0]}, ...), not {list(times.shape)}")
+        # On the CPU, which has float64 wherever the audio is: float32 loses samples within minutes.
+        table = spans.cpu().reshape(-1, spans.shape[-2], 2).double()
+        count = times.numel() // max(table.shape[0], 1)
+        samples = times.cpu().double().reshape(table.shape[0], count) * self.sample_rate
+        starts, ends = table.unbind(2)
+        joins = (ends - starts).cumsum(1)
+        index = torch.searchsorted(joins, samples.round().contiguous(), right=not end)
+        index = index.clamp(max=table.shape[1] - 1)
+        shifted = samples + (ends - joins).gather(1, index)
+        seconds = shifted.clamp(starts.gather(1, index), ends.gather(1, index)) / self.sample_rate
+        dtype = torch.float64 if times.dtype == torch.float64 else torch.float32
+        return seconds.reshape(times.shape).to(dtype).to(times.device)
 
     def _kept(self, speech: list[list[int]], length: int) -> list[list[int]]:
         return speech
 
-    def _cut(self, waveforms: Tensor, lengths: Tensor | None) -> list[Tensor]:
+    def _spans(self, waveforms: Tensor, lengths: Tensor | None) -> list[list[list[int]]]:
+        """What to keep of each row: at least one span, though perhaps an empty one."""
         mono = self._mono(waveforms.detach(), lengths)
         sizes: list[int] = self.finder.detector.checked_lengths(mono, lengths).tolist()
         found: list[list[int]] = self._segments(mono, lengths).tolist()
-        speech = [torch.jit.annotate(list[list[int]], []) for _ in sizes]
+        spans = [torch.jit.annotate(list[list[int]], []) for _ in sizes]
         for segment in found:
-            speech[segment[0]].append(segment[1:])
-        rows: list[Tensor] = []
-        for index, row in enumerate(waveforms.unbind(0)):
-            if len(speech[index]) > 0:
-                spans = self._kept(speech[index], sizes[index])
+            spans[segment[0]].append(segment[1:])
+        for index, size in enumerate(sizes):
+            if len(spans[index]) > 0:
+                spans[index] = self._kept(spans[index], size)
             elif self.no_speech == "raise":
                 raise ValueError(f"no speech found (row {index})")
             else:
-                spans = [[0, sizes[index] if self.no_speech == "keep" else 0]]
-            pieces = [row.narrow(-1, span[0], span[1] - span[0]) for span in spans]
-            rows.append(pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1))
-        return rows
+                spans[index] = [[0, size if self.no_speech == "keep" else 0]]
+        return spans
 
     def _segments(self, mono: Tensor, lengths: Tensor | None) -> Tensor:
         if torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
-            if autocasting(mono):
+            if autocasting(mono) and not mono.is_mps:
                 return self.wide_finder.segments(mono, lengths)
         return self.finder.segments(mono, lengths)
 
     def __prepare_scriptable__(self) -> Self:
-        """A script cannot turn autocast off, so it gets a float64 detector, which is exempt."""
-        self.wide_finder = copy.deepcopy(self.finder).double()
-        for module in self.wide_finder.modules():  # keep the copy out of `state_dict`
-            own = [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]
-            for name, tensor in own:
-                delattr(module, name)
-                module.register_buffer(name, tensor.detach(), persistent=False)
-        return self
+        """A script cannot turn autocast off, so it gets a detector that escapes it."""
+        prepared = copy.copy(self)
+        prepared._modules = self._modules | {"wide_finder": computing_in_float64(self.finder)}
+        return prepared
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Scripting a parent module puts the prepared copy in this one's place.
+        kept = {name: part for name, part in self._modules.items() if name != "wide_finder"}
+        return super().__getstate__() | {"_modules": kept}
 
     def _mono(self, waveforms: Tensor, lengths: Tensor | None) -> Tensor:
         if waveforms.dim() == 2:
@@ -119,7 +163,7 @@ class Trim(_Cutter):
         ends: which to cut: "both", "start" or "end".
         no_speech: what a recording without speech gives: "empty" (no samples), "keep" (all of
             them) or "raise" (a `ValueError`).
-        detector, threshold, min_speech, min_silence, pad: as for `torchepd.detect`.
+        detector, threshold, min_speech, min_silence, pad, min_level: as for `torchepd.detect`.
     """
 
     def __init__(
@@ -133,11 +177,12 @@ class Trim(_Cutter):
         min_speech: float | None = None,
         min_silence: float | None = None,
         pad: float | None = None,
+        min_level: float | None = None,
     ) -> None:
         if ends not in ("both", "start", "end"):
             raise ValueError(f'ends must be "both", "start" or "end", not {ends!r}')
         model = configured(detector, threshold, min_speech, min_silence, pad, float("inf"))
-        super().__init__(model, sample_rate, no_speech)
+        super().__init__(model, sample_rate, no_speech, min_level)
         self.ends = ends
 
     def _kept(self, speech: list[list[int]], length: int) -> list[list[int]]:
@@ -158,9 +203,10 @@ class RemoveSilence(_Cutter):
         min_speech: float | None = None,
         min_silence: float | None = None,
         pad: float | None = None,
+        min_level: float | None = None,
     ) -> None:
         model = configured(detector, threshold, min_speech, min_silence, pad, float("inf"))
-        super().__init__(model, sample_rate, no_speech)
+        super().__init__(model, sample_rate, no_speech, min_level)
 
 
 class WaveletDenoise(nn.Module):
@@ -201,6 +247,17 @@ class MFCC(nn.Module):
         features = self.cepstra(beyond_autocast(rows), samples)[0].to(rows.dtype).transpose(1, 2)
         shape = list(waveforms.shape[:-1]) + list(features.shape[1:])
         return features.reshape(shape), ceil_div(lengths, self.cepstra.hop)
+
+
+def _joined(waveform: Tensor, spans: list[list[int]]) -> Tensor:
+    pieces = [waveform.narrow(-1, span[0], span[1] - span[0]) for span in spans]
+    return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
+
+
+def _as_tensor(spans: list[list[list[int]]], device: torch.device) -> Tensor:
+    most = max([1] + [len(row) for row in spans])
+    rows = [row + [[row[-1][1], row[-1][1]]] * (most - len(row)) for row in spans]
+    return torch.tensor(rows, dtype=torch.int64, device=device).view(len(spans), most, 2)
 
 
 def _as_rows(waveforms: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:

@@ -97,7 +97,12 @@ def test_what_cannot_be_read_names_the_file_and_the_cause(tmp_path, name, conten
 
 @pytest.mark.parametrize(
     "text",
-    ['"0.5"\t"1.25"\n"2"\t"3.5"', "start;end\n0,5;1,25;a\n2;3,5;b", "0.5,1.25,a b\n2,3.5,c"],
+    [
+        '"0.5"\t"1.25"\n"\\"\t"1"\t"9"\n"2"\t"3.5"',
+        "0.5\t1.25\ta\tx\n1\t2\tsil\tx\n2\t3.5\tb\tx",
+        "start;end\n0,5;1,25;a\n2;3,5;b",
+        "0.5,1.25,a b\n2,3.5,c",
+    ],
 )
 def test_audacity_labels_that_went_through_a_spreadsheet(tmp_path, text):
     assert read(tmp_path, "a.txt", text)[0].segments == SPANS

@@ -9,6 +9,7 @@ from torchepd.io.text import format_seconds, is_time
 from torchepd.io.text_files import TextFile
 
 WRITTEN = rb"(?:[\d.]+\t[\d.]+\tspeech\n)*"
+_NO_LABEL = ("\\", '"\\', "# ")  # a backslash starts the line with a label's range of frequencies
 
 
 def render(labels: Labels) -> str:
@@ -27,15 +28,14 @@ def matches(head: str) -> bool:
 
 def read(text: TextFile, name: str, found: Collector) -> None:
     """Collect the labels of the recording called `name`."""
-    # A backslash starts the line with a label's range of frequencies.
-    rows = ((n, _fields(line)) for n, line in text.lines() if not line.startswith(("\\", "# ")))
+    rows = ((n, _fields(line)) for n, line in text.lines() if not line.startswith(_NO_LABEL))
     with found.row(text.path):
         found.add(name, found.find(name), spans=[])
     for number, fields in itertools.dropwhile(lambda row: _is_title(row[1]), rows):
         with found.row(text.path, number):
             if any(fields) and len(fields) < 2:
                 raise ValueError("expected a start, an end and a label")
-            if any(fields) and means_speech("".join(fields[2:])):
+            if any(fields) and means_speech("".join(fields[2:]).partition("\t")[0]):
                 found.add(name, found.find(name), spans=[(fields[0], fields[1])])
 
 
