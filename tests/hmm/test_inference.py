@@ -25,6 +25,8 @@ with_fixtures = settings(suppress_health_check=[HealthCheck.function_scoped_fixt
 @pytest.fixture(params=BACKENDS)
 def backend(request, monkeypatch):
     """Sends the calls on CPU tensors to one back end."""
+    if request.param in ("plain", "cuda"):
+        monkeypatch.setattr(operators, "_is_simple", lambda *_: False)
     if request.param == "plain":
         monkeypatch.setattr(operators, "apply", lambda _: False)
     elif request.param == "triton":

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchepd.hmm import operators, plain
+from torchepd.hmm.operators import infer
 from torchepd.hmm.trellis import Expectations, Trellis, checked
 
 
@@ -26,10 +27,9 @@ def forward(
     log_final: Tensor | None = None,
 ) -> Tensor:
     """Each row's log-likelihood, summed over all paths: `(batch,)`."""
+    if not torch.jit.is_scripting():
+        return infer("likelihoods", log_emissions, log_transitions, log_initial, lengths, log_final)
     trellis = checked(log_emissions, log_transitions, log_initial, lengths, log_final)
-    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
-        if operators.apply(trellis):
-            return operators.call("likelihoods", trellis)
     return plain.likelihoods(trellis)
 
 
@@ -53,16 +53,15 @@ def viterbi(
     log_final: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The best paths, `(batch, frames)` int64 and zero in padding, and their scores, `(batch,)`."""
+    if not torch.jit.is_scripting():
+        return infer("best_paths", log_emissions, log_transitions, log_initial, lengths, log_final)
     trellis = checked(log_emissions, log_transitions, log_initial, lengths, log_final)
-    if not torch.jit.is_scripting():  # noqa: SIM102
-        if operators.apply(trellis):
-            return operators.call("best_paths", trellis)
     return plain.best_paths(trellis)
 
 
 def expectations(trellis: Trellis, count_arcs: bool) -> Expectations:
     """Forward-backward."""
-    if not torch.jit.is_scripting():  # noqa: SIM102
+    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
         if operators.apply(trellis):
             return Expectations(*operators.call("expectations", trellis, count_arcs))
     return plain.expectations(trellis, count_arcs)

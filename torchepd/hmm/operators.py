@@ -12,7 +12,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C import _are_functorch_transforms_active, _is_tracing, _len_torch_dispatch_stack
 from torch.autograd import forward_ad, profiler
+from torch.compiler import is_compiling
 
 from torchepd.hmm import cpu, plain
 from torchepd.hmm.trellis import (
@@ -26,34 +28,65 @@ from torchepd.hmm.trellis import (
 from torchepd.lengths import checked_lengths, inside
 
 _ORDINARY = frozenset({Tensor, torch.nn.Parameter, type(None)})
+_COMPUTED = frozenset({torch.float32, torch.float64})
 _backends: dict[str, ModuleType] = {"cpu": cpu}
+
+
+def infer(
+    name: str,
+    emissions: Tensor,
+    transitions: Tensor,
+    initial: Tensor,
+    lengths: Tensor | None,
+    final: Tensor | None,
+) -> Any:
+    """What `plain`'s function of that name gives for unchecked arguments, by the best back end."""
+    if lengths is None and final is None and _is_simple(emissions, transitions, initial):
+        return _compute("cpu", name, Trellis(emissions, transitions, initial, None, None), ())
+    trellis = checked(emissions, transitions, initial, lengths, final)
+    return call(name, trellis) if apply(trellis) else getattr(plain, name)(trellis)
 
 
 def apply(trellis: Trellis) -> bool:
     """Whether to use the operators. What is stored must load without torchepd, so it gets none."""
     if not (trellis.emissions.is_cpu or trellis.emissions.is_cuda):
         return False
-    if torch.compiler.is_compiling():
-        return not torch.compiler.is_exporting()
-    is_transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-    return not (is_transformed or torch._C._is_tracing())
+    return not (torch.compiler.is_exporting() if is_compiling() else _is_transformed())
 
 
 def call(name: str, trellis: Trellis, *options: Any) -> Any:
     """What `plain`'s function of that name gives, where the operators `apply`."""
-    if (
-        torch.compiler.is_compiling()
-        or wants_gradient(trellis)
-        or torch._C._len_torch_dispatch_stack()
-        or profiler._is_profiler_enabled
-        or not _ORDINARY.issuperset(map(type, trellis))
-    ):
-        return getattr(torch.ops.torchepd, f"hmm_{name}")(*trellis, *options)
-    return _compute(name, trellis, options)
+    is_ordinary = not is_compiling() and _ORDINARY.issuperset(map(type, trellis))
+    if is_ordinary and not (wants_gradient(trellis) or _is_watched()):
+        return _compute("cpu" if trellis.emissions.is_cpu else "cuda", name, trellis, options)
+    return getattr(torch.ops.torchepd, f"hmm_{name}")(*trellis, *options)
 
 
-def _compute(name: str, trellis: Trellis, options: tuple[Any, ...]) -> Any:
-    kind = "cpu" if trellis.emissions.is_cpu else "cuda"
+def _is_transformed() -> bool:
+    """Whether `vmap`, a forward-mode derivative or a trace is under way."""
+    return _are_functorch_transforms_active() or forward_ad._current_level >= 0 or _is_tracing()
+
+
+def _is_watched() -> bool:
+    return _len_torch_dispatch_stack() > 0 or profiler._is_profiler_enabled
+
+
+def _is_simple(emissions: Tensor, transitions: Tensor, initial: Tensor) -> bool:
+    """Whether `checked`, `apply` and `call` would pass these on as they are; but quicker."""
+    return (
+        not is_compiling()
+        and type(emissions) is type(transitions) is type(initial) is Tensor
+        and emissions.dtype is transitions.dtype is initial.dtype in _COMPUTED
+        and (emissions.is_cpu and transitions.is_cpu and initial.is_cpu)
+        and not (emissions.requires_grad or transitions.requires_grad or initial.requires_grad)
+        and not (_is_transformed() or _is_watched())
+        and len(shape := emissions.shape) == 3
+        and (states := shape[2]) > 0
+        and (transitions.shape == (states, states) and initial.shape == (states,))
+    )
+
+
+def _compute(kind: str, name: str, trellis: Trellis, options: tuple[Any, ...]) -> Any:
     try:
         if kind not in _backends:
             _backends[kind] = import_module("torchepd.hmm.cuda")
@@ -145,7 +178,7 @@ def _register(
         emissions, transitions, initial, final, lengths, *options = arguments
         # Anybody can call an operator, and a kernel trusts its shapes.
         trellis = checked(emissions, transitions, initial, lengths, final)
-        found = _compute(name, trellis, tuple(options))
+        found = _compute(emissions.device.type, name, trellis, tuple(options))
         return found if isinstance(found, Tensor) else tuple(found)
 
     fields = "Tensor emissions, Tensor transitions, Tensor initial, Tensor? final, Tensor? lengths"

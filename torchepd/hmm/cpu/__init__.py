@@ -9,21 +9,24 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchepd.hmm import plain
 from torchepd.hmm.cpu import best, compiler, sums
 from torchepd.hmm.cpu.job import LANES, Job, pack
+from torchepd.hmm.cpu.sweeps import ExactSweep, QuickSweep
 from torchepd.hmm.trellis import Expectations, Trellis, Unavailable, room_for_expectations
 
-_WRITERS: dict[str, Callable[[Job], None]] = {
+_BEST = {"best paths": best.best_paths, "best beliefs": best.best_beliefs}
+_SUMS: dict[str, Callable[..., None]] = {
     "likelihoods": sums.likelihoods,
     "beliefs": sums.beliefs,
     "posteriors": sums.expectations,
     "counts": partial(sums.expectations, count_arcs=True),
     "slopes": partial(sums.expectations, count_arcs=True, slopes=True),
-    "best paths": best.best_paths,
-    "best beliefs": best.best_beliefs,
 }
-_THREAD_WORK = 1_000_000  # frames times states times `LANES` or more, that pay for a thread
-_kernels: dict[tuple[str, torch.dtype, int], Callable[[bytes], int]] = {}
+_THREAD_WORK = 2_000_000  # frames * states * (states + LANES) that pay for a thread
+_Key = tuple[str, torch.dtype, int, bool]  # name, dtype, `Job.few`, whether the sweep is exact
+_kernels: dict[_Key, Callable[[bytes], int]] = {}
+_INTEGERS = torch.empty(0, dtype=torch.int64, device="cpu")  # quicker than naming a dtype
 _compiling = threading.Lock()
 if hasattr(os, "register_at_fork"):  # a child must not inherit a compiler that is half way
     os.register_at_fork(
@@ -48,8 +51,10 @@ def expectations(trellis: Trellis, count_arcs: bool) -> Expectations:
 
 def best_paths(trellis: Trellis) -> tuple[Tensor, Tensor]:
     emissions = trellis.emissions
-    rows, frames, _ = emissions.shape
-    paths, scores = emissions.new_empty(rows, frames, dtype=torch.int64), emissions.new_empty(rows)
+    rows, frames, states = emissions.shape
+    if states > best.MOST_STATES:
+        return plain.best_paths(trellis)
+    paths, scores = _INTEGERS.new_empty(rows, frames), emissions.new_empty(rows)
     _run("best paths", trellis, scores.data_ptr(), paths.data_ptr())
     return paths, scores
 
@@ -74,8 +79,7 @@ def _run(
     """Call a kernel with the addresses of its outputs. A short row takes less time than this."""
     emissions, transitions, initial, final, lengths = trellis
     rows, frames, states = emissions.shape
-    key = name, emissions.dtype, states if states <= LANES else 0
-    kernel = _kernels.get(key) or _compile(*key)
+    key = name, emissions.dtype, states if states <= LANES else 0, False
     # These names keep any copies alive during the call.
     emissions, transitions = emissions.contiguous(), transitions.contiguous()
     initial = initial.contiguous()
@@ -98,25 +102,39 @@ def _run(
         by_frame,
         by_arc,
     )
-    threads = rows * frames * states * (states + LANES) // _THREAD_WORK
-    if threads < 2 or (threads := min(threads, rows, torch.get_num_threads())) < 2:
-        failed = kernel(pack(0, 1, *fields))
-    else:  # a pool that outlived the call would be dead in a forked child
-        first, *others = (pack(row, threads, *fields) for row in range(threads))
-        with ThreadPoolExecutor(threads - 1) as pool:
-            pending = pool.map(kernel, others)
-            failed = kernel(first) + sum(pending)
-    if failed:
-        raise MemoryError(f"no memory for an HMM's rows of {frames} frames and {states} states")
+    threads = 1
+    if rows > 1:
+        worthwhile = rows * frames * states * (states + LANES) // _THREAD_WORK
+        threads = min(worthwhile, rows, torch.get_num_threads())
+    if threads < 2:
+        _run_rows(key, fields, 0, 1)
+        return
+    with ThreadPoolExecutor(threads - 1) as pool:  # a lasting pool would be dead in a forked child
+        others = [pool.submit(_run_rows, key, fields, row, threads) for row in range(1, threads)]
+        _run_rows(key, fields, 0, threads)
+        for other in others:
+            other.result()
 
 
-def _compile(name: str, dtype: torch.dtype, few: int) -> Callable[[bytes], int]:
+def _run_rows(key: _Key, fields: tuple[int, ...], first: int, every: int) -> None:
+    undone = (_kernels.get(key) or _compile(key))(pack(first, every, *fields))
+    if undone < 0:
+        raise MemoryError(f"no memory for a row of {fields[1]} frames and {fields[2]} states")
+    if undone < fields[0]:
+        _run_rows((*key[:3], True), fields, undone, every)
+
+
+def _compile(key: _Key) -> Callable[[bytes], int]:
+    name, dtype, few, exact = key
     with _compiling:
-        if (name, dtype, few) not in _kernels:
+        if key not in _kernels:
             job = Job({torch.float32: "float", torch.float64: "double"}[dtype], few)
-            _WRITERS[name](job)
+            if name in _BEST:
+                _BEST[name](job)
+            else:
+                _SUMS[name](job, ExactSweep if exact else QuickSweep)
             try:
-                _kernels[name, dtype, few] = compiler.compiled(job.finished())
+                _kernels[key] = compiler.compiled(job.finished())
             except (ImportError, OSError, RuntimeError) as error:
                 raise Unavailable(str(error)) from error
-        return _kernels[name, dtype, few]
+        return _kernels[key]

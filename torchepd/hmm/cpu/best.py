@@ -3,15 +3,18 @@
 import math
 from collections.abc import Iterator
 
+from torchepd.hmm.cpu.arcs import Arcs
 from torchepd.hmm.cpu.code import INTEGER, REAL, Array, Index, Type, Value, Variable
-from torchepd.hmm.cpu.job import Arcs, Job, Row
+from torchepd.hmm.cpu.job import Job, Row
+
+MOST_STATES = 2**16  # where each path came from is noted in 16 bits
 
 
 def best_paths(job: Job) -> None:
     """Viterbi. `by_frame` gets the int64 paths, and `totals` their scores."""
     code, arcs = job.code, Arcs(job)
     scores, moved = job.array(job.blocks), job.array(job.blocks)
-    sources = job.array(job.frames * job.blocks, "i8" if job.few else "i32")
+    sources = job.array(job.frames * job.blocks, "i8" if job.few else "i16")
     for row in job.rows():
         path = job.tensor("by_frame", "i64").at(row.start)
         job.fill(path, row.length, job.frames, 0)
@@ -38,10 +41,7 @@ def best_beliefs(job: Job) -> None:
     for row in job.rows():
         job.clear_padding(row)
         for frame in _sweep(job, row, arcs, scores, moved, None):
-            peaks = Variable(job.constant(-3e38))
-            for block in job.each_block():
-                peaks.value = scores[block].at_least(peaks.value)
-            peak = (~job.broken()).pick(peaks.value.reduced(Value.at_least), math.nan)
+            peak = (~job.broken()).pick(job.greatest(scores.__getitem__, -3e38), math.nan)
             for block in job.each_block():
                 job.write("by_frame", row.start + frame, block, scores[block] - peak)
 
@@ -64,7 +64,11 @@ def _sweep(
                 best = Variable(job.constant(-math.inf))
                 winner = Variable(code.value(0, Type("i64", job.lanes)))
                 for entry, source in arcs.into(block):
-                    _keep_better(best, winner, arcs.scores[entry] + scores.by(1)[source], source)
+                    score = arcs.scores[entry] + scores.by(1)[source]
+                    if job.few and source == 0:
+                        best.value = score
+                    else:
+                        _keep_better(best, winner, score, source)
                 moved[block] = best.value
                 if sources is not None:
                     sources[(frame + 1) * job.blocks + block] = winner.value.to(sources.type.kind)

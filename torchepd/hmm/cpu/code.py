@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-BYTES = {"double": 8, "float": 4, "i64": 8, "i32": 4, "i8": 1}
+BYTES = {"double": 8, "float": 4, "i64": 8, "i32": 4, "i16": 2, "i8": 1}
 
 
 class Type(NamedTuple):
@@ -236,12 +236,15 @@ class Code:
         else:
             yield from self.rolled_loop(start, stop, step)
 
-    def rolled_loop(self, start: Index, stop: Index, step: Index = 1) -> Iterator[Value]:
-        """`loop`, with the body written once."""
+    def rolled_loop(
+        self, start: Index, stop: Index, step: Index = 1, unless: Variable | None = None
+    ) -> Iterator[Value]:
+        """`loop`, with the body written once. It ends early once the flag `unless` is set."""
         counter, test = Variable(self.value(start, INTEGER)), f"b{next(self._numbers)}"
         self.write(f"br label %{test}\n{test}:")
         index = counter.value
-        with self.when(index < stop, then=test):
+        goes_on = index < stop if unless is None else (index < stop) & ~unless.value
+        with self.when(goes_on, then=test):
             yield index
             counter.value = index + step
 

@@ -7,7 +7,7 @@ more kernel serves all larger models.
 
 import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from torchepd.hmm.cpu import compiler
@@ -36,7 +36,7 @@ pack = struct.Struct(f"{len(FIELDS)}Q").pack
 
 
 class Row(NamedTuple):
-    """`start` counts the frames of earlier rows; `length` is 1 or more."""
+    """`start` counts the frames of earlier rows."""
 
     number: Value
     start: Value
@@ -61,6 +61,8 @@ class Job:
         self.vector = Type("double", self.lanes)
         self._tensors = {name: self._field(name, POINTER) for name in INPUTS + OUTPUTS}
         self._broken = Variable(self.code.value(0, Type("i64", self.lanes)))
+        self._next_row = Variable(self.count("first"))
+        self._has_given_up = Variable(self.code.value(0, FLAG))
         self._allocations: list[Value] = []
         self._has_memory = self.code.value(1, FLAG)
 
@@ -95,20 +97,42 @@ class Job:
         """Loop over this call's rows, empty ones too."""
         code = self.code
         with code.when(self._has_memory):
-            first = self.count("first")
-            for number in code.rolled_loop(first, self.count("rows"), self.count("every")):
+            every = self.count("every")
+            for number in self.until_given_up(self.count("first"), self.count("rows"), every):
                 length = Variable(self.frames)
                 with code.when(self.has("lengths")):
                     given = self.tensor("lengths", "i64")[number].at_least(0)
                     length.value = (given < self.frames).pick(given, self.frames)
                 self._broken.value = 0
                 yield Row(number, number * self.frames, length.value)
+                self._next_row.value = self._has_given_up.value.pick(number, number + every)
+
+    def give_up_if(self, flag: Value) -> None:
+        """Leave this row and the later ones to another kernel."""
+        self._has_given_up.value |= flag
+
+    def until_given_up(self, start: Index, stop: Index, step: Index = 1) -> Iterator[Value]:
+        return self.code.rolled_loop(start, stop, step, unless=self._has_given_up)
+
+    def greatest(self, of_block: Callable[[Index], Value], floor: float) -> Value:
+        """The maximum over all blocks and lanes."""
+        most = Variable(self.constant(floor))
+        for block in self.each_block():
+            most.value = of_block(block).at_least(most.value)
+        return most.value.reduced(Value.at_least)
+
+    def anywhere(self, of_block: Callable[[Index], Value]) -> Value:
+        """Whether a flag is set in any block."""
+        found = Variable(self.code.value(0, FLAG))
+        for block in self.each_block():
+            found.value |= of_block(block).any()
+        return found.value
 
     def finished(self) -> str:
-        """The kernel's text. It returns 0, or 1 if memory ran out."""
+        """The kernel's text. It returns the first row left undone, or -1 for lack of memory."""
         for start in self._allocations:
             self.code.call(Type("void"), compiler.RELEASE, start)
-        status = self._has_memory.pick(self.code.value(0, INTEGER), 1)
+        status = self._has_memory.pick(self._next_row.value, -1)
         return self.code.finished(compiler.NAME, status)
 
     def real_lanes(self, block: Index) -> Value:
@@ -167,78 +191,9 @@ class Job:
         return (self._broken.value < 0).any()
 
     def set_total(self, row: Row, total: Value) -> None:
-        total = (~self.broken()).pick(total, math.nan)
+        total = (row.length > 0).pick((~self.broken()).pick(total, math.nan), 0.0)
         self.tensor("totals")[row.number] = total.to(self.precision)
 
     def _field(self, name: str, type: Type) -> Value:
         start = Array(self.code.arguments, INTEGER).at(FIELDS.index(name)).start
         return Array(start, type)[0]
-
-
-class Arcs:
-    """For each block of states, an entry for each source: a state that has an arc into the block.
-
-    A frame costs as many vector operations as there are entries, so a sparse model is cheap.
-
-    Args:
-        backward: turn every arc around.
-
-    Attributes:
-        scores: each entry's log-scores, -inf in the lanes that it has no arc to.
-    """
-
-    def __init__(self, job: Job, backward: bool = False) -> None:
-        self.job, self.backward = job, backward
-        self.room = job.blocks * job.states
-        self.scores = job.array(self.room)
-        self._broken = Variable(job.code.value(0, FLAG))
-        if not job.few:
-            self._sources = job.array(self.room // LANES + 1, "i32").by(1)
-            self._bounds = job.array(job.blocks // LANES + 1, "i64").by(1)
-
-    def read(self, row: Row) -> Iterator[Index]:
-        """Take up the row's arcs, unless they are the last row's; then loop over new entries."""
-        job, code = self.job, self.job.code
-        stride = job.count("transitions_stride")
-        with code.when(row.number.equals(job.count("first")) | (stride > 0)):
-            self._broken.value = 0
-            self._list(job.tensor("transitions").at(row.number * stride))
-            yield from code.loop(0, job.few or self._bounds[job.blocks])
-        job.watched(self._broken.value.pick(job.constant(math.nan), 0.0))
-
-    def into(self, block: Index) -> Iterator[tuple[Index, Index]]:
-        """Loop over a block's entries and their sources, in the sources' order."""
-        if self.job.few:
-            yield from enumerate(range(self.job.few))
-        else:
-            for entry in self.job.code.loop(self._bounds[block], self._bounds[block + 1]):
-                yield entry, self._sources[entry].to("i64")
-
-    def _list(self, matrix: Array) -> None:
-        job, code = self.job, self.job.code
-        count = Variable(code.value(0, INTEGER))
-        for block in job.each_block():
-            if not job.few:
-                self._bounds[block] = count.value
-            for source in code.loop(0, job.states):
-                if self.backward:
-                    scores = self._column(matrix.at(source), block)
-                else:
-                    scores = job.read(matrix.at(source * job.states), block)
-                self._broken.value = self._broken.value | (~(scores < math.inf)).any()
-                self.scores[source if job.few else count.value] = scores
-                if not job.few:
-                    self._sources[count.value] = code.value(source, INTEGER).to("i32")
-                    count.value = (scores > -math.inf).any().pick(count.value + 1, count.value)
-        if not job.few:
-            self._bounds[job.blocks] = count.value
-
-    def _column(self, column: Array, block: Index) -> Value:
-        job, lanes = self.job, self.job.code.counting(self.job.lanes)
-        scores = job.constant(-math.inf)
-        for lane in range(job.few or LANES):
-            state = job.code.value(block * LANES + lane, INTEGER)
-            is_real = state < job.states
-            score = column[is_real.pick(state, 0) * job.states].to("double")
-            scores = (lanes.equals(lane) & is_real).pick(score, scores)
-        return scores

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from torchepd.hmm.cpu.code import Array, Index, Value
 from torchepd.hmm.cpu.job import Job
@@ -61,10 +62,10 @@ def _sum(left: Value | None, right: Value | None) -> Value | None:
 
 @dataclass(frozen=True)
 class Scaled:
-    """`mantissa * 2 ** exponent`."""
+    """`mantissa * 2 ** exponent`; without an exponent, a plain number."""
 
     mantissa: Dual
-    exponent: Value
+    exponent: Any = None  # a `Value` in all numbers of a kernel, or in none
 
     @classmethod
     def exp(cls, score: Value, precision: str, slope: Value | None = None) -> Scaled:
@@ -79,11 +80,21 @@ class Scaled:
         return cls(Dual(value, None if slope is None else value * slope), exponent)
 
     def __mul__(self, other: Scaled) -> Scaled:
-        return Scaled(self.mantissa * other.mantissa, self.exponent + other.exponent)
+        return Scaled(self.mantissa * other.mantissa, _sum(self.exponent, other.exponent))
 
-    def over(self, exponent: Value) -> Dual:
+    def over(self, exponent: Value | None) -> Dual:
         """The mantissa for that `exponent`, which is not much below this one's."""
+        if exponent is None:
+            return self.mantissa
         return self.mantissa * power_of_two(self.exponent - exponent)
+
+    def plain(self, least: float) -> Scaled:
+        """Without the exponent, and zero if that is `least` or less."""
+        return Scaled(self.mantissa * power_of_two(self.exponent, least))
+
+    def log(self) -> Value:
+        value = self.mantissa.value.through("log")
+        return value if self.exponent is None else value + self.exponent * math.log(2)
 
     def normalised(self) -> Scaled:
         """With a mantissa from 1 to 2."""
@@ -124,14 +135,18 @@ class Duals:
 class Scaleds:
     """An array of `count` vectors of `Scaled`."""
 
-    def __init__(self, job: Job, count: Index, slopes: bool) -> None:
-        self._mantissas, self._exponents = Duals(job, count, slopes), job.array(count)
+    def __init__(self, job: Job, count: Index, slopes: bool, has_exponents: bool) -> None:
+        self._mantissas = Duals(job, count, slopes)
+        self._exponents = [job.array(count)] if has_exponents else []
 
     def __getitem__(self, index: Index) -> Scaled:
-        return Scaled(self._mantissas[index], self._exponents[index])
+        return Scaled(self._mantissas[index], *(part[index] for part in self._exponents))
 
     def __setitem__(self, index: Index, number: Scaled) -> None:
-        self._mantissas[index], self._exponents[index] = number.mantissa, number.exponent
+        self._mantissas[index] = number.mantissa
+        for exponents in self._exponents:
+            exponents[index] = number.exponent
 
     def of_state(self, state: Index) -> Scaled:
-        return Scaled(self._mantissas.of_state(state), self._exponents.by(1)[state])
+        exponents = (part.by(1)[state] for part in self._exponents)
+        return Scaled(self._mantissas.of_state(state), *exponents)

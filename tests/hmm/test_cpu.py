@@ -1,0 +1,125 @@
+"""What the CPU's kernels need of their surroundings: threads, forks, a cache and a compiler."""
+
+import math
+import multiprocessing
+import sys
+import threading
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.hmm.problems import FUNCTIONS, problem
+from torchepd import hmm
+from torchepd.hmm import cpu, operators, plain
+from torchepd.hmm.cpu import compiler
+from torchepd.hmm.trellis import checked
+
+
+@pytest.fixture
+def fresh(monkeypatch, tmp_path):
+    """No kernel is loaded or cached. Gives the list of those that get compiled."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(cpu, "_kernels", {})
+    monkeypatch.setitem(operators._backends, "cpu", cpu)
+    texts, optimised = [], compiler._optimised
+    monkeypatch.setattr(compiler, "_optimised", lambda *x: texts.append(x[0]) or optimised(*x))
+    return texts
+
+
+@pytest.fixture
+def three_threads(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr(cpu, "_THREAD_WORK", 1)
+
+
+def viterbi_is_right():
+    args = problem(4, 9, 2)
+    torch.testing.assert_close(hmm.viterbi(*args), plain.best_paths(checked(*args)))
+
+
+@given(
+    states=st.sampled_from([4, 5, 8, 9, 16, 17, 40]),
+    forbid=st.sampled_from([0.0, 0.5, 0.9]),
+    spread=st.sampled_from([0.1, 1.0, 30.0, 300.0]),
+    arcs_spread=st.sampled_from([1.0, 20.0, 100.0]),
+    per_row=st.booleans(),
+    seed=st.integers(0, 1000),
+)
+def test_agrees_with_plain_torch(states, forbid, spread, arcs_spread, per_row, seed):
+    emissions, arcs, *rest = problem(3, 70, states, seed=seed, per_row=per_row, forbid=forbid)
+    trellis = checked(emissions * spread, arcs * arcs_spread, *rest)
+    found, expected = (backend.expectations(trellis, True) for backend in (cpu, plain))
+    torch.testing.assert_close(found, expected, rtol=1e-9, atol=1e-9)
+    torch.testing.assert_close(cpu.best_paths(trellis)[1], plain.best_paths(trellis)[1])
+
+
+@pytest.mark.parametrize("gap", [60, 100, 110, 115, 340, 350, 700, 750])
+def test_a_state_that_falls_behind_and_then_wins(gap):
+    emissions = torch.zeros(1, 40, 2, dtype=torch.float64)
+    emissions[0, 3, 1], emissions[0, 30, 0] = -gap, -gap - 1
+    args = emissions, torch.eye(2, dtype=torch.float64).log(), torch.zeros(2)
+    assert hmm.forward(*args).item() == pytest.approx(-gap + math.log1p(1 / math.e), abs=1e-11)
+    assert hmm.posteriors(*args)[0, :, 1].tolist() == pytest.approx([1 / (1 + 1 / math.e)] * 40)
+
+
+@pytest.mark.parametrize("function", FUNCTIONS)
+def test_rows_are_shared_among_torchs_threads(function, request, monkeypatch):
+    args = problem(8, 30, 3, per_row=True)
+    args[1][4, :, 0] = -math.inf  # from this row on, one thread needs the exact sweep
+    alone, seen, run_rows = function(*args), set(), cpu._run_rows
+    request.getfixturevalue("three_threads")
+    everybody = threading.Barrier(3, timeout=30)
+
+    def noting(*arguments):
+        if threading.get_ident() not in seen:
+            seen.add(threading.get_ident())
+            everybody.wait()
+        run_rows(*arguments)
+
+    monkeypatch.setattr(cpu, "_run_rows", noting)
+    torch.testing.assert_close(function(*args), alone)
+    assert len(seen) == 3
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_child_runs_and_compiles(fresh, three_threads):
+    def child():
+        viterbi_is_right()
+        assert hmm.viterbi(torch.ones(2, 5, 1), torch.zeros(1, 1), torch.zeros(1))[1][0] == 5
+
+    viterbi_is_right()
+    process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
+    process.start()
+    process.join(120)
+    assert process.exitcode == 0
+
+
+def test_the_cache_spares_compiling_and_mends_itself(fresh):
+    for compiled, damage in [(1, False), (1, True), (2, False), (2, False)]:
+        viterbi_is_right()
+        assert len(fresh) == compiled
+        cpu._kernels.clear()
+        [stored] = compiler.cache_folder().iterdir()
+        if damage:
+            stored.write_bytes(stored.read_bytes()[:-100])
+
+
+def test_works_where_nothing_can_be_written(fresh, tmp_path):
+    (tmp_path / "torchepd").write_text("a file, which even root cannot make a folder in")
+    viterbi_is_right()
+    assert len(fresh) == 1
+
+
+def test_without_llvm_it_warns_once_and_uses_plain_torch(fresh, monkeypatch):
+    def refuse():
+        raise OSError("cannot allocate executable memory")
+
+    monkeypatch.setattr(compiler, "_llvm", refuse)
+    emissions, *rest = problem(2, 9, 2)
+    with pytest.warns(RuntimeWarning, match="executable memory") as caught:
+        viterbi_is_right()
+        hmm.posteriors(emissions.requires_grad_(), *rest)[:, :, 0].sum().backward()
+    assert len(caught) == 1 and emissions.grad.any()
