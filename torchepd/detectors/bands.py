@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torchepd.detectors.untrained import Untrained, require_positive
 from torchepd.dsp.background import fill_silence, range_floor
-from torchepd.dsp.spectra import PowerSpectrum, fft_size, mel_bank
+from torchepd.dsp.filter_banks import mel_bank
+from torchepd.dsp.spectra import PowerSpectrum, fft_size
 
 
 class BandDetector(Untrained):

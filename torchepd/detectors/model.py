@@ -3,10 +3,10 @@
 import inspect
 from typing import Any, Self
 
-from torch import nn
+from torchepd.dsp.precision import FullPrecision
 
 
-class Model(nn.Module):
+class Model(FullPrecision):
     """A module that remembers its constructor's arguments, so that a checkpoint can rebuild it.
 
     Subclasses name every argument, keyword-only, with values that JSON can hold. Defaults are

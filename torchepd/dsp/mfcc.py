@@ -1,11 +1,13 @@
 """Mel-frequency cepstral coefficients, their deltas and mean normalisation."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchepd.dsp.filter_banks import dct_matrix, mel_bank
 from torchepd.dsp.framing import pre_emphasis
 from torchepd.dsp.padding import ceil_div, fill_padding, inside, repeat_edges, row_lengths
-from torchepd.dsp.spectra import PowerSpectrum, fft_size, mel_bank
+from torchepd.dsp.precision import FullPrecision
+from torchepd.dsp.spectra import PowerSpectrum, fft_size
 from torchepd.dsp.statistics import masked_mean
 
 
@@ -31,7 +33,7 @@ def subtract_mean(features: Tensor, lengths: Tensor | None = None) -> Tensor:
     return fill_padding(features - masked_mean(features, inside(features, lengths)), lengths)
 
 
-class MFCC(nn.Module):
+class MFCC(FullPrecision):
     """Pre-emphasis, Hamming window, mel filters, natural logarithm and orthonormal DCT.
 
     Args:
@@ -65,8 +67,6 @@ class MFCC(nn.Module):
         delta_order: int = 0,
         floor: float = 1e-10,
     ) -> None:
-        from torchaudio.functional import create_dct
-
         super().__init__()
         size, self.hop = round(frame_length * sample_rate), round(frame_step * sample_rate)
         if not 1 <= self.hop <= size:
@@ -87,7 +87,7 @@ class MFCC(nn.Module):
         self.floor = float(floor)
         n_fft = fft_size(size)
         bank = mel_bank(sample_rate, n_fft, mels, low, high)
-        dct = create_dct(coefficients, mels, "ortho")
+        dct = dct_matrix(coefficients, mels)
         if energy:  # by Parseval's theorem it is one more band, which the DCT passes through
             whole = torch.full([n_fft // 2 + 1, 1], 2.0 / n_fft)
             whole[[0, -1]] /= 2

@@ -3,14 +3,16 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchepd.dsp.background import find_background, standardise, to_decibels
+from torchepd.dsp.filter_banks import dct_matrix, mel_bank
 from torchepd.dsp.mfcc import deltas
 from torchepd.dsp.padding import ceil_div, fill_padding, row_lengths
 from torchepd.dsp.peaks import running_max
+from torchepd.dsp.precision import FullPrecision
 from torchepd.dsp.smoothing import delay, linear_scan, moving_average
-from torchepd.dsp.spectra import PowerSpectrum, fft_size, mel_bank
+from torchepd.dsp.spectra import PowerSpectrum, fft_size
 from torchepd.dsp.statistics import masked_mean
 
 
@@ -54,7 +56,7 @@ def equalise(cepstra: Tensor, steps: Tensor) -> Tensor:
     return cepstra - delay(linear_scan(1.0 - steps, steps * cepstra), 1)
 
 
-class RobustMFCC(nn.Module):
+class RobustMFCC(FullPrecision):
     """39 features from 25 ms every 10 ms, which depend little on level, noise and microphone.
 
     Args:
@@ -66,8 +68,6 @@ class RobustMFCC(nn.Module):
     def __init__(
         self, sample_rate: int = 8000, *, dynamic_range: float = 27.0, equaliser_step: float = 0.02
     ) -> None:
-        from torchaudio.functional import create_dct
-
         super().__init__()
         if sample_rate < 8000:
             raise ValueError(f"sample_rate must be 8000 Hz or more, not {sample_rate}")
@@ -88,7 +88,7 @@ class RobustMFCC(nn.Module):
         self.dct: Tensor
         self.register_buffer("bank", bank * emphasis, persistent=False)
         self.register_buffer("passband", (hertz > 200).float().unsqueeze(1), persistent=False)
-        self.register_buffer("dct", create_dct(13, 24, "ortho")[:, 1:].clone(), persistent=False)
+        self.register_buffer("dct", dct_matrix(13, 24)[:, 1:].clone(), persistent=False)
 
     def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> Analysis:
         """Analyse `(batch, time)`, of one sample or more; `features` are zero past a row's end."""

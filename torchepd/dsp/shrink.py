@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchepd.dsp.padding import crop, exporting, fill_padding, row_lengths
+from torchepd.dsp.precision import FullPrecision
 from torchepd.dsp.statistics import row_median
 from torchepd.dsp.wavelets import DWT
 
@@ -18,7 +19,7 @@ def hard_threshold(x: Tensor, threshold: Tensor) -> Tensor:
     return x * (x.abs() > threshold)
 
 
-class WaveShrink(nn.Module):
+class WaveShrink(FullPrecision):
     """Denoises `(batch, time)` with the threshold `scale * noise * sqrt(2 ln n)`.
 
     `n` is the row's length, and `noise` the median magnitude of its details over 0.6745.

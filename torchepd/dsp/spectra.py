@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchepd.dsp.framing import windows
 from torchepd.dsp.padding import ceil_div, exporting, fill_padding, row_lengths
+from torchepd.dsp.precision import FullPrecision
 
 
 def fft_size(size: int) -> int:
@@ -14,17 +15,7 @@ def fft_size(size: int) -> int:
     return 1 << max(size - 1, 1).bit_length()
 
 
-def mel_bank(
-    sample_rate: int, n_fft: int, bands: int, low: float = 0.0, high: float | None = None
-) -> Tensor:
-    """torchaudio's triangular filters from `low` to `high` Hz, `(n_fft // 2 + 1, bands)`."""
-    from torchaudio.functional import melscale_fbanks
-
-    top = sample_rate / 2 if high is None else high
-    return melscale_fbanks(n_fft // 2 + 1, low, top, bands, sample_rate)
-
-
-class PowerSpectrum(nn.Module):
+class PowerSpectrum(FullPrecision):
     """Each windowed frame's squared DFT magnitudes, or their weighted sums.
 
     Args:
@@ -75,7 +66,7 @@ class PowerSpectrum(nn.Module):
         return (power @ bank.to(power.dtype)).narrow(-1, 0, self.bands)
 
 
-class Cepstrum(nn.Module):
+class Cepstrum(FullPrecision):
     """The first `coefficients` of the real cepstrum (c0 included) of Hann-windowed frames.
 
     Args:

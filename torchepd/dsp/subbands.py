@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchepd.dsp.padding import ceil_div, fill_padding, inside, on_host, repeat_edges
+from torchepd.dsp.precision import FullPrecision
 from torchepd.dsp.smoothing import delay, exponential_average, weighted_median
 from torchepd.dsp.statistics import masked_mean
 from torchepd.dsp.wavelets import DWT
@@ -47,7 +48,7 @@ def _vote(padded: Tensor, deviation: Tensor) -> Tensor:
     return weighted_median(values, [two, three, own, three, two, two])
 
 
-class SubbandVariance(nn.Module):
+class SubbandVariance(FullPrecision):
     """Steps 1 to 5 of the wavelet likelihood ratio method.
 
     The recording is transformed once, and each segment takes the coefficients that lie in it.

@@ -1,8 +1,9 @@
 """How periodic each frame is: a cepstral pitch, then the likeness of consecutive periods."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchepd.dsp.precision import FullPrecision
 from torchepd.dsp.robust import Analysis, wiener_filter
 from torchepd.dsp.spectra import PowerSpectrum, fft_size
 from torchepd.dsp.statistics import masked_mean
@@ -35,7 +36,7 @@ def period_correlation(
     return total / (count - 1)
 
 
-class Voicing(nn.Module):
+class Voicing(FullPrecision):
     """Pitch from 65 to 400 Hz, and a voicing from -1 to 1, for frames `hop` samples apart."""
 
     def __init__(self, sample_rate: int, hop: int) -> None:

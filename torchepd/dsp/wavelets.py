@@ -7,9 +7,10 @@ from torch import Tensor, nn
 
 from torchepd.dsp.framing import windows
 from torchepd.dsp.padding import crop, fill_padding, row_lengths
+from torchepd.dsp.precision import FullPrecision
 
 
-class DWT(nn.Module):
+class DWT(FullPrecision):
     """The transform and its inverse for one of PyWavelets' discrete wavelets, such as "db8".
 
     The filters are laid out as banded matrices that give `block` coefficients at a time: a matrix

@@ -30,16 +30,29 @@ class Durations(nn.Module):
         self.forbidden: Tensor
         self.register_buffer("routes", routes, persistent=False)
         self.register_buffer("forbidden", arcs == 0, persistent=False)
+        self.readout: Tensor
+        self.register_buffer("readout", torch.stack([routes[0], torch.ones(6)], 1), False)
+        self.bound: Tensor
+        self.register_buffer("bound", torch.tensor([4.0]), persistent=False)
 
     def log_transitions(self) -> Tensor:
         """`(6, 6)`, [from, to]."""
         return self.arcs.masked_fill(self.forbidden, float("-inf")).log_softmax(1)
 
-    def log_emissions(self, scores: Tensor) -> Tensor:
-        """The network's `(..., 3)` scores as `(..., 6)`; zero scores favour no state."""
-        return self.bounded(scores) @ self.routes
+    def log_emissions(self, scores: Tensor, weights: Tensor | None = None) -> Tensor:
+        """The network's `(..., 3)` scores as `(..., 6)`; zero scores favour no state.
 
-    def bounded(self, scores: Tensor) -> Tensor:
-        """Weighted scores within ±4, so that no frame can rule a state out."""
-        weights = torch.cat([self.log_weight.exp().view(1), self.routes[0, 4:]])
-        return (scores * (weights / 4)).tanh() * 4
+        Each weighted score stays within ±4, so that no frame can rule a state out. A caller that
+        comes often can keep the `weights`.
+        """
+        bounded = (scores * (self.weights() if weights is None else weights)).tanh() * self.bound
+        return bounded @ self.routes
+
+    def weights(self) -> Tensor:
+        """`(3,)`, what each score counts for, as a share of the bound."""
+        return torch.cat([self.log_weight.exp().view(1), self.routes[0, 4:]]) / self.bound
+
+    def speech_probability(self, states: Tensor) -> Tensor:
+        """`(...)` from the states' `(..., 6)` probabilities, at any scale."""
+        speech, every = (states @ self.readout).unbind(-1)
+        return (speech / every).clamp(0.0, 1.0)

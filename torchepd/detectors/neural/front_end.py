@@ -1,5 +1,7 @@
 """Log-mel features that depend on neither gain nor DC offset, nor on distant audio."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
@@ -22,17 +24,28 @@ def step_count(waveforms: Tensor, step: int) -> int:
     return (waveforms.shape[1] + grain * step - 1) // (grain * step) * grain
 
 
+def mel_triangles(low: float, high: float) -> Tensor:
+    """`(bins, BANDS)` filters from `low` to `high` Hz, evenly spaced on HTK's mel scale.
+
+    They are torchaudio's, made here so that the hybrids work where it does not fit the torch.
+    """
+    ends = (2595.0 * math.log10(1.0 + hertz / 700.0) for hertz in (low, high))
+    corners = 700.0 * (10.0 ** (torch.linspace(*ends, BANDS + 2) / 2595.0) - 1.0)
+    bins = torch.linspace(0, SAMPLE_RATE // 2, WINDOW // 2 + 1).unsqueeze(1)
+    gaps = corners.diff()
+    rising, falling = (bins - corners[:-2]) / gaps[:-1], (corners[2:] - bins) / gaps[1:]
+    return torch.minimum(rising, falling).clamp(min=0.0)
+
+
 class LogMel(nn.Module):
     """Frames of 32 ms every `hop` to 64 log band powers, each at most 70 dB under their sum."""
 
     def __init__(self, hop: int = HOP) -> None:
         super().__init__()
-        from torchaudio.functional import melscale_fbanks
-
         self.hop, self.size, self.overhang = hop, WINDOW, (WINDOW - HOP) // 2
         self.beyond = self.size - self.overhang - hop  # samples that a window takes past its hop
         # The window leaks DC into two bins only, and the lowest band starts above them.
-        bank = melscale_fbanks(WINDOW // 2 + 1, 50.0, 7700.0, BANDS, SAMPLE_RATE)
+        bank = mel_triangles(50.0, 7700.0)
         bank = (bank / bank.sum(0).sqrt()).repeat_interleave(2, 0)  # real and imaginary parts
         # The bank is banded: three blocks along its diagonal cost a third of the whole product.
         low, middle, high = bank.split([32, 16, 16], 1)
@@ -44,6 +57,13 @@ class LogMel(nn.Module):
         for name, block in (("low", low), ("middle", middle), ("high", high)):
             self.register_buffer(name, block[block.sum(1) > 0].clone(), persistent=False)
         self.register_buffer("window", torch.hann_window(WINDOW), persistent=False)
+        self.whole: Tensor
+        self.register_buffer("whole", torch.cat([bank, torch.eye(len(bank), 1)], 1), False)
+        # A Python number as an operand would cost a short chunk more than the operator does.
+        self.faint: Tensor
+        self.tiny: Tensor
+        self.register_buffer("faint", torch.tensor([1e-20]), persistent=False)
+        self.register_buffer("tiny", torch.tensor([1e-30]), persistent=False)
 
     def forward(self, waveforms: Tensor, lengths: Tensor, frames: int) -> tuple[Tensor, Tensor]:
         """`logs` of the first `frames` frames; those that cross a row's edge are not heard."""
@@ -62,43 +82,47 @@ class LogMel(nn.Module):
                 last = (cut + 1) * frames // cuts * self.hop + self.beyond
                 part, before = rows[:, max(first, 0) : last], max(-first, 0)
                 part = pad(part, [before, last - first - before - part.shape[1]])
-                pieces.append(self.powers(part.unfold(1, self.size, self.hop)))
-        return self.logs(torch.cat(pieces), inside)
+                pieces.append(self.powers(part.unfold(1, self.size, self.hop)).flatten(0, 1))
+        return self.logs(torch.cat(pieces).view(waveforms.shape[0], frames, -1), inside)
 
     def windows(self, samples: Tensor, frames: int) -> Tensor:
-        """`(batch, (frames - 1) * hop + size)` to `(batch, frames, size)`."""
+        """The first `(batch, frames, size)` of `(batch, time)`; a graph gives none to spare."""
         if not torch.jit.is_scripting():  # noqa: SIM102
             if torch.compiler.is_exporting():  # `unfold` would fix the length in the graph
                 span = -(-self.size // self.hop)
                 hops = pad(samples, [0, span * self.hop - self.size]).unflatten(1, [-1, self.hop])
                 shifted = [hops.narrow(1, shift, frames) for shift in range(span)]
                 return torch.cat(shifted, 2).narrow(2, 0, self.size)
-        return samples.unfold(1, self.size, self.hop)
+        return samples.unfold(1, self.size, self.hop).narrow(1, 0, frames)
 
     def powers(self, windows: Tensor) -> Tensor:
-        """`(batch, frames, size)` to `(batch * frames, 65)`: each band's power, and that of DC."""
-        parts = torch.view_as_real(torch.fft.rfft(windows * self.window)).flatten(2).flatten(0, 1)
+        """`(batch, frames, size)` to `(batch, frames, 65)`: each band's power, and that of DC."""
+        parts = torch.view_as_real(torch.fft.rfft(windows * self.window)).flatten(2)
         parts = parts * parts if parts.requires_grad else parts.mul_(parts)
+        if on_host(parts) and parts.numel() < 10_000:  # one wasteful product beats three lean ones
+            return parts @ self.whole
         blocks = [
-            parts.narrow(1, first, block.shape[0]) @ block
+            parts.narrow(2, first, block.shape[0]) @ block
             for first, block in zip(self.first_bins, [self.low, self.middle, self.high])  # noqa: B905
         ]
-        blocks.append(parts[:, :1])
-        return torch.cat(blocks, 1)
+        blocks.append(parts.narrow(2, 0, 1))
+        return torch.cat(blocks, 2)
 
-    def logs(self, powers: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
+    def logs(self, powers: Tensor, inside: Tensor | None) -> tuple[Tensor, Tensor]:
         """Log powers `(batch, frames, 64)`, and `(batch, frames, 1)`: 1 where a frame is heard.
 
         Digital silence has no level, so it is not heard either. Unheard frames are zero.
 
         Args:
-            inside: `(batch, frames)` bool, whether the window lies within the recording.
+            inside: `(batch, frames)` bool, whether the window lies within the recording; or all do.
         """
-        powers = powers.unflatten(0, [inside.shape[0], inside.shape[1]])
-        power, rounding_noise = powers[:, :, :-1], powers[:, :, -1:] * 1e-11 + 1e-20
+        power, offset = powers.split_with_sizes([powers.shape[2] - 1, 1], 2)
         total = power.sum(2, keepdim=True)
-        heard = ((total > rounding_noise) & inside.unsqueeze(2)).to(power.dtype)
-        return (power + (total * 1e-7 + 1e-30)).log_().mul_(heard), heard
+        rounding_noise = torch.add(self.faint, offset, alpha=1e-11)
+        heard = rounding_noise.detach().lt_(total.detach())
+        if inside is not None:
+            heard = heard * inside.unsqueeze(2)
+        return (power + torch.add(self.tiny, total, alpha=1e-7)).log_().mul_(heard), heard
 
 
 class Contrast(nn.Module):
@@ -117,6 +141,8 @@ class Contrast(nn.Module):
         near = (1 - (torch.arange(BANDS).unsqueeze(1) - centres).abs() / centres[1]).clamp(min=0)
         self.outline: Tensor
         self.register_buffer("outline", (near / near.sum(0) - 1 / BANDS) / 3, persistent=False)
+        self.scale: Tensor
+        self.register_buffer("scale", torch.tensor([1 / 3]), persistent=False)
 
     def forward(self, bands: Tensor, heard: Tensor) -> Tensor:
         """`LogMel`'s outputs for a whole number of steps to `(batch, steps, width)`."""
@@ -129,15 +155,24 @@ class Contrast(nn.Module):
             reach *= 2
         return self.against(bands, heard, sums)
 
+    def resume(self, bands: Tensor, heard: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
+        """`forward` for streams, whose mean fades. It takes and gives `(batch, 65)` totals."""
+        totals = self.step_sums(bands, heard)
+        for step in range(totals.shape[1]):
+            sums = totals.select(1, step).add_(sums, alpha=self.decay)
+        return self.against(bands, heard, totals), sums
+
     def step_sums(self, bands: Tensor, heard: Tensor) -> Tensor:
         """`(batch, steps, 65)`: each step's summed bands, and its count of heard frames."""
-        return torch.cat([bands, heard], 2).unflatten(1, [-1, self.stride]).sum(2)
+        both = torch.cat([bands, heard], 2)
+        return both if self.stride == 1 else both.unflatten(1, [-1, self.stride]).sum(2)
 
     def against(self, bands: Tensor, heard: Tensor, sums: Tensor) -> Tensor:
         """The features, given the local totals of `step_sums`."""
         heard = heard.unflatten(1, [-1, self.stride])
-        mean = sums[:, :, :-1] / sums[:, :, -1:].clamp(min=1e-3)
-        rise = (bands.unflatten(1, [-1, self.stride]) - mean.unsqueeze(2)) * (heard / 3)
+        levels, counts = sums.split_with_sizes([sums.shape[2] - 1, 1], 2)
+        mean = levels / counts.clamp(min=1e-3)
+        rise = (bands.unflatten(1, [-1, self.stride]) - mean.unsqueeze(2)) * (heard * self.scale)
         flags = heard.squeeze(3)
         shape = (mean @ self.outline) * flags.amax(2, keepdim=True)
         return torch.cat([rise.flatten(2).clamp(-5.0, 5.0), shape, flags], 2)

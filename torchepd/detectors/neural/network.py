@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, linear, pad
 
-from torchepd.dsp.padding import on_host
+from torchepd.dsp.padding import exporting, on_host
 
 
 class Taps(nn.Module):
@@ -38,6 +38,16 @@ class Taps(nn.Module):
         y = conv2d(image, kernel, self.bias, [1, 1], [0, margin], [1, self.dilation])
         return y.permute(0, 2, 3, 1).squeeze(1)
 
+    def resume(self, x: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
+        """`forward` for interleaved streams, `(steps * batch, width)`, and the next `past`."""
+        wide, (rows, width) = torch.cat([past, x]), x.shape
+        gap = past.shape[0] // max(self.taps - 1, 1)
+        if exporting():
+            taps = torch.cat([wide.narrow(0, tap * gap, rows) for tap in range(self.taps)], 1)
+        else:  # the same in fewer operators
+            taps = wide.as_strided([rows, self.taps, width], [width, gap * width, 1]).flatten(1)
+        return torch.addmm(self.bias, taps, self.weight.t()), wide[rows:]
+
 
 class Network(nn.Module):
     """`(batch, steps, inputs)` to `(batch, steps, outputs)`; `layers` holds (taps, dilation)."""
@@ -51,11 +61,24 @@ class Network(nn.Module):
         self.head = nn.Linear(width, outputs)
         self.reach = sum((taps - 1) * step for taps, step in layers)
 
-    def forward(self, features: Tensor, inside: Tensor | None = None) -> Tensor:
-        """`inside`, `(batch, steps, 1)`, is 0 in a row's padding, which then reaches no layer."""
+    def forward(
+        self, features: Tensor, inside: Tensor | None = None, pasts: list[Tensor] | None = None
+    ) -> Tensor:
+        """Score whole rows, or go on with streams.
+
+        Args:
+            features: with `pasts`, the streams' next steps interleaved: `(steps * batch, inputs)`.
+            inside: `(batch, steps, 1)`, 0 in a row's padding, which then reaches no layer.
+            pasts: for a causal network, each layer's latest inputs, `(reach * batch, width)`, zero
+                at first. The list is brought up to date.
+        """
         hidden = self.stem(features)
         inside = None if inside is None else inside.to(hidden.dtype)
-        for layer in self.layers:
-            active = hidden.relu()
-            hidden = layer(active if inside is None else active * inside).add_(hidden)
+        for index, layer in enumerate(self.layers):
+            active = hidden.relu() if inside is None else hidden.relu() * inside
+            if pasts is None:
+                change = layer(active)
+            else:
+                change, pasts[index] = layer.resume(active, pasts[index])
+            hidden = change.add_(hidden)
         return self.head(hidden.relu())
