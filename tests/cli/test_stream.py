@@ -6,10 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import soundfile
 
 import torchepd
 from tests.speech import scene
 from torchepd.cli import main
+from torchepd.cli.stream import ENCODINGS
+from torchepd.streaming.pcm import DTYPES
 
 AUDIO = scene(0, 8000, names=("hello", "seven"))[0]
 PCM = (AUDIO * 32768).astype("<i2")
@@ -46,6 +49,20 @@ def test_encodings_channels_and_options(run):
     assert run(b"") == (0, [], "")
 
 
+@pytest.mark.parametrize(("encoding", "subtype"), [("mulaw", "ULAW"), ("alaw", "ALAW")])
+def test_telephone_audio_is_8_khz_unless_stated(encoding, subtype, monkeypatch, capsys):
+    file, layout = io.BytesIO(), {"samplerate": 8000, "format": "RAW", "subtype": subtype}
+    soundfile.write(file, PCM, **layout)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(Trickle(file.getvalue())))
+    assert main(["stream", "--encoding", encoding]) == 0
+    heard = soundfile.read(io.BytesIO(file.getvalue()), channels=1, **layout)[0]
+    assert [json.loads(line) for line in capsys.readouterr().out.splitlines()] == expected(heard)
+
+
+def test_it_offers_every_encoding():
+    assert list(ENCODINGS) == list(DTYPES)
+
+
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
@@ -79,7 +96,7 @@ def test_events_are_printed_while_the_input_is_still_open():
 
 
 @pytest.mark.parametrize(
-    "header", [b"ID3\x04", b"FORM", b"\x1aE\xdf\xa3"], ids=["mp3", "aiff", "webm"]
+    "header", [b"ID3\x04", b"FORM", b"\x1aE\xdf\xa3", b".snd"], ids=["mp3", "aiff", "webm", "au"]
 )
 def test_encoded_audio_is_not_taken_for_samples(run, header):
     status, events, message = run(header + PCM.tobytes(), "--detector", "discrete-hmm")

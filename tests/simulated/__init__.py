@@ -2,7 +2,8 @@
 
 Code therefore takes its branches for other devices. As on a GPU, mixing devices and `.numpy()`
 raise, and memory can run out. A test asks for the `simulated` fixture; `python -m tests.simulated`
-is the command line with this device present. It has no pinned memory, autocast or backward pass.
+is the command line with this device present. It has no pinned memory, autocast or backward pass,
+and its faults must not be raised inside TorchScript, which cannot carry a Python exception.
 """
 
 import functools

@@ -1,5 +1,4 @@
 import functools
-import itertools
 import math
 import os
 import tracemalloc
@@ -12,35 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchepd
-from tests.speech import scene
+from tests.streaming.streams import NAMES, chunked, load, offline, run, short_scene
 from torchepd import checkpoints
 from torchepd.streaming import Stream, StreamBatch
 from torchepd.streaming.step import Step
-
-NAMES = ["hybrid-live", "discrete-hmm"]
-load = functools.cache(torchepd.load)
-
-
-def offline(audio, rate, **options):
-    found = torchepd.detect(audio, rate, **options)
-    return [event for s in found for event in (("start", s.start), ("end", s.end))]
-
-
-def chunked(audio, sizes):
-    at = 0
-    for size in itertools.cycle(sizes):
-        if at >= audio.shape[-1]:
-            return
-        yield audio[..., at : at + size]
-        at += size
-
-
-def run(stream, audio, sizes=(512,)):
-    return [e for chunk in chunked(audio, sizes) for e in stream.push(chunk)] + stream.flush()
-
-
-def short_scene(seed=0, rate=16000, snr=25):
-    return scene(seed, rate, snr, names=("question", "six"))[0]
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -124,6 +98,39 @@ def test_a_batch_gives_each_row_its_own_events(name, device):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("bad", [math.nan, math.inf, 1e30])
+def test_a_bad_sample_in_one_row_harms_no_stream(name, bad, any_device):
+    rows = np.stack([short_scene(seed, 8000)[:16000] for seed in range(2)])
+    batch = StreamBatch(2, 8000, detector=torchepd.load(name).to(any_device))
+    events = batch.push(rows[:, :9000])
+    spoiled = torch.tensor(rows[:, 9000:9400])
+    spoiled[1, 7] = bad
+    for chunks in (spoiled, spoiled.to(any_device)):
+        with pytest.raises(ValueError, match=r"NaN or infinity \(row 1\)"):
+            batch.push(chunks)
+    events += batch.push(rows[:, 9000:]) + batch.flush(1) + batch.flush()
+    for row, audio in enumerate(rows):
+        expected = offline(audio, 8000, detector=load(name))
+        assert expected
+        assert [event for index, event in events if index == row] == expected
+
+
+def test_float64_chunks_reach_a_device_that_has_no_such_type(simulated):
+    rows = short_scene(rate=8000)[None, :16000].astype(np.float64)
+    simulated.float64 = False
+    batch = StreamBatch(1, 8000, detector=torchepd.load("hybrid-live").to(simulated.device))
+    events = run(batch, rows, [9000])
+    assert [event for _, event in events] == offline(rows[0], 8000, detector="hybrid-live")
+
+
+def test_streams_share_a_step_only_while_their_weights_are_equal():
+    detector, audio = torchepd.load("hybrid-live"), short_scene()
+    assert run(Stream(detector=detector), audio, [9000])
+    detector.network.head.bias.sub_(100 * torch.tensor([1.0, 0.0, 0.0]).repeat(detector.stride))
+    assert run(Stream(detector=detector), audio, [9000]) == []
+
+
+@pytest.mark.parametrize("name", NAMES)
 def test_one_row_can_end_and_begin_again_while_the_others_run(name):
     first, second = short_scene(1)[:23457], short_scene(2)
     other = np.resize(short_scene(3), len(first) + len(second))
@@ -173,7 +180,6 @@ def test_a_bad_chunk_is_refused_and_does_no_harm():
         (np.array([math.inf]), "infinity"),
         (np.zeros((512, 2)), "channels, time"),
         (np.zeros(5, bool), "floating point or integer"),
-        (b"abc", "16-bit"),
     ]:
         with pytest.raises(ValueError, match=cause):
             stream.push(bad)
@@ -187,6 +193,10 @@ def test_a_bad_chunk_is_refused_and_does_no_harm():
         (lambda: Stream(0), "sample rate"),
         (lambda: Stream(detector="energy"), "use hybrid-live"),
         (lambda: Stream(pad=-1), "pad"),
+        (lambda: Stream(encoding="mp3"), "unknown encoding"),
+        (lambda: Stream(channels=0), "channels"),
+        (lambda: Stream(keep_audio=True, pre_roll=-1), "pre_roll"),
+        (lambda: Stream(keep_audio=True, max_speech=math.inf), "max_speech must be finite"),
         (lambda: StreamBatch(0), "size"),
         (lambda: StreamBatch(2).push(np.zeros((3, 9))), r"\(2, time\)"),
         (lambda: StreamBatch(2).flush(2), "row"),

@@ -9,7 +9,7 @@ from typing import cast
 
 from torchepd.cli import options
 
-ENCODINGS = {"s16le": "<i2", "s32le": "<i4", "f32le": "<f4", "u8": "u1"}
+ENCODINGS = ("s16le", "s32le", "f32le", "u8", "mulaw", "alaw")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,9 +18,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--sample-rate",
         type=options.whole_number(1000),
-        default=16000,
         metavar="HZ",
-        help="default: %(default)s",
+        help="default: 16000, or 8000 for mulaw and alaw",
     )
     parser.add_argument("--encoding", choices=ENCODINGS, default="s16le", help="default: s16le")
     parser.add_argument(
@@ -39,13 +38,17 @@ def run(args: argparse.Namespace) -> int:
     if sys.stdin is None or sys.stdin.isatty():
         raise ValueError("pipe raw PCM into this command, as in: arecord -t raw -f S16_LE -r 16000")
     from torchepd.streaming import Stream
-    from torchepd.streaming.pcm import read_chunks
+    from torchepd.streaming.pcm import read_packets
 
-    stream = Stream(args.sample_rate, detector=args.detector, **options.segment_options(args))
+    stream = Stream(
+        args.sample_rate, detector=args.detector, encoding=args.encoding, channels=args.channels
+    )
+    for name, value in options.segment_options(args).items():
+        setattr(stream, name, value)
     source = cast(BufferedIOBase, sys.stdin.buffer)
     try:
-        for chunk in read_chunks(source, ENCODINGS[args.encoding], args.channels):
-            _print(stream.push(chunk))
+        for packet in read_packets(source, args.encoding, args.channels):
+            _print(stream.push(packet))
     except ValueError as error:
         raise OSError(f"standard input: {error}") from error  # bad input, not wrong usage
     finally:

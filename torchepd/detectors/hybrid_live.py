@@ -75,6 +75,5 @@ class HybridLive(Detector):
 
     def decide(self, scores: Tensor, frames: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
         emissions, arcs = self.durations.log_emissions(scores), self.durations.log_transitions()
-        joint = windowed.fixed_lag(emissions, arcs, self.lag)
-        probs = ((joint @ self.durations.routes[0]) / joint.sum(2)).clamp(0.0, 1.0)
+        probs = self.durations.speech_probability(windowed.fixed_lag(emissions, arcs, self.lag))
         return probs, probs > threshold

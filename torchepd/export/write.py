@@ -18,7 +18,7 @@ from torchepd.detectors.base import Detector
 from torchepd.export import check, graphs
 from torchepd.io.atomic import replacing
 from torchepd.scripting import no_deprecation_notice, script
-from torchepd.streaming.step import Step
+from torchepd.streaming.step import Step, compiled
 
 FORMATS = ("torchscript", "onnx", "pt2")
 GRAPH_METHODS = ("hybrid", "hybrid-live")
@@ -62,7 +62,7 @@ def export(
     notes = {"torchepd.json": _description(model)}
     with replacing(target) as scratch, torch.no_grad(), torch.autocast("cpu", enabled=False):
         if step is not None:
-            _write_torchscript(step, scratch, notes)
+            _write_torchscript(compiled(step), scratch, notes)
             check.check_streaming(scratch, model)
         elif format == "torchscript":
             _write_torchscript(model, scratch, notes)
@@ -110,4 +110,4 @@ def _description(model: AtRate) -> str:
 
 def _write_torchscript(module: nn.Module, path: Path, notes: Mapping[str, str]) -> None:
     with no_deprecation_notice(), path.open("wb") as file:
-        torch.jit.save(script(module.eval()), file, _extra_files=dict(notes))
+        torch.jit.save(script(module), file, _extra_files=dict(notes))

@@ -19,21 +19,20 @@ class DiscreteCore(nn.Module):
 
     def forward(
         self, samples: Tensor, before: int, last: bool, state: list[Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        hop = self.detector.hop
-        pending = torch.cat([state[0], samples], 1)
+    ) -> tuple[Tensor, Tensor, list[Tensor]]:
+        pending, energies, waiting, scores = state
+        hop, memory = self.detector.hop, StepState(energies, waiting, scores)
+        pending = torch.cat([pending, samples], 1)
         whole = pending.shape[1] // hop * hop
-        memory = StepState(state[1], state[2], state[3])
         probs = samples.new_zeros(samples.shape[0], 0)
         speech = probs > 0
         if whole > 0:
             probs, speech, memory = self.detector.step(pending[:, :whole], memory)
-        state[0] = pending[:, whole:]
-        state[1], state[2], state[3] = memory.energies, memory.waiting, memory.scores
         if last:
             more_probs, more_speech = self.detector.finish(memory)
             owed = self.detector.delay + int(whole < pending.shape[1])
             probs = torch.cat([probs, more_probs[:, :owed]], 1)
             speech = torch.cat([speech, more_speech[:, :owed]], 1)
         early = max(self.detector.delay - before // hop, 0)
-        return probs[:, early:], speech[:, early:]
+        state = [pending[:, whole:], memory.energies, memory.waiting, memory.scores]
+        return probs[:, early:], speech[:, early:], state

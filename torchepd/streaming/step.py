@@ -1,27 +1,34 @@
 """The streaming step: a scriptable module whose state is explicit and bounded."""
 
+import hashlib
+
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchepd.checkpoints import method_of
 from torchepd.detectors.base import Detector, to_float
 from torchepd.detectors.discrete_hmm import DiscreteHMM
 from torchepd.detectors.hybrid_live import HybridLive
-from torchepd.dsp.padding import on_host
+from torchepd.dsp.precision import FullPrecision, no_autocast
 from torchepd.dsp.resample import Resample
 from torchepd.io.audio import check_rate
+from torchepd.scripting import no_deprecation_notice, script
 from torchepd.streaming.discrete_core import DiscreteCore
 from torchepd.streaming.hybrid_core import HybridCore
 
+MOST_SHARED = 16
 
-class Step(nn.Module):
+_shared: dict[object, torch.jit.ScriptModule] = {}
+
+
+class Step(FullPrecision):
     """Judges the frames of several streams, a chunk at a time, as the detector would offline.
 
     The method's own work is done by a *core*, a module with `initial_state(batch)` and
     `forward(samples, before, last, state)`. It takes samples at the detector's rate that follow
-    `before` earlier ones, updates the list `state`, and returns `probs` and `speech` for the frames
-    that they settle; if they are the `last`, for all that remain. The second axis from the end of
-    each tensor in its state is the batch.
+    `before` earlier ones, and returns `probs` and `speech` for the frames that they settle (if they
+    are the `last`, for all that remain) and the next state. Each tensor in its state is
+    `(n * batch, any)`, with the streams interleaved.
 
     Attributes:
         sample_rate: of the chunks, in Hz.
@@ -41,60 +48,109 @@ class Step(nn.Module):
     @torch.jit.export
     def initial_state(self, batch: int = 1) -> list[Tensor]:
         """The state of `batch` streams that have heard nothing yet."""
-        state = self.core.initial_state(batch)
-        state.append(self.anchor.new_zeros(batch, 0))  # input that the resampler still needs
-        state.append(torch.zeros([], dtype=torch.int64, device="cpu"))  # samples received
-        return state
+        return _joined(self.core.initial_state(batch), self.anchor.new_zeros(batch, 0), 0)
 
     def forward(self, chunks: Tensor, state: list[Tensor]) -> tuple[Tensor, Tensor, list[Tensor]]:
         """`probs` and `speech`, `(batch, frames)`, of the frames now settled, and the next state.
 
         Args:
             chunks: `(batch, time)`, float or integer PCM; any time, 0 included.
-            state: the last call's. It is used up: its tensors are written in place.
+            state: the last call's. It is used up, unless the call fails.
         """
-        if chunks.dim() != 2 or chunks.shape[0] != state[-2].shape[0]:
-            wanted = state[-2].shape[0]
+        own, unresampled, before = _parted(state)
+        if chunks.dim() != 2 or chunks.shape[0] != unresampled.shape[0]:
+            wanted = unresampled.shape[0]
             raise ValueError(f"chunks must be ({wanted}, time), not {list(chunks.shape)}")
         if chunks.dtype != self.anchor.dtype or chunks.requires_grad:
             chunks = to_float(chunks.detach(), self.anchor.dtype)
-        # Beyond 1e15 a power would overflow, and stay in the state for good.
-        if on_host(chunks) and not float(torch.linalg.vector_norm(chunks)) < 1e15:
+        # NaN would stay in the state for good, so it is worth waiting for a device to find it.
+        # Beyond 1e15 a power would overflow.
+        if not float(torch.linalg.vector_norm(chunks)) < 1e15:
             row = int(chunks.abs().nan_to_num(float("inf")).amax(1).argmax())
             raise ValueError(f"audio holds NaN or infinity (row {row})")
-        probs, speech = self._advance(chunks, False, state)
+        received = before + chunks.shape[1]
+        if self.resampling:
+            chunks, before, unresampled = self._resampled(unresampled, chunks, before, False)
+        probs, speech, own = self.core.forward(chunks, before, False, own)
+        state.clear()
+        state.extend(_joined(own, unresampled, received))
         return probs, speech, state
+
+    @torch.jit.export
+    def push(self, chunks: Tensor, state: list[Tensor]) -> Tensor:
+        """`forward`'s `probs` alone, for a list that lives in TorchScript."""
+        return self.forward(chunks, state)[0]
 
     @torch.jit.export
     def finish(self, state: list[Tensor]) -> tuple[Tensor, Tensor]:
         """`probs` and `speech` of the frames that were still waiting for more audio."""
-        return self._advance(state[-2].narrow(1, 0, 0), True, state)
+        own, unresampled, before = _parted(state)
+        samples = unresampled.narrow(1, 0, 0)
+        if self.resampling:
+            samples, before, _ = self._resampled(unresampled, samples, before, True)
+        probs, speech, _own = self.core.forward(samples, before, True, own)
+        return probs, speech
 
     @torch.jit.export
     def take(self, state: list[Tensor], row: int) -> list[Tensor]:
         """One stream's state, on its own; in `state`, that stream is left having heard nothing."""
+        batch = _parted(state)[1].shape[0]
         taken = self.initial_state(1)
         for at in range(len(state) - 1):
-            own, fresh = state[at].narrow(-2, row, 1), taken[at]
+            own, fresh = state[at][row::batch], taken[at]
             taken[at] = own.clone(memory_format=torch.contiguous_format)
             own.copy_(fresh if fresh.shape == own.shape else torch.zeros_like(own))
-        taken[-1] = state[-1].clone()
+        taken[-1] = state[-1]
         return taken
 
-    def _advance(self, chunks: Tensor, last: bool, state: list[Tensor]) -> tuple[Tensor, Tensor]:
-        before = int(state[-1])
+    def _resampled(
+        self, unresampled: Tensor, chunks: Tensor, before: int, last: bool
+    ) -> tuple[Tensor, int, Tensor]:
+        """The new samples at the detector's rate, how many came before, and the input to keep."""
         received = before + chunks.shape[1]
-        state[-1] = torch.full_like(state[-1], received)
-        if not self.resampling:
-            return self.core.forward(chunks, before, last, state)
         first, stop = self.resample.ready(before), self.resample.ready(received)
         if last:
             stop = (received * self.resample.up + self.resample.down - 1) // self.resample.down
-        pending = torch.cat([state[-2], chunks], 1)
+        pending = torch.cat([unresampled, chunks], 1)
         offset = received - pending.shape[1]
         samples = self.resample.block(pending, offset, first, stop - first)
-        state[-2] = pending[:, self.resample.span(stop, 1)[0] - offset :]
-        return self.core.forward(samples, first, last, state)
+        return samples, first, pending[:, self.resample.span(stop, 1)[0] - offset :]
+
+
+def compiled(step: Step) -> torch.jit.ScriptModule:
+    """`step` as TorchScript with its settings and weights as constants, which is far faster."""
+    kept = ["initial_state", "push", "finish", "take", "sample_rate", "frame_rate"]
+    with no_deprecation_notice():
+        return torch.jit.freeze(script(step.eval()), kept, optimize_numerics=False)
+
+
+def shared_step(detector: Detector, sample_rate: int) -> torch.jit.ScriptModule:
+    """A compiled step, warmed up, for `push`. It holds no state, so equal streams share one."""
+    digest = hashlib.blake2b(repr(detector.settings).encode())
+    for tensor in detector.state_dict().values():
+        digest.update(tensor.cpu().numpy().tobytes())
+    key = type(detector), digest.digest(), detector.anchor.device, sample_rate
+    if (step := _shared.get(key)) is None:
+        with no_autocast(detector.anchor.device):
+            step = compiled(Step(detector, sample_rate))
+            # The optimiser would make the first chunks wait, and gain nothing.
+            with torch.inference_mode(), torch.jit.optimized_execution(False):
+                state = step.initial_state(1)
+                step.push(detector.anchor.new_zeros(1, step.sample_rate // 2), state)
+                step.finish(step.take(state, 0))
+        if len(_shared) >= MOST_SHARED:
+            _shared.clear()
+        _shared[key] = step
+    return step
+
+
+def _joined(own: list[Tensor], unresampled: Tensor, received: int) -> list[Tensor]:
+    """The core's state, the input that the resampler still needs, and the samples so far."""
+    return own + [unresampled, torch.full([], received, dtype=torch.int64, device="cpu")]  # noqa: RUF005
+
+
+def _parted(state: list[Tensor]) -> tuple[list[Tensor], Tensor, int]:
+    return state[:-2], state[-2], int(state[-1])
 
 
 def _core_of(detector: Detector) -> HybridCore | DiscreteCore:

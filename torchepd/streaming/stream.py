@@ -1,144 +1,53 @@
-"""`Stream` and `StreamBatch`: chunks of audio in, events out."""
+"""`Stream`: one stream's audio, in whatever form it comes, to events."""
 
+import math
 import os
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchepd.configure import configured
-from torchepd.detectors.base import Detector, require_finite, to_float
-from torchepd.scripting import plain_error, script
-from torchepd.segments import to_samples
-from torchepd.streaming.step import Step
-from torchepd.streaming.tracker import Edge, Rules, Tracker
+from torchepd.checkpoints import OPTIONS
+from torchepd.detectors.base import Detector, to_float
+from torchepd.streaming.pcm import Packets, as_samples
+from torchepd.streaming.stream_batch import DEFAULT, Event, StreamBatch, option
+from torchepd.streaming.utterances import LONGEST, Recorder, Utterance
 
-DEFAULT = "hybrid-live"
+BYTES = bytes | bytearray | memoryview
 MOST_CHANNELS = 32  # more, and the chunk is surely (time, channels)
-
-
-class Event(NamedTuple):
-    """`kind` is "start" or "end"; `time` is where, in seconds since the stream began."""
-
-    kind: str
-    time: float
-
-
-class StreamBatch:
-    """`size` streams that advance together, in one batched call.
-
-    The other arguments are `Stream`'s. Events come as `(row, event)`, in order for each row.
-    """
-
-    _state: list[Tensor]
-    _tracker: Tracker
-    _received: int
-
-    def __init__(
-        self,
-        size: int,
-        sample_rate: int = 16000,
-        *,
-        detector: str | os.PathLike[str] | Detector = DEFAULT,
-        threshold: float | None = None,
-        min_speech: float | None = None,
-        min_silence: float | None = None,
-        pad: float | None = None,
-        max_speech: float | None = None,
-    ) -> None:
-        if not isinstance(size, int) or size < 1:
-            raise ValueError(f"size must be a whole number of streams, 1 or more, not {size!r}")
-        model = configured(detector, threshold, min_speech, min_silence, pad, max_speech)
-        self.size, self.sample_rate = size, sample_rate
-        with torch.autocast(model.anchor.device.type, enabled=False):
-            self._step = script(Step(model, sample_rate))  # a third faster on one stream
-            self._compile()
-        self._device, self._rate = model.anchor.device, model.sample_rate
-        seconds = (model.min_speech, model.min_silence, model.pad, model.max_speech)
-        self._rules = Rules(model.hop, *(to_samples(value, self._rate) for value in seconds))
-        self._restart()
-
-    def push(self, chunks: Tensor | np.ndarray) -> list[tuple[int, Event]]:
-        """Take `(size, time)` samples, float or integer PCM, and give the events now certain.
-
-        Raises:
-            ValueError: the shape is wrong, or a sample is NaN or infinite. No stream has advanced.
-        """
-        chunks = _as_tensor(chunks)
-        if chunks.device != self._device:
-            chunks = chunks.to(self._device)
-        if torch.is_autocast_enabled(self._device.type):
-            with torch.autocast(self._device.type, enabled=False):
-                return self.push(chunks)
-        try:
-            with torch.inference_mode():
-                probs, speech, self._state = self._step.forward(chunks, self._state)
-        except torch.jit.Error as error:
-            raise plain_error(error) from None
-        self._received += chunks.shape[1]
-        if probs.shape[1] == 0:
-            return []
-        if not probs.is_cpu:
-            probs, speech = probs.cpu(), speech.cpu()
-            require_finite(probs)
-        return self._events(self._tracker.advance(probs.numpy(), speech.numpy()))
-
-    def flush(self, row: int | None = None) -> list[tuple[int, Event]]:
-        """End one stream, or all, and give the last events. A new one begins there, at time 0.
-
-        A row that begins while others run shares their grid of frames, so its times can differ
-        from a `Stream`'s by a frame or two.
-        """
-        if row is not None and not 0 <= row < self.size:
-            raise ValueError(f"row must lie between 0 and {self.size - 1}, not {row}")
-        rows = range(self.size) if row is None else [row]
-        with torch.inference_mode(), torch.autocast(self._device.type, enabled=False):
-            state = self._state if row is None else self._step.take(self._state, row)
-            probs, speech = (part.cpu().numpy() for part in self._step.finish(state))
-        length = -(-self._received * self._rate // self.sample_rate)
-        events = []
-        for at, index in enumerate(rows):
-            edges = self._tracker.finish(index, probs[at], speech[at], length)
-            duration = (self._received - self._began[index]) / self.sample_rate
-            self._began[index] = self._received
-            if duration >= 0.05:  # offline, anything shorter is never speech
-                events += [(index, Event(e[1], min(e[2] / self._rate, duration))) for e in edges]
-        if row is None or self.size == 1:
-            self._restart()
-        return events
-
-    def _compile(self) -> None:
-        """Spare the first chunk a wait. The optimiser would take longer still, and gain nothing."""
-        with torch.inference_mode(), torch.jit.optimized_execution(False):
-            state = self._step.initial_state(1)
-            silence = self._step.anchor.new_zeros(1, self._step.sample_rate // 2)
-            state = self._step.forward(silence, state)[2]
-            self._step.finish(self._step.take(state, 0))
-
-    def _restart(self) -> None:
-        with torch.inference_mode():
-            self._state = self._step.initial_state(self.size)
-        self._tracker = Tracker(self.size, self._rules)
-        self._received = 0
-        self._began = [0] * self.size
-
-    def _events(self, edges: list[Edge]) -> list[tuple[int, Event]]:
-        return [(row, Event(kind, at / self._rate)) for row, kind, at in edges]
+USUAL_CHANNELS = 8  # more, and a chunk of one column is likelier a microphone's block
 
 
 class Stream:
     """Finds the starts and ends of speech in live audio: those of `detect`, however it is chunked.
 
+    The five segment options are also attributes, which can be set between chunks. A stream can be
+    pickled, and goes on where it was.
+
     Args:
-        sample_rate: of the chunks, in Hz.
+        sample_rate: of the chunks, in Hz; by default 16000, or 8000 for µ-law and A-law.
         detector: "hybrid-live" or "discrete-hmm": the name, a checkpoint or the loaded detector.
         threshold, min_speech, min_silence, pad, max_speech: as for `detect`.
+        encoding: of chunks that are bytes: "s16le", "s32le", "f32le", "u8", "mulaw" or "alaw". The
+            last two also hold for arrays of 8-bit integers.
+        channels: interleaved in chunks that are bytes.
+        keep_audio: give each utterance's audio in `utterances`. To bound the memory, `max_speech`
+            is then 30 s unless set, and no option may be infinite.
+        pre_roll: seconds from before its start that an utterance's audio includes.
+
+    Attributes:
+        utterances: with `keep_audio`, one for each end event of the latest `push` or `flush`.
     """
+
+    threshold = option("threshold")
+    min_speech = option("min_speech")
+    min_silence = option("min_silence")
+    pad = option("pad")
+    max_speech = option("max_speech")
 
     def __init__(
         self,
-        sample_rate: int = 16000,
+        sample_rate: int | None = None,
         *,
         detector: str | os.PathLike[str] | Detector = DEFAULT,
         threshold: float | None = None,
@@ -146,46 +55,105 @@ class Stream:
         min_silence: float | None = None,
         pad: float | None = None,
         max_speech: float | None = None,
+        encoding: str = "s16le",
+        channels: int = 1,
+        keep_audio: bool = False,
+        pre_roll: float = 0.3,
     ) -> None:
-        model = configured(detector, threshold, min_speech, min_silence, pad, max_speech)
-        self._batch = StreamBatch(1, sample_rate, detector=model)
-        self.sample_rate = sample_rate
+        self._batch = StreamBatch(
+            1,
+            sample_rate,
+            detector=detector,
+            threshold=threshold,
+            min_speech=min_speech,
+            min_silence=min_silence,
+            pad=pad,
+            max_speech=max_speech,
+            encoding=encoding,
+        )
+        self._detector = self._batch._detector
+        self._packets = Packets(encoding, channels)
+        self._channels_heard: int | None = None
+        self._recorder = Recorder(self.sample_rate, pre_roll) if keep_audio else None
+        self.utterances: list[Utterance] = []
+        if keep_audio:
+            if max_speech is None and math.isinf(self.max_speech):
+                self.max_speech = LONGEST
+            for name in OPTIONS:
+                self._check_bounded(name, getattr(self, name))
+
+    @property
+    def sample_rate(self) -> int:
+        """Of the chunks, in Hz."""
+        return self._batch.sample_rate
+
+    @property
+    def encoding(self) -> str:
+        """As given to the constructor."""
+        return self._batch.encoding
+
+    @property
+    def probability(self) -> float:
+        """The probability of speech in the latest frame judged; 0 before any."""
+        return float(self._batch.probabilities[0])
 
     def push(self, chunk: Tensor | np.ndarray | bytes) -> list[Event]:
         """Take any number of samples, and give the events now certain.
 
         Args:
-            chunk: `(time,)` or `(channels, time)`, float or integer PCM; channels are averaged.
-                Bytes are 16-bit little-endian mono.
+            chunk: `(time,)`, `(time, 1)` or `(channels, time)`, float or integer PCM; or bytes,
+                which may end within a sample. Channels are averaged.
 
         Raises:
             ValueError: the shape is wrong, or a sample is NaN or infinite. The chunk is not taken.
         """
-        if isinstance(chunk, bytes | bytearray | memoryview):
-            if memoryview(chunk).nbytes % 2:
-                raise ValueError("bytes must hold a whole number of 16-bit samples")
-            chunk = np.frombuffer(chunk, "<i2")
-        samples = _as_tensor(chunk)
-        if samples.dim() == 1:
-            samples = samples.unsqueeze(0)
-        elif samples.dim() == 2 and 1 <= samples.shape[0] <= MOST_CHANNELS:
-            samples = to_float(samples, torch.float32).mean(0, keepdim=True)
+        self.utterances = []
+        if isinstance(chunk, BYTES):
+            samples = _averaged(as_samples(self._packets.unpack(chunk), self.encoding))
         else:
-            raise ValueError(
-                f"a chunk must be (time,) or (channels, time), not {list(samples.shape)}"
-            )
-        return [event for _, event in self._batch.push(samples)]
+            samples = self._as_row(as_samples(chunk, self._batch._encoding))
+        events = [event for _, event in self._batch._advance(samples)]
+        if self._recorder:
+            self._recorder.add(to_float(samples[0].detach(), torch.float32).cpu().numpy())
+            self.utterances = self._recorder.cut(events)
+            self._recorder.forget(self._batch._earliest_start(0))
+        return events
 
     def flush(self) -> list[Event]:
         """End the audio and give its last events. The next `push` begins anew, at time 0."""
-        return [event for _, event in self._batch.flush()]
+        events = [event for _, event in self._batch.flush()]
+        self._packets.rest, self._channels_heard = b"", None
+        if self._recorder:
+            self.utterances = self._recorder.cut(events)
+            self._recorder.restart()
+        return events
+
+    def _as_row(self, samples: Tensor) -> Tensor:
+        """`(1, time)`. Whether a column is one sample of each channel, earlier chunks tell best."""
+        if samples.dim() == 1:
+            return samples.unsqueeze(0)
+        if samples.dim() == 2:
+            rows, columns = samples.shape
+            heard = self._channels_heard
+            if columns == 1 and (rows != heard if heard else not 1 <= rows <= USUAL_CHANNELS):
+                self._channels_heard = 1
+                return samples.t()
+            if 1 <= rows <= MOST_CHANNELS:
+                self._channels_heard = rows if columns > 1 else heard
+                return _averaged(samples)
+        shape = list(samples.shape)
+        raise ValueError(f"a chunk must be (time,), (time, 1) or (channels, time), not {shape}")
+
+    def _change(self, name: str, value: float) -> None:
+        self._check_bounded(name, value)
+        setattr(self._batch, name, value)
+
+    def _check_bounded(self, name: str, value: float) -> None:
+        if self._recorder and value == math.inf:
+            raise ValueError(f"with keep_audio, {name} must be finite, or memory has no bound")
 
 
-def _as_tensor(samples: Tensor | np.ndarray) -> Tensor:
-    if isinstance(samples, Tensor):
-        return samples
-    if not isinstance(samples, np.ndarray):
-        raise TypeError(f"audio must be a tensor or an array, not {type(samples).__name__}")
-    if not (samples.flags.writeable and samples.flags.c_contiguous and samples.dtype.isnative):
-        samples = samples.astype(samples.dtype.newbyteorder("="), order="C")
-    return torch.from_numpy(samples)
+def _averaged(channels: Tensor) -> Tensor:
+    if channels.shape[0] == 1:
+        return channels
+    return to_float(channels, torch.float32).mean(0, keepdim=True)

@@ -30,14 +30,24 @@ class Tracker:
     """Turns the frames of several streams into edges. A row with nothing due costs no Python."""
 
     def __init__(self, rows: int, rules: Rules) -> None:
-        self._rules = rules
         self._frames = 0
         self._recent = _Recent()
         self._rows = [_Row(row, 0, rules, self._recent) for row in range(rows)]
         self._speaking = np.zeros((rows, 1), bool)
-        self._due = np.full(rows, NEVER)
-        self._held = np.full(rows, NEVER)
-        self._cutting = rules.max_speech < 1e16
+        self._adopt(rules)
+
+    def change(self, rules: Rules) -> None:
+        """Judge the frames to come by new rules. Edges that were given stand."""
+        for row in self._rows:
+            row.advance(self._frames, [], self._frames * rules.hop, [])  # it may have slept
+            row.adopt(rules)
+        self._adopt(rules)
+
+    def earliest_start(self, row: int) -> int:
+        """The open segment's start; without one, a position that no start will precede."""
+        own = self._rows[row]
+        coming = min(own.run_start, self._frames * self._rules.hop) - self._rules.pad
+        return (coming if own.start == NEVER else own.start) - own.origin
 
     def advance(self, probs: np.ndarray, speech: np.ndarray) -> list[Edge]:
         """Take the next `(rows, frames)`."""
@@ -50,7 +60,8 @@ class Tracker:
         edges: list[Edge] = []
         if len(self._rows) == 1:  # too few for arrays to pay
             self._rows[0].advance(first, speech[0].tolist(), now, edges)
-            self._held[0] = self._rows[0].held()
+            if self._cutting:
+                self._held[0] = self._rows[0].held()
             return edges
         woken = ((speech != self._speaking).any(1) | (self._due <= now)).nonzero()[0]
         if len(woken):
@@ -71,6 +82,14 @@ class Tracker:
         self._speaking[row], self._due[row], self._held[row] = False, NEVER, NEVER
         return edges
 
+    def _adopt(self, rules: Rules) -> None:
+        self._rules = rules
+        self._due = np.zeros(len(self._rows), np.int64)  # every row looks at them once
+        self._held = np.array([row.held() for row in self._rows], np.int64)
+        self._cutting = rules.max_speech < 1e16
+        if not self._cutting:
+            self._recent.clear()
+
 
 class _Recent:
     """The probabilities among which a cut may still fall."""
@@ -83,27 +102,40 @@ class _Recent:
             self._blocks.popleft()
         self._blocks.append((first, probs))
 
-    def between(self, row: int, first: int, last: int, tail: np.ndarray) -> np.ndarray:
-        """Frames `[first, last)` of one row, whose frames go on in `tail`."""
-        origin = self._blocks[0][0] if self._blocks else 0
+    def clear(self) -> None:
+        self._blocks.clear()
+
+    def between(
+        self, row: int, first: int, last: int, tail_first: int, tail: np.ndarray
+    ) -> np.ndarray:
+        """Frames `[first, last)` of one row, whose frames go on in `tail`.
+
+        Those that earlier rules had no need to keep count as certain speech.
+        """
+        origin = self._blocks[0][0] if self._blocks else tail_first
         whole = np.concatenate([*(probs[row] for _, probs in self._blocks), tail])
-        return whole[first - origin : last - origin]
+        kept = whole[max(first - origin, 0) : max(last - origin, 0)]
+        return np.concatenate([np.ones(max(min(origin, last) - first, 0), kept.dtype), kept])
 
 
 class _Row:
     """One stream. A *run* is speech with its short pauses bridged; it may yet prove too short."""
 
     def __init__(self, index: int, origin: int, rules: Rules, recent: _Recent) -> None:
-        self.index, self.origin, self.rules, self.recent = index, origin, rules, recent
-        self.shortest = max(rules.min_speech, 1)
-        self.cut_after = rules.max_speech + max(
-            cut_guard(rules.hop, rules.pad, rules.max_speech), 2
-        )
+        self.index, self.origin, self.recent = index, origin, recent
+        self.adopt(rules)
         self.speaking = False
         self.run_start, self.run_end = NEVER, 0
         self.start = NEVER  # of the open segment, padded
         self.end = 0  # of its speech so far, not padded
-        self.tail = np.zeros(0, np.float32)
+        self.free = origin  # no start lies before: a pad that has grown could reach back so far
+        self.tail, self.tail_first = np.zeros(0, np.float32), 0  # the frames that `finish` got
+
+    def adopt(self, rules: Rules) -> None:
+        self.rules, self.shortest = rules, max(rules.min_speech, 1)
+        self.cut_after = rules.max_speech + max(
+            cut_guard(rules.hop, rules.pad, rules.max_speech), 2
+        )
 
     def advance(self, first: int, flags: list[bool], now: int, edges: list[Edge]) -> None:
         for frame, flag in enumerate(flags, first):
@@ -117,7 +149,7 @@ class _Row:
     def finish(
         self, first: int, probs: np.ndarray, flags: list[bool], length: int, edges: list[Edge]
     ) -> None:
-        self.tail = probs
+        self.tail, self.tail_first = probs, first
         self.advance(first, flags, length, edges)
         if self.start < NEVER:
             self._close(min(self.end + self.rules.pad, length), edges)
@@ -142,10 +174,10 @@ class _Row:
         rules = self.rules
         if self.speaking:
             self.run_end = now
-            if now - self.run_start >= self.shortest:
+            if now - self.run_start >= self.shortest or self.end > self.run_start:
                 self.end = now
                 if self.start == NEVER:
-                    self._open(max(self.run_start - rules.pad, self.origin), edges)
+                    self._open(max(self.run_start - rules.pad, self.free), edges)
         elif now - self.run_end >= rules.min_silence:
             self.run_start = NEVER
         if self.start == NEVER:
@@ -164,13 +196,14 @@ class _Row:
     def _close(self, end: int, edges: list[Edge]) -> None:
         while end - self.start > self.rules.max_speech:
             self._cut(end, edges)
+        end = max(end, self.start + 1)  # a pad that has shrunk can leave it behind a cut
         edges.append((self.index, "end", end - self.origin))
-        self.start = NEVER
+        self.start, self.free = NEVER, end + 1
 
     def _cut(self, end: int, edges: list[Edge]) -> None:
         rules = self.rules
         first, last = cut_range(self.start, end, rules.hop, rules.pad, rules.max_speech)
-        probs = torch.from_numpy(self.recent.between(self.index, first, last, self.tail))
-        cut = max((first + cut_frame(probs)) * rules.hop, self.start + 2)
+        probs = self.recent.between(self.index, first, last, self.tail_first, self.tail)
+        cut = max((first + cut_frame(torch.from_numpy(probs))) * rules.hop, self.start + 2)
         edges.append((self.index, "end", cut - 1 - self.origin))
         self._open(cut, edges)

@@ -1,0 +1,32 @@
+"""What the streaming tests share."""
+
+import functools
+import itertools
+
+import torchepd
+from tests.speech import scene
+
+NAMES = ["hybrid-live", "discrete-hmm"]
+load = functools.cache(torchepd.load)
+
+
+def offline(audio, rate, **options):
+    found = torchepd.detect(audio, rate, **options)
+    return [event for s in found for event in (("start", s.start), ("end", s.end))]
+
+
+def chunked(audio, sizes):
+    at = 0
+    for size in itertools.cycle(sizes):
+        if at >= audio.shape[-1]:
+            return
+        yield audio[..., at : at + size]
+        at += size
+
+
+def run(stream, audio, sizes=(512,)):
+    return [e for chunk in chunked(audio, sizes) for e in stream.push(chunk)] + stream.flush()
+
+
+def short_scene(seed=0, rate=16000, snr=25):
+    return scene(seed, rate, snr, names=("question", "six"))[0]

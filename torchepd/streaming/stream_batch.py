@@ -1,0 +1,192 @@
+"""`StreamBatch`: chunks of several streams in, events out."""
+
+import numbers
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchepd.checkpoints import OPTIONS
+from torchepd.configure import configured
+from torchepd.detectors.base import Detector
+from torchepd.dsp.precision import no_autocast
+from torchepd.scripting import plain_error
+from torchepd.segments import check_options, to_samples
+from torchepd.streaming.pcm import as_samples, usual_rate
+from torchepd.streaming.step import shared_step
+from torchepd.streaming.tracker import Rules, Tracker
+
+DEFAULT = "hybrid-live"
+
+
+class Event(NamedTuple):
+    """`kind` is "start" or "end"; `time` is where, in seconds since the stream began."""
+
+    kind: str
+    time: float
+
+
+def option(name: str) -> Any:
+    """A segment option as a property, for a class with a `_detector` and a `_change`."""
+    return property(
+        lambda self: getattr(self._detector, name),
+        lambda self, value: self._change(name, value),
+        doc=f"`{name}`, as for `detect`. A new value holds from the next `push` on.",
+    )
+
+
+class StreamBatch:
+    """`size` streams that advance together, in one batched call.
+
+    The other arguments are `Stream`'s, and an option that is changed holds for all rows. Events
+    come as `(row, event)`, in order for each row.
+    """
+
+    threshold = option("threshold")
+    min_speech = option("min_speech")
+    min_silence = option("min_silence")
+    pad = option("pad")
+    max_speech = option("max_speech")
+
+    _state: Any  # a list kept in TorchScript: converting it would cost a twentieth of a push
+    _tracker: Tracker
+    _received: int
+    _latest: np.ndarray
+
+    def __init__(
+        self,
+        size: int,
+        sample_rate: int | None = None,
+        *,
+        detector: str | os.PathLike[str] | Detector = DEFAULT,
+        threshold: float | None = None,
+        min_speech: float | None = None,
+        min_silence: float | None = None,
+        pad: float | None = None,
+        max_speech: float | None = None,
+        encoding: str = "s16le",
+    ) -> None:
+        if not isinstance(size, int) or size < 1:
+            raise ValueError(f"size must be a whole number of streams, 1 or more, not {size!r}")
+        usual = usual_rate(encoding)
+        self._size, self._encoding = size, encoding
+        self._sample_rate = usual if sample_rate is None else sample_rate
+        self._detector = configured(detector, threshold, min_speech, min_silence, pad, max_speech)
+        self._compile()
+        self._restart()
+
+    @property
+    def size(self) -> int:
+        """The number of streams."""
+        return self._size
+
+    @property
+    def sample_rate(self) -> int:
+        """Of the chunks, in Hz."""
+        return self._sample_rate
+
+    @property
+    def encoding(self) -> str:
+        """As given to the constructor."""
+        return self._encoding
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        """`(size,)`, each row's probability of speech in the latest frame judged; 0 before any."""
+        return self._latest[:, -1].copy()
+
+    def push(self, chunks: Tensor | np.ndarray) -> list[tuple[int, Event]]:
+        """Take `(size, time)` samples, float or integer PCM, and give the events now certain.
+
+        Raises:
+            ValueError: the shape is wrong, or a sample is NaN or infinite. No stream has advanced.
+        """
+        return self._advance(as_samples(chunks, self._encoding))
+
+    def flush(self, row: int | None = None) -> list[tuple[int, Event]]:
+        """End one stream, or all, and give the last events. A new one begins there, at time 0.
+
+        A row that begins while others run shares their grid of frames, so its times can differ
+        from a `Stream`'s by a frame or two.
+        """
+        if row is not None and not 0 <= row < self.size:
+            raise ValueError(f"row must lie between 0 and {self.size - 1}, not {row}")
+        rows = range(self.size) if row is None else [row]
+        with torch.inference_mode(), no_autocast(self._device):
+            state = self._state if row is None else self._step.take(self._state, row)
+            probs = self._step.finish(state)[0].cpu().numpy()
+        length = -(-self._received * self._rate // self.sample_rate)
+        events = []
+        for at, index in enumerate(rows):
+            edges = self._tracker.finish(index, probs[at], probs[at] > self.threshold, length)
+            duration = (self._received - self._began[index]) / self.sample_rate
+            self._began[index] = self._received
+            if duration >= 0.05:  # offline, anything shorter is never speech
+                events += [(index, Event(e[1], min(e[2] / self._rate, duration))) for e in edges]
+        if row is None or self.size == 1:
+            self._restart()
+        else:
+            self._latest = self._latest[:, -1:].copy()
+            self._latest[row] = 0.0
+        return events
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A compiled step cannot be pickled, and a view would bring a whole chunk along."""
+        kept = {name: value for name, value in vars(self).items() if name != "_step"}
+        return kept | {"_state": [part.clone() for part in self._state]}
+
+    def __setstate__(self, kept: dict[str, Any]) -> None:
+        vars(self).update(kept)
+        self._compile()
+        self._state = torch._C.ScriptList(self._state)
+
+    def _advance(self, chunks: Tensor) -> list[tuple[int, Event]]:
+        if self._autocast_kind and torch.is_autocast_enabled(self._autocast_kind):
+            with no_autocast(self._device):
+                return self._advance(chunks)
+        if chunks.device != self._device:
+            if chunks.dtype == torch.float64:  # which not every device has
+                chunks = chunks.to(self._detector.anchor.dtype)
+            chunks = chunks.to(self._device)
+        try:
+            with torch.inference_mode():
+                probs = self._step.push(chunks, self._state)
+        except torch.jit.Error as error:
+            raise plain_error(error) from None
+        self._received += chunks.shape[1]
+        if probs.shape[1] == 0:
+            return []
+        self._latest = latest = probs.numpy() if probs.is_cpu else probs.cpu().numpy()
+        edges = self._tracker.advance(latest, latest > self._detector.threshold)
+        return [(row, Event(kind, at / self._rate)) for row, kind, at in edges]
+
+    def _earliest_start(self, row: int) -> float:
+        """The time of the open segment's start; without one, a time that no start will precede."""
+        return self._tracker.earliest_start(row) / self._rate
+
+    def _change(self, name: str, value: float) -> None:
+        if not isinstance(value, numbers.Real):
+            raise TypeError(f"{name} must be a number, not {value!r}")
+        check_options(*(float(value) if each == name else getattr(self, each) for each in OPTIONS))
+        setattr(self._detector, name, float(value))
+        self._tracker.change(self._rules())
+
+    def _rules(self) -> Rules:
+        seconds = (self.min_speech, self.min_silence, self.pad, self.max_speech)
+        return Rules(self._detector.hop, *(to_samples(value, self._rate) for value in seconds))
+
+    def _compile(self) -> None:
+        self._step = shared_step(self._detector, self.sample_rate)
+        self._device, self._rate = self._detector.anchor.device, self._detector.sample_rate
+        kind = self._device.type
+        self._autocast_kind = kind if torch.amp.is_autocast_available(kind) else ""
+
+    def _restart(self) -> None:
+        with torch.inference_mode():
+            self._state = torch._C.ScriptList(self._step.initial_state(self.size))
+        self._tracker = Tracker(self.size, self._rules())
+        self._received = 0
+        self._began = [0] * self.size
+        self._latest = np.zeros((self.size, 1), np.float32)
