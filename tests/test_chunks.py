@@ -4,13 +4,18 @@ import itertools
 
 import numpy as np
 import pytest
+import soundfile
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchepd
+from tests.recordings import rows as parsed
+from tests.recordings import torchepd as command
+from tests.recordings import write
 from tests.speech import scene, utterance
 from torchepd import blocks
+from torchepd.batch import detect_files
 from torchepd.chunks import to_chunks
 from torchepd.configure import with_floor_and_chunks
 from torchepd.dsp.level import near_level
@@ -61,10 +66,10 @@ def test_no_chunk_is_short_where_some_grouping_avoids_it(steps):
 
     def fits(cuts):
         runs = itertools.pairwise([0, *itertools.compress(range(1, len(spans)), cuts), len(spans)])
-        return all(4 < spans[last - 1][1] - spans[first][0] < 9 for first, last in runs)
+        return all(4.001 < spans[last - 1][1] - spans[first][0] < 9 for first, last in runs)
 
     if any(map(fits, itertools.product([0, 1], repeat=len(spans) - 1))):
-        assert all(b - a >= 4 - 1e-9 for a, b in chunked(spans, spans[-1][1], 9.0, 4.0))
+        assert all(b - a >= 4 for a, b in chunked(spans, spans[-1][1], 9.0, 4.0))
 
 
 def test_the_cut_goes_to_the_longest_pause_not_the_last_that_fits():
@@ -74,11 +79,8 @@ def test_the_cut_goes_to_the_longest_pause_not_the_last_that_fits():
 
 
 def test_a_long_pause_is_left_out_and_a_lone_word_gains_silence():
-    assert chunked([(0.2, 0.7), (10, 10.5), (20, 25)], 25, 30.0, 2.0) == [
-        (0.0, 2.0),
-        (9.25, 11.25),
-        (20.0, 25.0),
-    ]
+    chunks = chunked([(0.2, 0.7), (10, 10.5), (20, 25)], 25, 30.0, 2.0)
+    np.testing.assert_allclose(chunks, [(0, 2), (9.25, 11.25), (20, 25)], atol=1e-3)
     assert chunked([(0.2, 0.7)], 1, 30.0, 2.0) == [(0.0, 1.0)]
 
 
@@ -147,3 +149,29 @@ def test_a_floor_gives_the_same_in_blocks(name):
 def test_wrong_options_are_named(options, cause):
     with pytest.raises(ValueError, match=cause):
         with_floor_and_chunks(torchepd.load("energy"), *options)
+
+
+def test_python_and_the_commands_give_the_same_chunks(tmp_path, capsys):
+    path = write(tmp_path / "talk.wav", np.tile(scene(0, 22050)[0], 3), 22050)
+    options = {"detector": "energy", "max_chunk": 6, "min_chunk": 2}
+    chunks = [chunk[:2] for chunk in torchepd.detect(path, **options)]
+    assert all(2 <= end - start <= 6 for start, end in chunks)
+    assert len(torchepd.detect(path, detector="energy")) > len(chunks) > 3
+    [result] = detect_files(path, **options)
+    np.testing.assert_allclose([chunk[:2] for chunk in result.segments], chunks)
+    flags = [path, "--max-chunk", 6, "--min-chunk", 2]
+    assert command("detect", *flags) == 0
+    np.testing.assert_allclose(parsed(capsys.readouterr().out)[0]["segments"], chunks)
+    assert command("split", *flags, "-o", tmp_path / "out") == 0
+    written = [soundfile.info(file).duration for file in sorted(tmp_path.glob("out/*.wav"))]
+    np.testing.assert_allclose(written, [end - start for start, end in chunks], atol=1e-4)
+    assert command("detect", path, "--min-chunk", 2) == 2
+
+
+def test_python_and_the_commands_apply_the_same_floor(tmp_path, capsys):
+    path = write(tmp_path / "talk.wav", near_and_far().numpy())
+    near = [segment[:2] for segment in torchepd.detect(path, min_level=-35)]
+    assert near[-1][1] < soundfile.info(path).duration / 2 < torchepd.detect(path)[-1].end
+    assert command("detect", path, "--min-level", -35, detector="hybrid") == 0
+    np.testing.assert_allclose(parsed(capsys.readouterr().out)[0]["segments"], near, atol=0.02)
+    assert command("trim", path, "--min-level", 35, "-o", tmp_path / "out.wav") == 2

@@ -40,7 +40,8 @@ def to_chunks(
         lengths: `(batch,)` samples.
     """
     most = int(min(longest * rate, 1e17))
-    least = min(math.ceil(min(shortest * rate, 1e17)), most)
+    # A sample to spare, or a widened chunk's end less its start could round to just too short.
+    least = min(math.ceil(shortest * rate) + 1, most)
     sizes: list[int] = lengths.tolist()
     segments: list[list[int]] = found.tolist()
     rows = [torch.jit.annotate(list[list[int]], []) for _ in sizes]
