@@ -82,18 +82,18 @@ def detect(
         raise ValueError(f"track must be an index from 0, not {track!r}")
     if clock == "player" and hasattr(audio, "get_all_samples"):
         raise ValueError('clock="player" needs the file itself: use Audio(decode=False)')
-    audio, sample_rate = _unwrapped(audio, sample_rate)
-    if isinstance(audio, Tensor | np.ndarray):
+    source, sample_rate = _unwrapped(audio, sample_rate)
+    if isinstance(source, Tensor | np.ndarray):
         if track:
             raise ValueError(f"samples have no track {track}; only files have several")
-        channels, rate = checked_channels(audio), checked_rate(sample_rate)
+        channels, rate = checked_channels(source), checked_rate(sample_rate)
         duration = channels.shape[1] / rate
         blocks.check_length(detector, duration)
         pieces = blocks.resampled(_mixed_pieces(channels), rate, detector.sample_rate)
         found, lengths = blocks.judge(detector, pieces, threshold=threshold)
         return blocks.to_segments(detector, found, lengths, [duration], **options)[0]
 
-    with AudioFile(audio, None if track is None else int(track)) as file:
+    with AudioFile(source, None if track is None else int(track)) as file:
         if sample_rate not in (None, file.rate):
             raise ValueError(f"{file.path}: is at {file.rate} Hz; leave sample_rate out")
         try:

@@ -23,6 +23,7 @@ KINDS = {
     "mov": ("mov", "alac", 16000, "mpeg4"),
     "ts": ("mpegts", "aac", 16000, "mpeg2video"),
     "ts-mp2": ("mpegts", "mp2", 16000, "mpeg2video"),
+    "m2ts": ("mpegts", "ac3", 32000, "mpeg2video"),
     "mpg": ("mpeg", "mp2", 16000, "mpeg2video"),
     "flv": ("flv", "aac", 16000, "flv"),
     "asf": ("asf", "wmav2", 16000, "wmv2"),
@@ -38,7 +39,10 @@ KINDS = {
     "wv": ("wv", "wavpack", 16000, None),
     "wav-mp3": ("wav", "libmp3lame", 16000, None),
 }
-_FRAGMENTS = {"movflags": "empty_moov+delay_moov", "frag_duration": "500000"}
+_OPTIONS = {
+    "mp4-fragments": {"movflags": "empty_moov+delay_moov", "frag_duration": "500000"},
+    "m2ts": {"mpegts_m2ts_mode": "1"},
+}
 
 
 @cache
@@ -56,8 +60,7 @@ def media(kind, *, video=False, start=0.0, gap=0.0, shift=0.0, tracks=1, default
     """
     muxer, codec, rate, pictures = KINDS[kind]
     file = io.BytesIO()
-    options = _FRAGMENTS if kind == "mp4-fragments" else {}
-    with av.open(file, "w", format=muxer, options=dict(options)) as container:
+    with av.open(file, "w", format=muxer, options=dict(_OPTIONS.get(kind, {}))) as container:
         film = video and container.add_stream(pictures, rate=25, width=16, height=16)
         streams = [container.add_stream(codec, rate=rate, layout="mono") for _ in range(tracks)]
         for index, stream in enumerate(streams):

@@ -1,7 +1,7 @@
 """Reading audio files, whole or piece by piece. No header decides an allocation."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Self
 
@@ -15,7 +15,7 @@ from torchepd.io.decoders import (
     UndecodableError,
     check_track,
 )
-from torchepd.io.headers import completed, wav_length
+from torchepd.io.headers import WavLength, completed, wav_length
 from torchepd.io.samples import HIGHEST_RATE, LOWEST_RATE, Part, grouped, joined, mix_down, mixed
 from torchepd.io.sources import AudioSource, name_of, opened
 from torchepd.io.views import View
@@ -173,7 +173,11 @@ class AudioFile:
             raise ValueError(f"{self.path}: the file is empty")
         if head.removeprefix(b"\xef\xbb\xbf").startswith(_PLAYLISTS):
             raise ValueError(f"{self.path}: is a playlist, not audio; playlists are not followed")
-        if self._is_unfinished_wav():
+        length = wav_length(self._view)
+        if length and self._is_unfinished(length):
+            if length.mended:
+                with suppress(UndecodableError):
+                    return Libsndfile(self._view.patched(length.mended))
             return self._ffmpeg(to_the_end=True)
         # libsndfile guesses an MP3's length, is slow on Ogg, and skips damage in both unnoticed.
         if head.startswith((b"ID3", b"OggS")) or head[:2] >= b"\xff\xe0":
@@ -197,11 +201,9 @@ class AudioFile:
             cause = (str(error) or cause).rstrip(".")
             raise UndecodableError(cause[0].lower() + cause[1:]) from None
 
-    def _is_unfinished_wav(self) -> bool:
+    def _is_unfinished(self, length: WavLength) -> bool:
         """Check a WAV header's length, which a recorder that died or wrote to a pipe left short."""
-        if (length := wav_length(self._view)) is None:
-            return False
-        declared, held = length
+        declared, held, _ = length
         if declared is None:
             return held > 0
         if held > 2 * declared + 2**16:

@@ -167,7 +167,8 @@ class FFmpeg:
         dtype, channels = _DTYPES[frame.format.packed.name], frame.layout.nb_channels
         rows: Part
         if frame.format.is_planar:
-            rows = [np.frombuffer(plane, dtype, frame.samples) for plane in frame.planes]
+            planes = frame.planes[:channels]  # older PyAVs list too many, which crash when read
+            rows = [np.frombuffer(plane, dtype, frame.samples) for plane in planes]
         else:
             flat = np.frombuffer(frame.planes[0], dtype, frame.samples * channels)
             rows = flat.reshape(-1, channels).T

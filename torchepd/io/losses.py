@@ -70,21 +70,26 @@ def unaccounted(packets: Iterator[Any], own: int, padding: int, end: int | None)
         end: how far the packets should reach, if known.
     """
     accounted = previous = None
+    reached, stride = 0, end or 0  # some containers pad their last packet to the size of the others
     for packet in packets:
         if type(packet) is Loss:
             yield packet
             continue
-        is_own = packet.stream_index == own
-        if is_own and (position := packet.pos) not in (None, previous):  # blocks hold several
+        is_own, position, size = packet.stream_index == own, packet.pos, packet.size
+        if is_own and position not in (None, previous):  # a block can hold several
             if accounted is not None and position > accounted:
                 yield Loss(position - accounted + padding, False)
+            if end and previous is not None:
+                stride = min(stride, abs(position - previous))
             accounted, previous = position + padding, position
         if accounted is not None:
-            accounted += packet.size + _FRAMING
+            accounted += size + _FRAMING
+        if end and position is not None:
+            reached = max(reached, position + size)
         if is_own:
             yield packet
-    if end is not None and accounted is not None and accounted < end:
-        yield Loss(end - accounted)
+    if end and (lost := end - max(reached, accounted or 0)) > 2 * stride:
+        yield Loss(lost)
 
 
 def lost_sync(packets: Iterator[Any], view: View) -> Iterator[Any]:

@@ -60,6 +60,10 @@ class Track:
         self.is_stamped, self.is_gapless = self.kind not in _UNSTAMPED, self.kind in _GAPLESS
         self.tick = float(self.stream.time_base or 0)
         self.decoded_bytes, self.decoded_seconds = 0, 0.0
+        if self.kind == "mov" and hasattr(av.stream, "Discard"):  # the pictures are then not read
+            for other in self._input.streams:
+                if other is not self.stream:
+                    other.discard = av.stream.Discard.all
         self._view = view
         self._ends: dict[int, int] = {}
 

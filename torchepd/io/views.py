@@ -1,7 +1,7 @@
 """Stretches of an open file, presented to a decoder as a file of their own."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import IO, NamedTuple, Self
 
 Part = range | bytes  # positions in the file, or bytes of our own
@@ -46,6 +46,15 @@ class View:
         view = type(self)(self.file, self.name, parts)
         view._errors = self._errors
         return view
+
+    def patched(self, changes: Mapping[int, bytes]) -> Self:
+        """The whole file, with other bytes at some positions."""
+        parts: list[Part] = []
+        done = 0
+        for position, data in sorted(changes.items()):
+            parts += [range(done, position), data]
+            done = position + len(data)
+        return self.of([*parts, range(done, self.size)])
 
     def at(self, start: int, count: int) -> bytes:
         """`count` bytes from `start`; fewer only at the end."""
