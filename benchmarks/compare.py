@@ -54,9 +54,14 @@ def table(results: Sequence[Result]) -> str:
         within = [abs(e) <= TOLERANCE + 1e-6 for e in (errors, errors - bias)]
         shares = [summary[key] for key in ("p_a", "f1", "auc", "miss_rate", "false_alarm_rate")]
         shares += [float(hits.mean()) if hits.size else np.nan for hits in within]
-        rows.append([name, "clean" if snr is None else f"{snr:g} dB", *map(report.percent, shares)])
+        cells = [
+            *map(report.percent, shares),
+            f"{scores.lost_segments}",
+            f"{scores.invented_segments}",
+        ]
+        rows.append([name, "clean" if snr is None else f"{snr:g} dB", *cells])
     head = ["System", "SNR", "P(A)", "F1", "AUC", "Miss", "False alarm"]
-    return report.markdown([*head, "Endpoints in 50 ms", "Less bias"], rows)
+    return report.markdown([*head, "Endpoints in 50 ms", "Less bias", "Lost", "Invented"], rows)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -10,6 +10,16 @@ CREDITS = (
     "Blanket and AmbientSounds (CC0, CC BY, public domain); Kevin MacLeod and Mihai Sorohan "
     "(CC BY); duru-cc0-bgm and Sonic Pi (CC0). Rooms: OpenAIR (public domain, CC BY, CC BY-SA)."
 )
+HYBRID_CREDITS = CREDITS + (
+    " More speech, model-labelled: Mozilla Common Voice and Berlin EmoDB (CC0); BanglaSER and the "
+    "Super Dialogue Audio Pack (CC BY 4.0); the Alphanumeric Audio Dataset (MIT); Asterisk's "
+    "prompts (CC BY 3.0, CC BY-SA 3.0); the voices of SCP: Containment Breach and its Russian dub, "
+    "0 A.D., OpenDungeons, Red Eclipse, Flare and Unknown Horizons (CC BY-SA 3.0 or 4.0). More "
+    "sounds: the same games; kbsim (MIT); the music of Asterisk, Singularity, HyperRogue, "
+    "OpenClonk and MegaGlest (CC BY-SA 3.0, CC BY 3.0); CC-Sounds, Lomiri's tones and Scratch "
+    "1.4's sounds (CC0, CC BY, CC BY-SA); the Donate-a-cry corpus (ODbL 1.0). More rooms: the "
+    "Aachen Impulse Response database."
+)
 
 
 def manifest(name: str) -> Path:

@@ -1,4 +1,5 @@
 import math
+import re
 
 import numpy as np
 import pytest
@@ -39,6 +40,22 @@ def test_rates_agree_with_pyannote(recordings):
     ours = scores.summary()
     for name, metric in theirs.items():
         assert ours[name] == pytest.approx(abs(metric)), name
+
+
+@given(st.lists(span, max_size=5), st.lists(span, max_size=5))
+def test_lost_and_invented_segments_agree_with_a_count_of_frames(reference, found):
+    def segments(pairs):
+        frames = "".join(" x"[any(a < (i + 0.5) / 100 < b for a, b in pairs)] for i in range(1000))
+        return [set(range(*run.span())) for run in re.finditer("x+", frames)]
+
+    truth, guess = segments(reference), segments(found)
+    scores = Scores()
+    for _ in range(2):
+        scores.add(reference, found, 10.0)
+    counts = [scores.summary()[f"{k}_segments"] / 2 for k in ("true", "lost", "found", "invented")]
+    lost = sum(not any(t & g for g in guess) for t in truth)
+    invented = sum(not any(t & g for t in truth) for g in guess)
+    assert counts == [len(truth), lost, len(guess), invented]
 
 
 def test_the_papers_rates_in_a_worked_case():

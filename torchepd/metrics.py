@@ -23,11 +23,14 @@ class Scores:
         hit, missed, false_alarm, rejected: seconds of speech found, of speech missed, of other
             sound called speech, and of other sound left alone.
         recordings: how many were added.
+        true_segments, lost_segments: the reference's segments, and those that none found touches.
+        found_segments, invented_segments: the segments found, and those that touch no speech.
     """
 
     def __init__(self) -> None:
         self.hit = self.missed = self.false_alarm = self.rejected = 0.0
         self.recordings = 0
+        self.true_segments = self.lost_segments = self.found_segments = self.invented_segments = 0
         self._errors: list[tuple[float, float]] = []
         self._counts: np.ndarray | None = np.zeros((2, _BINS))
 
@@ -57,6 +60,10 @@ class Scores:
         self.false_alarm += false_alarm
         self.rejected += rejected
         self.recordings += 1
+        self.true_segments += len(truth)
+        self.lost_segments += _untouched(truth, guess)
+        self.found_segments += len(guess)
+        self.invented_segments += _untouched(guess, truth)
         if len(truth):
             self._errors.append(endpoint_errors(truth, guess))
         self._counts = None if counts is None or self._counts is None else self._counts + counts
@@ -92,6 +99,10 @@ class Scores:
             "miss_rate": _share(self.missed, speech),
             "false_alarm_rate": _share(self.false_alarm, other),
             "detection_error_rate": _share(self.missed + self.false_alarm, speech),
+            "true_segments": self.true_segments,
+            "lost_segments": self.lost_segments,
+            "found_segments": self.found_segments,
+            "invented_segments": self.invented_segments,
             "median_start_error": bias[0],
             "median_end_error": bias[1],
             "within": [
@@ -152,6 +163,13 @@ def merged(spans: Spans, duration: float = math.inf) -> np.ndarray:
 def covered(spans: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Which `times` lie in the half-open `merged` spans."""
     return np.searchsorted(spans.ravel(), times, "right") % 2 == 1
+
+
+def _untouched(spans: np.ndarray, others: np.ndarray) -> int:
+    """How many of the `merged` spans overlap none of the `merged` others."""
+    over_before = np.searchsorted(others[:, 1], spans[:, 0] + _SLACK, "right")
+    begun_before_end = np.searchsorted(others[:, 0], spans[:, 1] - _SLACK)
+    return int((begun_before_end <= over_before).sum())
 
 
 def _histograms(truth: np.ndarray, probs: ArrayLike, frame_step: float) -> np.ndarray:

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,9 +8,12 @@ from scipy import signal
 
 from tests.speech import NAMES, utterance
 from torchepd.detectors.neural.durations import Durations
-from torchepd.training.augment import acoustics, sounds
-from torchepd.training.augment.composer import HOP, LENGTH, Composer
-from torchepd.training.hybrid import sequence_loss
+from torchepd.training.augment import acoustics, codecs, manners, sounds, vocoder, wordless
+from torchepd.training.augment.composer import KINDS, Composer
+from torchepd.training.augment.tracks import HOP, LENGTH, Phrase
+from torchepd.training.data import SPEECH, UNKNOWN
+from torchepd.training.hybrid import frame_weights, sequence_loss
+from torchepd.training.muon import MuonAndAdam
 from torchepd.training.recordings import Recording
 from torchepd.training.scenes import SceneData
 
@@ -40,47 +44,118 @@ def test_a_change_of_speed_scales_pitch_and_length(factor):
     np.testing.assert_allclose(changed[20:-20], expected[20:-20], atol=0.02)
 
 
-@pytest.mark.parametrize("codec", ["WAV GSM610", "WAV ULAW", "WAV IMA_ADPCM", "OGG VORBIS"])
+@pytest.mark.parametrize("codec", codecs.available(), ids=lambda c: f"{c.encoder}-{c.bits}")
 def test_codecs_change_the_audio_but_not_its_timing(codec):
-    clean = utterance("hello")
-    coded = acoustics.through_codec(clean, *codec.split())
-    assert coded.shape == clean.shape and 0.7 < np.corrcoef(coded, clean)[0, 1] < 0.99999
-    assert abs(signal.correlate(coded, clean).argmax() - (len(clean) - 1)) <= 2
+    clean = np.pad(utterance("hello"), 3000)
+    coded = codecs.through(clean, codec)
+    assert coded.shape == clean.shape and 0.5 < np.corrcoef(coded, clean)[0, 1] < 0.99999
+    assert abs(signal.correlate(coded, clean).argmax() - (len(clean) - 1)) <= 4
 
 
-def test_labels_follow_the_speech_through_every_augmentation(speech):
+def frame_power(audio):
+    return (audio[: len(audio) // HOP * HOP].reshape(-1, HOP) ** 2).mean(1) + 1e-20
+
+
+def test_the_vocoder_gives_the_pitch_asked_for_and_keeps_the_loudness():
+    rng, clean = np.random.default_rng(0), utterance("sentence")
+    voice = vocoder.analyse(clean)
+    source = vocoder.glottis(rng, np.full(len(voice.voiced), 250.0), 0.0)
+    made = vocoder.synthesise(rng, voice, source)[: len(clean)]
+    assert signal.correlate(made, made)[len(made) - 1 :][30:110].argmax() + 30 == RATE // 250
+    assert np.corrcoef(frame_power(made) ** 0.5, frame_power(clean) ** 0.5)[0, 1] > 0.85
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("manner", [manners.shouted, manners.whispered])
+def test_another_manner_keeps_the_labels_on_the_words(manner, seed):
+    word = utterance("hello")
+    phrase = Phrase(np.pad(word, 4000), np.array([[4000, 4000 + len(word)]]), np.zeros((0, 2)))
+    said = manner(np.random.default_rng(seed), phrase)
+    audible = np.flatnonzero(np.abs(said.audio) > np.abs(said.audio).max() * 1e-4)
+    np.testing.assert_allclose(audible[[0, -1]], said.spans[0], atol=0.05 * RATE)
+    voice = vocoder.analyse(said.audio)
+    voiced = np.average(voice.voiced, weights=voice.loudness())
+    assert (voiced < 0.6) == (manner is manners.whispered)
+
+
+@pytest.mark.parametrize("make", sorted(set(wordless.MAKERS), key=lambda f: f.__name__))
+def test_wordless_sounds_are_finite_and_audible(make):
+    vowel = vocoder.analyse(utterance("hello")).envelope[25]
+    for seed in range(8):
+        sound = make(np.random.default_rng(seed), vowel)
+        assert len(sound) > RATE / 6 and np.isfinite(sound).all() and sound.std() > 1e-4
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_labels_follow_the_speech_through_every_augmentation(speech, kind):
     composer, rng = Composer(speech), np.random.default_rng(0)
-    contrasts, silent = [], 0
-    for _ in range(60):
-        audio, labels = composer.scene(rng)
+    contrasts = []
+    for _ in range(12):
+        audio, labels = composer.scene(rng, kind)
         assert audio.shape == (LENGTH,) and audio.dtype == np.float32 and np.isfinite(audio).all()
-        power = (audio.reshape(-1, HOP) ** 2).mean(1) + 1e-20
-        silent += not labels.any()
-        if 0.1 < labels.mean() < 0.9:
-            contrasts.append(power[labels].mean() / power[~labels].mean())
-    assert 5 < silent < 30 and np.median(contrasts) > 4 and np.mean(np.array(contrasts) > 1) > 0.85
+        power, spoken = frame_power(audio), labels == SPEECH
+        if spoken.any() and not spoken.all():
+            contrasts.append(power[spoken].mean() / power[~spoken].mean())
+    if kind in ("foreground", "ambience"):
+        assert contrasts == []
+    else:
+        assert np.median(contrasts) > 2 and np.mean(np.array(contrasts) > 1) > 0.7
+
+
+def test_odd_recordings_make_finite_scenes():
+    click, nothing = np.ones(3, np.float32), np.zeros(RATE, np.float32)
+    odd = [Recording("click", click, [(0, 1e-4)]), Recording("mute", nothing, [(0.2, 5.0)])]
+    composer, rng = Composer(odd, [click, nothing, nothing[:200] + 1]), np.random.default_rng(0)
+    for kind in [*KINDS] * 3:
+        assert np.isfinite(composer.scene(rng, kind)[0]).all()
 
 
 def test_excerpts_keep_recordings_and_labels_as_they_are(speech):
     audio, labels = Composer(speech).excerpt(np.random.default_rng(0))
-    assert (np.abs(audio).reshape(-1, HOP).max(1) > 0)[~labels].mean() < 0.04 < labels.mean()
+    assert (np.abs(audio).reshape(-1, HOP).max(1) > 0)[labels == 0].mean() < 0.04 < labels.mean()
 
 
-def test_batches_are_seeded(speech):
-    a, b, c = (
-        next(iter(SceneData(speech, batch_size=2, seed=seed).train_dataloader())).bands
-        for seed in (1, 1, 2)
-    )
-    assert torch.equal(a, b) and not torch.equal(a, c)
+def test_doubtful_frames_teach_nothing(speech):
+    doubted = [replace(r, doubtful=[(0.0, 0.4)]) for r in speech]
+    _, labels = Composer(doubted).excerpt(np.random.default_rng(0))
+    assert (labels[:25] == UNKNOWN).all() and (labels[25:40] == SPEECH).all()
+    for live in (False, True):
+        weights = frame_weights(torch.from_numpy(labels)[None], live)[0].numpy()
+        assert ((weights == 0) == (labels == UNKNOWN)).all()
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_batches_are_seeded(speech, workers):
+    def first(seed, workers):
+        data = SceneData(Composer(speech), batch_size=2, seed=seed, workers=workers)
+        return next(iter(data.train_dataloader())).bands
+
+    assert torch.equal(first(1, workers), first(1, 0))
+    assert not torch.equal(first(2, workers), first(1, 0))
 
 
 def test_unlabelled_recordings_are_named():
     with pytest.raises(ValueError, match="mystery: has no segments"):
-        SceneData([Recording("mystery", np.ones(100, np.float32))])
+        Composer([Recording("mystery", np.ones(100, np.float32))])
+
+
+@pytest.mark.parametrize("shape", [(20, 40), (40, 20)])
+def test_muon_steps_as_torchs_does(shape):
+    torch.manual_seed(0)
+    layer = torch.nn.Linear(*shape)
+    start = layer.weight.detach().clone()
+    twin = torch.nn.Parameter(start.clone())
+    optimisers = MuonAndAdam(layer, 0.01), torch.optim.Muon([twin], lr=0.01, weight_decay=0.02)
+    for _ in range(3):
+        layer.weight.grad = torch.randn_like(start)
+        twin.grad = layer.weight.grad.clone()
+        for optimiser in optimisers:
+            optimiser.step()
+    assert (layer.weight - twin).norm() < 0.05 * (twin - start).norm()
 
 
 def test_the_sequence_loss_equals_enumeration():
-    durations, labels = Durations(), torch.tensor([[False, False, False, True, True]])
+    durations, labels = Durations(), torch.tensor([[0, 0, 0, 1, 1]])
     scores = torch.randn(1, 5, 3, generator=torch.Generator().manual_seed(0))
     emissions, arcs = durations.log_emissions(scores)[0].exp(), durations.log_transitions().exp()
     paths = torch.tensor(list(itertools.product(range(6), repeat=5)))

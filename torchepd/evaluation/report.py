@@ -40,7 +40,7 @@ def markdown(head: Sequence[str], rows: Sequence[Sequence[str]], *, labels: int 
 
 
 def tables(results: Sequence[Result], *, tolerances: Sequence[float] = TOLERANCES) -> str:
-    """One table of rates over time, and one of endpoints."""
+    """A table each of rates over time, of whole segments, and of endpoints."""
     noisy = any(result.snr is not None for result in results)
     summaries = [result.scores.summary(tolerances=tolerances) for result in results]
 
@@ -52,11 +52,13 @@ def tables(results: Sequence[Result], *, tolerances: Sequence[float] = TOLERANCE
         return markdown(["System", *["SNR"] * noisy, *head], rows)
 
     rates = table(list(_RATES), lambda summary: [percent(summary[k]) for k in _RATES.values()])
+    segments = table(["Lost", "Invented"], _segment_cells)
     within = [f"{1000 * tolerance:g} ms" for tolerance in tolerances]
     endpoints = table([*within, "Median error, ms", *"ABCD"], _endpoint_cells)
     count, seconds = summaries[0]["recordings"], summaries[0]["seconds"]
     return (
         f"Time, in percent ({count} recording{'s' * (count != 1)}, {seconds:.1f} s)\n\n{rates}\n\n"
+        f"Whole segments: true ones never touched, and found ones with no speech\n\n{segments}\n\n"
         f"Endpoints, in percent (start / end)\n\n{endpoints}"
     )
 
@@ -71,6 +73,11 @@ def to_json(
     ]
     plain = json.loads(json.dumps(settings | {"results": rows}), parse_constant=lambda _: None)
     return json.dumps(plain, indent=2)
+
+
+def _segment_cells(summary: dict[str, Any]) -> list[str]:
+    pairs = (("lost", "true"), ("invented", "found"))
+    return [f"{summary[f'{a}_segments']} of {summary[f'{b}_segments']}" for a, b in pairs]
 
 
 def _endpoint_cells(summary: dict[str, Any]) -> list[str]:

@@ -44,6 +44,7 @@ def fit(
         )
     defaults: dict[str, Any] = {
         "logger": False,
+        "limit_val_batches": 0,
         "enable_model_summary": False,
         "enable_checkpointing": last is not None,
         "strategy": "ddp" if devices > 1 else "auto",

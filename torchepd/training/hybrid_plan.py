@@ -2,10 +2,11 @@
 
 import math
 
-from torchepd.training.augment.composer import LENGTH
+from torchepd.training.augment.composer import Composer
+from torchepd.training.augment.tracks import LENGTH
 from torchepd.training.hybrid import FINE_TUNING_RATE, FROM_SCRATCH_RATE, HybridTask
 from torchepd.training.job import Job, Plan
-from torchepd.training.scenes import SceneData
+from torchepd.training.scenes import SceneData, spare_cores
 
 
 def plan(job: Job) -> Plan:
@@ -14,7 +15,9 @@ def plan(job: Job) -> Plan:
     detector, fresh = job.model(), job.start is None
     speech = job.speech(detector.sample_rate)
     noise, rooms = (job.sounds(path, detector.sample_rate) for path in (job.noise, job.rooms))
-    data = SceneData(speech, noise, rooms, seed=job.seed)
+    data = SceneData(
+        Composer(speech, noise, rooms), seed=job.seed, workers=spare_cores(job.devices)
+    )
     steps = job.steps or (10_000 if fresh else 500)
     if job.epochs is not None:
         samples = job.epochs * sum(len(recording.audio) for recording in speech)

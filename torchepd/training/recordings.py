@@ -1,7 +1,7 @@
 """A manifest's audio, decoded once and kept in memory."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,12 +15,19 @@ from torchepd.io.manifests import Entry, read_manifest
 
 @dataclass(frozen=True)
 class Recording:
-    """Mono float32 `(time,)` audio, with its speech in seconds, or None where unlabelled."""
+    """Mono float32 `(time,)` audio, with its speech in seconds, or None where unlabelled.
+
+    Attributes:
+        doubtful: stretches outside `segments` that may be speech; a hybrid learns nothing of them.
+        weight: how often a hybrid's scenes draw on it, against the others.
+    """
 
     id: str
     audio: np.ndarray
     segments: list[tuple[float, float]] | None = None
     extra: dict[str, Any] = field(default_factory=dict)
+    doubtful: Sequence[tuple[float, float]] = ()
+    weight: float = 1.0
 
 
 def load_recordings(

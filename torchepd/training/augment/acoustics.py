@@ -1,10 +1,8 @@
-"""What lies between a talker and the file: rooms, microphones, lines and codecs."""
+"""What lies between a talker and the file: rooms, microphones and lines."""
 
-import io
 from functools import cache
 
 import numpy as np
-import soundfile
 from numpy.random import Generator
 from scipy import signal
 
@@ -49,8 +47,17 @@ def colouring(rng: Generator, hertz: np.ndarray) -> np.ndarray:
 def passband(rng: Generator, hertz: np.ndarray) -> np.ndarray:
     """Gains at `hertz` of a telephone line, or of a recording made at a lower rate."""
     low, high = [(300, 3400), (0, 3800), (0, 3900), (0, rng.uniform(3000, 7500))][rng.integers(4)]
-    top = 1 / (1 + np.exp(np.minimum((hertz - high) / rng.uniform(20, 80), 50)))
-    bottom = 1 / (1 + (low / np.maximum(hertz, 1)) ** 6)
+    return _band(rng, hertz, low, high)
+
+
+def narrow_band(rng: Generator, hertz: np.ndarray) -> np.ndarray:
+    """Gains at `hertz` of a radio, an intercom or a poor line."""
+    return _band(rng, hertz, rng.uniform(150, 600), rng.uniform(1900, 3700))
+
+
+def _band(rng: Generator, hertz: np.ndarray, low: float, high: float) -> np.ndarray:
+    top = 1 / (1 + np.exp(np.minimum((hertz - high) / log_uniform(rng, 20, 200), 50)))
+    bottom = 1 / (1 + (low / np.maximum(hertz, 1)) ** rng.uniform(3, 12))
     return np.maximum(top * bottom, log_uniform(rng, 1e-6, 1e-2))
 
 
@@ -74,33 +81,3 @@ def _sinc_matrix(taken: int) -> np.ndarray:
     window = np.cos(np.pi / 2 * np.clip(offsets / TAPS, -1, 1)) ** 2
     matrix = np.sinc(offsets * min(BLOCK / taken, 1)) * window
     return (matrix / matrix.sum(0)).astype(np.float32)
-
-
-def degrade(rng: Generator, audio: np.ndarray) -> np.ndarray:
-    """Sometimes clip, quantise or encode audio whose peak is 1; then set a random gain."""
-    draw = rng.random()
-    if draw < 0.06:
-        audio = np.clip(audio * log_uniform(rng, 1.5, 30), -1, 1)
-    elif draw < 0.12:
-        levels = log_uniform(rng, 30, 3000)
-        dither = rng.random(len(audio), np.float32) - 0.5 if rng.random() < 0.3 else 0
-        audio = np.round(audio * levels + dither) / levels
-    elif draw < 0.14:
-        audio = through_codec(audio, "WAV", str(rng.choice(["GSM610", "ULAW", "IMA_ADPCM"])))
-    elif draw < 0.142:
-        audio = through_codec(audio, "OGG", "VORBIS")
-    return audio * np.float32(log_uniform(rng, 0.003, 1))
-
-
-def through_codec(audio: np.ndarray, container: str, codec: str) -> np.ndarray:
-    """Encoded and decoded again; the WAV codecs run at a telephone's 8 kHz."""
-    step = 2 if container == "WAV" else 1
-    encoded = io.BytesIO()
-    narrow = np.clip(signal.resample_poly(audio, 1, step) * 0.7, -1, 1)
-    quality = None if container == "WAV" else 1.0
-    soundfile.write(
-        encoded, narrow, RATE // step, codec, format=container, compression_level=quality
-    )
-    encoded.seek(0)
-    decoded = soundfile.read(encoded, len(narrow), dtype="float32")[0]
-    return signal.resample_poly(decoded, step, 1)[: len(audio)].astype(np.float32)

@@ -30,14 +30,15 @@ class Banks:
     def __init__(self, fft_size: int, rooms: Sequence[np.ndarray]) -> None:
         self.fft_size, self.responses = fft_size, rooms
         self.hertz = np.fft.rfftfreq(fft_size, 1 / sounds.RATE)
-        self.beds = Bank(self._bed, 4000, 0)
+        self.beds = Bank(self._bed, 3000, 0)
         self.events = Bank(self._event, 3000, 1)
         self.hiss = Bank(sounds.coloured, 200, 2)
         self.rhythms = Bank(sounds.rhythm, 100, 6)
         self.bustle = Bank(sounds.bustle, 300, 7)
-        self.rooms = Bank(self._room, 400, 3)
+        self.rooms = Bank(self._room, 500, 3)
         self.colourings = Bank(self._colouring, 1000, 4)
         self.passbands = Bank(self._passband, 60, 5)
+        self.narrow_bands = Bank(self._narrow_band, 200, 8)
 
     def _bed(self, rng: Generator) -> np.ndarray:
         return sounds.BEDS[rng.integers(len(sounds.BEDS))](rng)
@@ -46,7 +47,7 @@ class Banks:
         return sounds.EVENTS[rng.integers(len(sounds.EVENTS))](rng)
 
     def _room(self, rng: Generator) -> np.ndarray:
-        if self.responses and rng.random() < 0.4:
+        if self.responses and rng.random() < 0.55:
             tail = acoustics.recorded_tail(
                 rng, self.responses[int(rng.integers(len(self.responses)))]
             )
@@ -59,3 +60,6 @@ class Banks:
 
     def _passband(self, rng: Generator) -> np.ndarray:
         return acoustics.passband(rng, self.hertz)
+
+    def _narrow_band(self, rng: Generator) -> np.ndarray:
+        return acoustics.narrow_band(rng, self.hertz)

@@ -1,51 +1,56 @@
 """Scenes: labelled speech laid out in time, put in a room, among other sounds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.random import Generator
 from scipy import fft
 
-from torchepd.training.augment import acoustics
+from torchepd.training.augment import channel, manners
+from torchepd.training.augment.backdrop import Backdrop
 from torchepd.training.augment.bank import Banks
-from torchepd.training.augment.sounds import RATE, log_uniform
+from torchepd.training.augment.sounds import RATE, log_uniform, wander
+from torchepd.training.augment.talkers import Talkers
+from torchepd.training.augment.tracks import (
+    FFT_SIZE,
+    FRAMES,
+    LENGTH,
+    Phrase,
+    add,
+    gain,
+    looped,
+    peaking_at_one,
+    pick,
+    rms,
+    runs,
+)
+from torchepd.training.data import SPEECH
 from torchepd.training.recordings import Recording
 
-HOP = 160
-LENGTH = 640 * HOP
-FFT_SIZE = 768 * HOP  # leaves room for a second of reverberation
-EDITED = 0.12
-
-
-def _gain(decibels: float) -> float:
-    return float(10 ** (decibels / 20))
-
-
-def _rms(audio: np.ndarray) -> float:
-    return float(np.sqrt(np.dot(audio, audio) / max(len(audio), 1))) + 1e-9
-
-
-def _add(track: np.ndarray, sound: np.ndarray, at: int, gain: float) -> None:
-    first, last = max(at, 0), min(at + len(sound), LENGTH)
-    if first < last:
-        track[first:last] += sound[first - at : last - at] * np.float32(gain)
-
-
-def _looped(rng: Generator, sound: np.ndarray, length: int) -> np.ndarray:
-    at = int(rng.integers(len(sound)))
-    if at + length <= len(sound):
-        return sound[at : at + length]
-    return np.concatenate([sound[at:], np.resize(sound, length - len(sound) + at)])
+# How often each kind of scene comes; each is the method of that name.
+KINDS = {
+    "phrases": 0.34,
+    "meeting": 0.12,
+    "call": 0.09,
+    "shouting": 0.10,
+    "whispering": 0.03,
+    "edited": 0.06,
+    "foreground": 0.19,
+    "ambience": 0.07,
+}
+ON_AIR = 0.13  # the share of scenes, of any kind, that come over a radio or a poor line
+BRIDGED_FRAMES = 15
 
 
 class Composer:
-    """Makes 6.4 s scenes at 16 kHz. All levels are relative to speech of unit power.
+    """Makes 6.4 s scenes at 16 kHz. All levels are dB over speech of unit power.
+
+    A scene is float32 audio `(LENGTH,)`, and for each 10 ms frame `SILENCE`, `SPEECH` or `UNKNOWN`.
 
     Args:
         speech: labelled recordings; those without any speech serve as noise.
         noise: audio with no foreground speech. Made-up sounds are used as well.
         rooms: impulse responses. Simulated rooms are used as well.
-        edited: the share of scenes whose phrases are cut to the sample and set in near silence.
     """
 
     def __init__(
@@ -53,213 +58,215 @@ class Composer:
         speech: Sequence[Recording],
         noise: Sequence[np.ndarray] = (),
         rooms: Sequence[np.ndarray] = (),
-        edited: float = EDITED,
     ) -> None:
-        self.edited = edited
-        self.speech = [r for r in speech if r.segments]
-        self.noise = [*noise, *(r.audio for r in speech if not r.segments)]
-        self.spans = [np.array(r.segments) * RATE for r in self.speech]
-        self.levels = [
-            _rms(np.concatenate([r.audio[int(a) : int(b)] for a, b in spans]))
-            for r, spans in zip(self.speech, self.spans, strict=True)
-        ]
-        self.by_duration = np.cumsum([len(r.audio) for r in self.speech])
-        self.noise_shares = np.cumsum([len(n) ** 0.55 for n in self.noise])
-        self.noise_levels = [_rms(n) for n in self.noise]
+        for recording in speech:
+            if recording.segments is None:
+                raise ValueError(f"{recording.id}: has no segments; a hybrid needs labels")
         self.banks = Banks(FFT_SIZE, rooms)
+        self.talkers = Talkers([r for r in speech if r.segments])
+        speechless = [*(Recording("", n) for n in noise), *(r for r in speech if not r.segments)]
+        self.backdrop = Backdrop(speechless, self.talkers, self.banks)
 
-    def scene(self, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Float32 audio `(LENGTH,)` and whether each 10 ms frame is speech."""
-        if self.speech and rng.random() < self.edited:
-            return self._edited_scene(rng)
-        voice, others = np.zeros((2, FFT_SIZE), np.float32)
-        labels = np.zeros(LENGTH // HOP, bool)
-        kind = rng.choice(["none", "phrases", "talk"], p=[0.24, 0.48, 0.28])
-        softest = 0.0 if kind == "none" else self._lay_out(rng, voice, labels, kind == "talk")
-        self._add_beds(rng, others, kind != "none", softest)
-        self._add_events(rng, others, labels)
-        if rng.random() < (0.35 if kind == "talk" else 0.05):
-            bustle = _looped(rng, self.banks.bustle.draw(rng), LENGTH)
-            _add(others, bustle, 0, _gain(rng.uniform(-22, 3)) / _rms(bustle))
-
-        distant = rng.random() < (0.6 if kind == "talk" else 0.22)
-        spectrum = self._filtered(rng, others, rng.uniform(-8, 8) if rng.random() < 0.25 else None)
-        if kind != "none":
-            spectrum += self._filtered(rng, voice, rng.uniform(-8, 15) if distant else None)
-        if kind != "phrases" and self.speech and rng.random() < 0.18:
-            spectrum += self._next_door(rng) * (_rms(others) * _gain(rng.uniform(-12, 3)))
-        if rng.random() < 0.18:
-            spectrum *= self.banks.passbands.draw(rng)
-        audio = fft.irfft(spectrum)[:LENGTH]
-        if rng.random() < (0.75 if labels.any() else 0.5):
-            floor = _looped(rng, self.banks.hiss.draw(rng), LENGTH)
-            _add(audio, floor, 0, _rms(audio) * _gain(rng.uniform(-65, -28)) / _rms(floor))
-        self._silence(rng, audio, labels)
-        return acoustics.degrade(rng, audio / (max(audio.max(), -audio.min()) + 1e-9)), labels
+    def scene(self, rng: Generator, kind: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """A scene of one of `KINDS`, by default drawn by its share."""
+        kind = kind or list(KINDS)[pick(rng, np.cumsum(list(KINDS.values())))]
+        labels = np.zeros(FRAMES, np.int8)
+        audio = getattr(self, f"_{kind}")(rng, labels)
+        # Turns that nearly touch are one stretch of speech, as they are within a recording.
+        for end, start in runs(labels == SPEECH).ravel()[1:-1].reshape(-1, 2):
+            if start - end < BRIDGED_FRAMES:
+                labels[end:start] = SPEECH
+        if kind == "edited":
+            return peaking_at_one(audio), labels
+        channel.interrupt(rng, audio, labels)
+        if kind not in ("call", "whispering") and rng.random() < ON_AIR:
+            return channel.transmitted(rng, audio, labels, self.banks), labels
+        loud = kind == "shouting" or (kind == "foreground" and rng.random() < 0.5)
+        return channel.recorded(rng, audio, overloaded=loud), labels
 
     def excerpt(self, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
         """Like `scene`, but recordings just as they are, one after another."""
-        audio, labels = np.zeros(LENGTH, np.float32), np.zeros(LENGTH // HOP, bool)
+        audio, labels = np.zeros(LENGTH, np.float32), np.zeros(FRAMES, np.int8)
         at = 0
         while at < LENGTH:
-            index = _pick(rng, self.by_duration)
-            clip, spans = self._window(rng, index)
-            _add(audio, clip, at, 1 / self.levels[index])
-            _mark(labels, spans + at)
-            at += len(clip)
+            at = _say(audio, labels, self.talkers.as_recorded(rng, self.talkers.long), at)
         return audio, labels
 
-    def _edited_scene(self, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Trimmed or synthesised words: a sudden /s/ out of silence is no spliced background."""
-        audio, labels = np.zeros(LENGTH, np.float32), np.zeros(LENGTH // HOP, bool)
-        at = int(rng.uniform(0, 1.2) * RATE)
+    def _phrases(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
+        """Words and sentences with long pauses, and so with many edges."""
+        voice, at = _track(), int(rng.uniform(-0.4, 1.8) * RATE)
+        spliced, spread = rng.random() < 0.4, rng.uniform(0, 4)
         while at < LENGTH:
-            index = min(rng.integers(len(self.speech), size=2).tolist(), key=self._duration)
-            clip, spans = self._window(rng, index)
-            if len(spans):
-                first = int(spans[0, 0] + rng.uniform(0, min(0.05 * RATE, np.ptp(spans[0]) / 4)))
-                clip, spans = clip[first : int(spans[-1, 1]) + 1], np.maximum(spans - first, 0)
-                if rng.random() < 0.6:
-                    clip = clip + np.diff(clip, prepend=0) * rng.uniform(0, 6)
-                _add(audio, clip, at, _gain(rng.uniform(-3, 3)) / _rms(clip))
-                _mark(labels, spans + at)
-            at += len(clip) + int(rng.uniform(0.3, 1.6) * RATE)
-        if rng.random() < 0.7:
-            floor = _looped(rng, self.banks.hiss.draw(rng), LENGTH)
-            _add(audio, floor, 0, _gain(rng.uniform(-75, -30)) / _rms(floor))
-        return audio / (np.abs(audio).max() + 1e-9), labels
-
-    def _window(self, rng: Generator, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """A recording, or a scene's length of it, and its speech as `(n, 2)` samples."""
-        audio = self.speech[index].audio
-        first = int(rng.integers(max(len(audio) - LENGTH, 0) + 1))
-        clip = audio[first : first + LENGTH]
-        spans = np.clip(self.spans[index] - first, 0, len(clip))
-        return clip, spans[spans[:, 1] > spans[:, 0]]
-
-    def _lay_out(self, rng: Generator, voice: np.ndarray, labels: np.ndarray, talk: bool) -> float:
-        """Phrases with long pauses, or turns that overlap; returns the softest one's dB."""
-        at = int(rng.uniform(-1.5 if talk else -0.4, 1.8) * RATE)
-        spread = rng.uniform(0, 20 if talk else 4)
-        crowded = talk and rng.random() < 0.3
-        spliced = rng.random() < (0.1 if talk else 0.45)
-        while at < LENGTH:
-            long = talk and rng.random() < 0.7
-            index = _pick(rng, self.by_duration) if long else int(rng.integers(len(self.speech)))
-            if not talk and rng.random() < 0.5:  # more words, and so more edges
-                index = min(index, int(rng.integers(len(self.speech))), key=self._duration)
-            clip, spans = self._window(rng, index)
-            if rng.random() < 0.7:
-                factor = acoustics.speed(rng, 0.75, 1.25)
-                clip, spans = acoustics.change_speed(clip, factor), spans / factor
-            gain = _gain(rng.uniform(-0.5, 0.5) * spread)
-            if len(spans) and rng.random() < 0.5:
-                first = max(int(spans[0, 0] - rng.uniform(0.03, 0.4) * RATE), 0)
-                last = int(spans[-1, 1] + rng.uniform(0.05, 0.4) * RATE)
-                clip, spans = clip[first:last], spans - first
-            _add(voice, clip, at, gain / self.levels[index])
+            shares = self.talkers.short if rng.random() < 0.5 else self.talkers.any
+            phrase, level = (
+                _closer(rng, self.talkers.phrase(rng, shares)),
+                rng.normal(0, spread / 3),
+            )
             if spliced:  # the clip brings its own background, which starts and stops with it
                 real = rng.random() < 0.3
-                own = self._bed(rng, len(clip)) if real else self.banks.hiss.draw(rng)
-                own = _looped(rng, own, len(clip))
-                _add(voice, own, at, gain * _gain(rng.uniform(-42, -14)) / _rms(own))
-            _mark(labels, spans + at)
-            pause = rng.uniform(-4.0 if crowded else -1.0, 1.0) if talk else rng.uniform(0, 2.2)
-            at += max(len(clip) + int(pause * RATE), RATE // 2)
-        # Turns that nearly touch are one stretch of speech, as they are within a recording.
-        _bridge(labels, 15)
-        return -spread / 2
+                own = self.backdrop.bed(rng, LENGTH) if real else self.banks.hiss.draw(rng)
+                own = looped(rng, own, len(phrase.audio))
+                add(voice, own, at, gain(level + rng.uniform(-42, -14)) / rms(own))
+            at = _say(voice, labels, phrase, at, level) + int(rng.uniform(0, 2.2) * RATE)
+        if rng.random() < 0.1:
+            self.backdrop.add_foreground(rng, voice, labels)
+        return self._mixed(rng, self._heard(rng, voice, 0.22), labels, -_any_snr(rng))
 
-    def _next_door(self, rng: Generator) -> np.ndarray:
-        """The spectrum, at unit power, of voices behind a wall: background, not speech."""
-        voices = np.zeros(FFT_SIZE, np.float32)
-        self._lay_out(rng, voices, np.zeros(LENGTH // HOP, bool), True)
-        wall = (1 + self.banks.hertz / rng.uniform(400, 2000)).astype(np.float32) ** -2
-        spectrum = fft.rfft(voices) * self.banks.rooms.draw(rng) * wall
-        return spectrum * np.float32((FFT_SIZE / 2) ** 0.5 / _rms(spectrum.view(np.float32)))
+    def _meeting(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
+        """Turns that overlap, from near and far, among the noises of people."""
+        voices, at = (_track(), _track()), int(rng.uniform(-1.5, 1.8) * RATE)
+        spread, crowded = rng.uniform(0, 22), rng.random() < 0.3
+        while at < LENGTH:
+            shares = self.talkers.long if rng.random() < 0.6 else self.talkers.any
+            phrase = _closer(rng, self.talkers.phrase(rng, shares))
+            end = _say(voices[rng.integers(2)], labels, phrase, at, -rng.uniform(0, spread))
+            at = max(end + int(rng.uniform(-4 if crowded else -1, 1) * RATE), at + RATE // 2)
+        if rng.random() < 0.15:  # a talker who turns away, or moves about
+            voices[0][:] *= np.exp(wander(rng, 1.5, FFT_SIZE) * 0.6).clip(0.4, 3).astype(np.float32)
+        spectrum = self._heard(rng, voices[0], 0.5) + self._heard(rng, voices[1], 0.7)
+        return self._mixed(rng, spectrum, labels, -spread * 0.8 - _any_snr(rng), bustle=0.35)
 
-    def _duration(self, index: int) -> int:
-        return len(self.speech[index].audio)
+    def _call(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
+        """Two people in turn, one much quieter: down a line, or across the room."""
+        near, far, at = _track(), _track(), int(rng.uniform(-0.8, 0.8) * RATE)
+        drop, replying = rng.uniform(10, 42), rng.random() < 0.3
+        while at < LENGTH:
+            shares = self.talkers.long if rng.random() < 0.7 else self.talkers.any
+            turn = self.talkers.turn(rng, rng.uniform(0.6, 3.2), shares)
+            at = _say(far if replying else near, labels, turn, at, -drop * replying)
+            at += int(log_uniform(rng, 0.05, 1.2) * RATE)
+            replying ^= rng.random() < 0.85
+        line = rng.random() < 0.55
+        band = self.banks.narrow_bands if rng.random() < 0.5 else self.banks.passbands
+        spectrum = self._heard(rng, far, 0.1 if line else 0.5, band.draw(rng) if line else None)
+        spectrum += self._heard(rng, near, 0.3 * (drop < 22))
+        return self._mixed(rng, spectrum, labels, -drop - rng.uniform(5, 35), softest=-drop)
 
-    def _bed(self, rng: Generator, length: int) -> np.ndarray:
-        """`length` samples of real or made-up noise of at most unit power."""
-        if self.noise and rng.random() < 0.6:
-            index = _pick(rng, self.noise_shares)
-            source, level = self.noise[index], self.noise_levels[index]
-        else:
-            source = self.banks.beds.draw(rng)
-            level = _rms(source)
-        if rng.random() < 0.6:
-            factor = acoustics.speed(rng, 0.5, 1.7)
-            sound = acoustics.change_speed(_looped(rng, source, int(length * factor) + 2), factor)
-        else:
-            sound = _looped(rng, source, length)
-        sound = sound[:length]
-        if rng.random() < 0.1:  # a syllable's rhythm alone must not pass for speech
-            sound = sound * _looped(rng, self.banks.rhythms.draw(rng), len(sound))
-        sound = sound * np.float32(1 / max(level, _rms(sound)))
-        return sound[::-1] if rng.random() < 0.1 else sound
+    def _shouting(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
+        """Raised voices and screams: single words, the same word again, and short sentences."""
 
-    def _add_beds(
-        self, rng: Generator, track: np.ndarray, under_speech: bool, softest: float
-    ) -> None:
-        if under_speech and rng.random() < 0.06:
-            return
-        level = softest - (rng.uniform(-4, 14) if rng.random() < 0.6 else rng.uniform(14, 46))
-        for layer in range(rng.choice([1, 2, 3], p=[0.6, 0.32, 0.08])):
-            at = int(rng.integers(-LENGTH, LENGTH)) if rng.random() < 0.12 else 0
-            quieter = rng.uniform(0, 20) if layer else 0
-            _add(track, self._bed(rng, LENGTH), at, _gain(level - quieter))
+        def shout(phrase: Phrase) -> Phrase:
+            cry = self.backdrop.cry(rng) if rng.random() < 0.2 else None
+            return manners.shouted(rng, phrase, cry)
 
-    def _add_events(self, rng: Generator, track: np.ndarray, labels: np.ndarray) -> None:
-        """Sudden sounds, half of them next to where speech starts or ends."""
-        edges = np.flatnonzero(np.diff(labels))
-        ceiling = 3.0 if len(edges) else 20 * np.log10(_rms(track)) + 25
-        for _ in range(rng.integers(1, 5) if rng.random() < 0.45 else 0):
-            if rng.random() < 0.6:
-                sound = self.banks.events.draw(rng)
-            else:
-                sound = self._bed(rng, int(log_uniform(rng, 0.05, 1.2) * RATE))
-                sound = sound * np.linspace(1, 0, len(sound), dtype=np.float32)
-            at = int(rng.integers(LENGTH))
-            if len(edges) and rng.random() < 0.5:
-                edge, gap = rng.choice(edges), int(rng.uniform(0.05, 0.35) * RATE)
-                at = edge * HOP + (gap if labels[edge] else -gap - len(sound))
-            _add(track, sound, at, _gain(ceiling - rng.uniform(0, 33)) / _rms(sound))
+        voice = self._in_a_manner(rng, labels, shout, 0.6)
+        return self._mixed(rng, self._heard(rng, voice, 0.5), labels, -rng.uniform(5, 50))
 
-    def _filtered(self, rng: Generator, track: np.ndarray, direct_db: float | None) -> np.ndarray:
-        """The spectrum, coloured and in a room with that much direct sound, at unchanged power."""
+    def _whispering(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
+        """Whispers, close to the microphone."""
+        voice = self._in_a_manner(rng, labels, lambda phrase: manners.whispered(rng, phrase), 0.2)
+        return self._mixed(rng, self._heard(rng, voice, 0.2), labels, -rng.uniform(6, 40))
+
+    def _edited(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
+        """Trimmed or synthesised words: a sudden /s/ out of silence is no spliced background."""
+        audio, at = np.zeros(LENGTH, np.float32), int(rng.uniform(0, 1.2) * RATE)
+        while at < LENGTH:
+            phrase = self.talkers.as_recorded(rng, self.talkers.short)
+            if len(spans := phrase.spans):
+                late = rng.uniform(0, min(0.05 * RATE, np.ptp(spans[0]) / 4))
+                phrase = phrase.cut(spans[0, 0] + late, spans[-1, 1] + 1)
+                if rng.random() < 0.6:
+                    bright = phrase.audio + np.diff(phrase.audio, prepend=0) * rng.uniform(0, 6)
+                    phrase = phrase._replace(audio=bright / rms(bright))
+            at = _say(audio, labels, phrase, at, rng.uniform(-3, 3))
+            at += int(rng.uniform(0.25, 1.6) * RATE)
+        if rng.random() < 0.7:
+            self._add_floor(rng, audio, rng.uniform(-75, -30))
+        return audio
+
+    def _foreground(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
+        """No speech, but sounds that come and go as speech does, and from where it would."""
+        sounds = _track()
+        self.backdrop.add_foreground(rng, sounds, labels)
+        return self._mixed(rng, self._heard(rng, sounds, 0.35), labels, -rng.uniform(6, 55))
+
+    def _ambience(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
+        """No speech: music, weather or machines."""
+        silence = np.zeros(FFT_SIZE // 2 + 1, np.complex64)
+        return self._mixed(rng, silence, labels, -rng.uniform(5, 22))
+
+    def _in_a_manner(
+        self, rng: Generator, labels: np.ndarray, manner: Callable[[Phrase], Phrase], words: float
+    ) -> np.ndarray:
+        """A track of phrases said in `manner`; `words` is the share drawn from the short ones."""
+        voice, at = _track(), int(rng.uniform(-0.2, 1.5) * RATE)
+        while at < LENGTH:
+            shares = self.talkers.short if rng.random() < words else self.talkers.any
+            turn = self.talkers.turn(rng, rng.uniform(0.7, 3), shares)
+            for _ in range(
+                rng.integers(2, 4) if len(turn.audio) < RATE and rng.random() < 0.2 else 1
+            ):
+                said = manner(turn) if rng.random() < 0.92 else turn
+                at = _say(voice, labels, said, at, rng.uniform(-3, 3) - 20 * np.log10(said.level()))
+                at += int(rng.uniform(0, 0.4) * RATE)
+            at += int(rng.uniform(0.1, 1.5) * RATE)
+        return voice
+
+    def _heard(
+        self, rng: Generator, track: np.ndarray, distant: float, band: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The spectrum, coloured and with the chance `distant` in a room, at unchanged power."""
         spectrum = fft.rfft(track)
         parts = spectrum.view(np.float32)
-        before = _rms(parts)
+        before = rms(parts)
         if rng.random() < 0.75:
             spectrum *= self.banks.colourings.draw(rng)
-        if direct_db is not None:
-            spectrum *= self.banks.rooms.draw(rng) + np.float32(_gain(direct_db))
-        parts *= before / _rms(parts)
+        if rng.random() < distant:
+            spectrum *= self.banks.rooms.draw(rng) + gain(rng.uniform(-8, 15))
+        if band is not None:
+            spectrum *= band
+        parts *= before / rms(parts)
         return spectrum
 
-    def _silence(self, rng: Generator, audio: np.ndarray, labels: np.ndarray) -> None:
-        """Digital silence: a muted stretch, or a gate that opens only for speech."""
-        draw, frames = rng.random(), audio.reshape(-1, HOP)
-        if draw < 0.08:
-            first, last = np.sort(rng.integers(-200, len(labels) + 200, 2).clip(0, len(labels)))
-            frames[first:last] *= 0 if rng.random() < 0.7 else log_uniform(rng, 1e-6, 1e-2)
-            labels[first:last] = False
-        elif draw < 0.12 and labels.any():
-            frames[np.convolve(labels, np.ones(rng.integers(1, 30)), "same") == 0] = 0
+    def _mixed(
+        self,
+        rng: Generator,
+        foreground: np.ndarray,
+        labels: np.ndarray,
+        noise_level: float,
+        *,
+        softest: float = 0.0,
+        bustle: float = 0.05,
+    ) -> np.ndarray:
+        """The spectrum `foreground` as audio, among noises that spare speech at `softest`."""
+        others = _track()
+        if rng.random() < 0.94 or not foreground.any():
+            self.backdrop.add_beds(rng, others, noise_level)
+        if rng.random() < 0.45:
+            self.backdrop.add_events(rng, others, labels, softest + 3)
+        if rng.random() < bustle:
+            self.backdrop.add_bustle(rng, others, softest + rng.uniform(-25, 0))
+        spectrum = foreground + self._heard(rng, others, 0.25)
+        if rng.random() < 0.15:
+            spectrum *= self.banks.passbands.draw(rng)
+        audio = fft.irfft(spectrum)[:LENGTH]
+        if rng.random() < 0.7:
+            self._add_floor(rng, audio, 20 * np.log10(rms(audio)) + softest + rng.uniform(-65, -25))
+        return audio
+
+    def _add_floor(self, rng: Generator, audio: np.ndarray, level: float) -> None:
+        floor = looped(rng, self.banks.hiss.draw(rng), LENGTH)
+        add(audio, floor, 0, gain(level) / rms(floor))
 
 
-def _pick(rng: Generator, cumulative_shares: np.ndarray) -> int:
-    return int(np.searchsorted(cumulative_shares, rng.random() * cumulative_shares[-1]))
+def _track() -> np.ndarray:
+    return np.zeros(FFT_SIZE, np.float32)
 
 
-def _bridge(labels: np.ndarray, frames: int) -> None:
-    edges = np.flatnonzero(np.diff(labels, prepend=False, append=False))
-    for end, start in edges[1:-1].reshape(-1, 2):
-        labels[end:start] |= start - end < frames
+def _say(track: np.ndarray, labels: np.ndarray, phrase: Phrase, at: int, level: float = 0.0) -> int:
+    """Put a phrase and its labels in at sample `at`; returns where it ends."""
+    add(track, phrase.audio, at, gain(level))
+    phrase.mark(labels, at)
+    return at + len(phrase.audio)
 
 
-def _mark(labels: np.ndarray, spans: np.ndarray) -> None:
-    for first, last in np.maximum(np.round(spans / HOP), 0).astype(int):
-        labels[first:last] = True
+def _closer(rng: Generator, phrase: Phrase) -> Phrase:
+    """Half of the time, with less of the recording's own background at its ends."""
+    if not phrase.spans.size or rng.random() < 0.5:
+        return phrase
+    before, after = rng.uniform([0.03, 0.05], 0.4) * RATE
+    return phrase.cut(phrase.spans[0, 0] - before, phrase.spans[-1, 1] + after)
+
+
+def _any_snr(rng: Generator) -> float:
+    return rng.uniform(-4, 14) if rng.random() < 0.58 else rng.uniform(14, 46)
