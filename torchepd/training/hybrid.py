@@ -1,5 +1,6 @@
 """Trains a hybrid: a frame loss, and on top of it a CRF loss through the forward algorithm."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import lightning
@@ -62,15 +63,21 @@ def _near(flags: Tensor, before: int, after: int) -> Tensor:
     return (counts[:, before + after + 1 :] > counts[:, : flags.shape[1]]).float()
 
 
-def loss(detector: Hybrid | HybridLive, batch: Scenes, sequences: bool = True) -> Tensor:
-    """The frame loss and, if `sequences`, the losses that pass through the HMM."""
+def loss(
+    detector: Hybrid | HybridLive, batch: Scenes, sequences: bool = True, bfloat16: bool = False
+) -> Tensor:
+    """The frame loss and, if `sequences`, the losses that pass through the HMM.
+
+    With `bfloat16` the network, and nothing else, computes in that type.
+    """
     rows, frames = batch.labels.shape
     delay = detector.delay if isinstance(detector, HybridLive) else 0
     live, beyond = isinstance(detector, HybridLive), [0, 0, 0, delay * detector.contrast.stride]
     every = detector.log_mel.hop // detector.hop
     features = detector.contrast(*(pad(x[:, ::every], beyond) for x in batch[:2]))
     lengths = torch.full((rows,), frames * detector.hop, device=features.device)
-    scores = detector.emit(features, lengths)
+    with torch.autocast(features.device.type, torch.bfloat16) if bfloat16 else nullcontext():
+        scores = detector.emit(features, lengths).to(features.dtype)
     targets, weights = (batch.labels == SPEECH).float(), frame_weights(batch.labels, live)
     by_frame = binary_cross_entropy_with_logits(scores[..., 0], targets, weights)
     if not sequences:
