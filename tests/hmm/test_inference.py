@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from tests.hmm.problems import FUNCTIONS, problem, tensors
 from torchepd import hmm
-from torchepd.hmm import inference, operators, plain
+from torchepd.hmm import cuda, inference, operators, plain
 from torchepd.hmm.trellis import checked
 
 pytestmark = pytest.mark.filterwarnings("error:torchepd's HMM kernels")
@@ -30,8 +30,13 @@ def backend(request, monkeypatch):
     if request.param == "plain":
         monkeypatch.setattr(operators, "apply", lambda _: False)
     elif request.param == "triton":
-        from torchepd.hmm import cuda
+        from torchepd.hmm.cuda import launches
 
+        def group(count, numbers_each):  # the interpreter's time goes by programs, not their size
+            return min(1 << (count - 1).bit_length(), 2**17 // numbers_each)
+
+        monkeypatch.setattr(launches, "_group", group)
+        patch_the_language_once_a_launch(monkeypatch)
         monkeypatch.setitem(operators._backends, "cpu", cuda)
     elif request.param == "cuda":
         if not torch.cuda.is_available():
@@ -47,6 +52,23 @@ def backend(request, monkeypatch):
 
         monkeypatch.setattr(operators, "call", on_the_gpu)
     return request.param
+
+
+def patch_the_language_once_a_launch(monkeypatch):
+    """The interpreter does so at each call of a helper, which takes half of its time."""
+    from triton.runtime import interpreter
+
+    patched, patch, run = {}, interpreter._patch_lang, interpreter.GridExecutor.__call__
+
+    def once(function):
+        if function.__module__ not in patched:
+            patched[function.__module__] = patch(function)
+        return patched[function.__module__]
+
+    monkeypatch.setattr(interpreter, "_patch_lang", once)
+    monkeypatch.setattr(
+        interpreter.GridExecutor, "__call__", lambda *x, **y: patched.clear() or run(*x, **y)
+    )
 
 
 def path_score(path, emissions, transitions, initial, final):
