@@ -14,7 +14,7 @@ import torchepd
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"lengths"},
+    {"lengths", "native"},
     {"dsp", "hmm"},
     {"segments", "chunks"},
     {"detectors", "recognition"},

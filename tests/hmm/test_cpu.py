@@ -11,17 +11,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.hmm.problems import FUNCTIONS, problem
-from torchepd import hmm
+from torchepd import hmm, native
 from torchepd.hmm import cpu, operators, plain
-from torchepd.hmm.cpu import compiler
 from torchepd.hmm.trellis import checked
+from torchepd.native import compiler
 
 
 @pytest.fixture
 def fresh(monkeypatch, tmp_path):
     """No kernel is loaded or cached. Gives the list of those that get compiled."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(cpu, "_kernels", {})
+    monkeypatch.setattr(native, "loaded", {})
     monkeypatch.setitem(operators._backends, "cpu", cpu)
     texts, optimised = [], compiler._optimised
     monkeypatch.setattr(compiler, "_optimised", lambda *x: texts.append(x[0]) or optimised(*x))
@@ -101,7 +101,7 @@ def test_the_cache_spares_compiling_and_mends_itself(fresh):
     for compiled, damage in [(1, False), (1, True), (2, False), (2, False)]:
         viterbi_is_right()
         assert len(fresh) == compiled
-        cpu._kernels.clear()
+        native.loaded.clear()
         [stored] = compiler.cache_folder().iterdir()
         if damage:
             stored.write_bytes(stored.read_bytes()[:-100])

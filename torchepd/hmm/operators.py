@@ -12,22 +12,19 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _are_functorch_transforms_active, _is_tracing, _len_torch_dispatch_stack
-from torch.autograd import forward_ad, profiler
 from torch.compiler import is_compiling
 
 from torchepd.hmm import cpu, plain
 from torchepd.hmm.trellis import (
     Trellis,
-    Unavailable,
     checked,
     last_frames,
     room_for_expectations,
     wants_gradient,
 )
 from torchepd.lengths import checked_lengths, inside
+from torchepd.native import ORDINARY, Unavailable, is_transformed, is_watched
 
-_ORDINARY = frozenset({Tensor, torch.nn.Parameter, type(None)})
 _COMPUTED = frozenset({torch.float32, torch.float64})
 _backends: dict[str, ModuleType] = {"cpu": cpu}
 
@@ -51,24 +48,15 @@ def apply(trellis: Trellis) -> bool:
     """Whether to use the operators. What is stored must load without torchepd, so it gets none."""
     if not (trellis.emissions.is_cpu or trellis.emissions.is_cuda):
         return False
-    return not (torch.compiler.is_exporting() if is_compiling() else _is_transformed())
+    return not (torch.compiler.is_exporting() if is_compiling() else is_transformed())
 
 
 def call(name: str, trellis: Trellis, *options: Any) -> Any:
     """What `plain`'s function of that name gives, where the operators `apply`."""
-    is_ordinary = not is_compiling() and _ORDINARY.issuperset(map(type, trellis))
-    if is_ordinary and not (wants_gradient(trellis) or _is_watched()):
+    is_ordinary = not is_compiling() and ORDINARY.issuperset(map(type, trellis))
+    if is_ordinary and not (wants_gradient(trellis) or is_watched()):
         return _compute("cpu" if trellis.emissions.is_cpu else "cuda", name, trellis, options)
     return getattr(torch.ops.torchepd, f"hmm_{name}")(*trellis, *options)
-
-
-def _is_transformed() -> bool:
-    """Whether `vmap`, a forward-mode derivative or a trace is under way."""
-    return _are_functorch_transforms_active() or forward_ad._current_level >= 0 or _is_tracing()
-
-
-def _is_watched() -> bool:
-    return _len_torch_dispatch_stack() > 0 or profiler._is_profiler_enabled
 
 
 def _is_simple(emissions: Tensor, transitions: Tensor, initial: Tensor) -> bool:
@@ -79,7 +67,7 @@ def _is_simple(emissions: Tensor, transitions: Tensor, initial: Tensor) -> bool:
         and emissions.dtype is transitions.dtype is initial.dtype in _COMPUTED
         and (emissions.is_cpu and transitions.is_cpu and initial.is_cpu)
         and not (emissions.requires_grad or transitions.requires_grad or initial.requires_grad)
-        and not (_is_transformed() or _is_watched())
+        and not (is_transformed() or is_watched())
         and len(shape := emissions.shape) == 3
         and (states := shape[2]) > 0
         and (transitions.shape == (states, states) and initial.shape == (states,))

@@ -39,10 +39,6 @@ class Expectations(NamedTuple):
     arcs: Tensor
 
 
-class Unavailable(Exception):
-    """A compiled back end cannot be used on this machine."""
-
-
 def room_for_expectations(emissions: Tensor, count_arcs: bool) -> Expectations:
     """For a kernel to fill. Only the arcs are set, to zero."""
     batch, _, states = shape = emissions.shape

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchepd.hmm import operators
+from torchepd.hmm.lag import looking_ahead
 from torchepd.hmm.recursion import chunk_starts, doublings_for, scan
 from torchepd.hmm.steps import move, rescaled, step
 from torchepd.hmm.trellis import Trellis, checked, wants_gradient
@@ -40,11 +41,8 @@ def filtered(log_emissions: Tensor, log_transitions: Tensor) -> Tensor:
 
 def fixed_lag(log_emissions: Tensor, log_transitions: Tensor, lag: int) -> Tensor:
     """Like `filtered`, given `lag` more frames, and each frame only up to a factor."""
-    coming, back = pad(log_emissions, [0, 0, 0, lag]).exp(), log_transitions.exp().T
-    future = torch.ones_like(log_emissions)
-    for ahead in range(lag, 0, -1):
-        future = (future * coming.narrow(1, ahead, log_emissions.shape[1])) @ back
-    return filtered(log_emissions, log_transitions) * future
+    coming, beliefs = pad(log_emissions, [0, 0, 0, lag]), filtered(log_emissions, log_transitions)
+    return looking_ahead(beliefs, coming.exp(), log_transitions.exp(), lag)
 
 
 def smoothed(log_emissions: Tensor, log_transitions: Tensor, lengths: Tensor) -> Tensor:
@@ -126,7 +124,7 @@ def sliding_forward(
 
 
 def _from_anywhere(emissions: Tensor, transitions: Tensor, lengths: Tensor | None) -> Trellis:
-    return checked(emissions, transitions, transitions.logsumexp(0), lengths, None)
+    return checked(emissions, transitions, transitions.exp().sum(0).log(), lengths, None)
 
 
 def _smooth(emissions: Tensor, transitions: Tensor) -> Tensor:

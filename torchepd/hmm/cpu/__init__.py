@@ -1,7 +1,5 @@
 """The back end for the CPU: kernels that LLVM compiles for this processor when first needed."""
 
-import os
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -9,11 +7,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchepd import native
 from torchepd.hmm import plain
-from torchepd.hmm.cpu import best, compiler, sums
+from torchepd.hmm.cpu import best, sums
 from torchepd.hmm.cpu.job import LANES, Job, pack
 from torchepd.hmm.cpu.sweeps import ExactSweep, QuickSweep
-from torchepd.hmm.trellis import Expectations, Trellis, Unavailable, room_for_expectations
+from torchepd.hmm.trellis import Expectations, Trellis, room_for_expectations
 
 _BEST = {"best paths": best.best_paths, "best beliefs": best.best_beliefs}
 _SUMS: dict[str, Callable[..., None]] = {
@@ -25,15 +24,7 @@ _SUMS: dict[str, Callable[..., None]] = {
 }
 _THREAD_WORK = 2_000_000  # frames * states * (states + LANES) that pay for a thread
 _Key = tuple[str, torch.dtype, int, bool]  # name, dtype, `Job.few`, whether the sweep is exact
-_kernels: dict[_Key, Callable[[bytes], int]] = {}
 _INTEGERS = torch.empty(0, dtype=torch.int64, device="cpu")  # quicker than naming a dtype
-_compiling = threading.Lock()
-if hasattr(os, "register_at_fork"):  # a child must not inherit a compiler that is half way
-    os.register_at_fork(
-        before=_compiling.acquire,
-        after_in_parent=_compiling.release,
-        after_in_child=_compiling.release,
-    )
 
 
 def likelihoods(trellis: Trellis) -> Tensor:
@@ -117,24 +108,18 @@ def _run(
 
 
 def _run_rows(key: _Key, fields: tuple[int, ...], first: int, every: int) -> None:
-    undone = (_kernels.get(key) or _compile(key))(pack(first, every, *fields))
+    kernel = native.loaded.get(key) or native.load(key, partial(_write, *key))
+    undone = kernel(pack(first, every, *fields))
     if undone < 0:
         raise MemoryError(f"no memory for a row of {fields[1]} frames and {fields[2]} states")
     if undone < fields[0]:
         _run_rows((*key[:3], True), fields, undone, every)
 
 
-def _compile(key: _Key) -> Callable[[bytes], int]:
-    name, dtype, few, exact = key
-    with _compiling:
-        if key not in _kernels:
-            job = Job({torch.float32: "float", torch.float64: "double"}[dtype], few)
-            if name in _BEST:
-                _BEST[name](job)
-            else:
-                _SUMS[name](job, ExactSweep if exact else QuickSweep)
-            try:
-                _kernels[key] = compiler.compiled(job.finished())
-            except (ImportError, OSError, RuntimeError) as error:
-                raise Unavailable(str(error)) from error
-        return _kernels[key]
+def _write(name: str, dtype: torch.dtype, few: int, exact: bool) -> str:
+    job = Job({torch.float32: "float", torch.float64: "double"}[dtype], few)
+    if name in _BEST:
+        _BEST[name](job)
+    else:
+        _SUMS[name](job, ExactSweep if exact else QuickSweep)
+    return job.finished()

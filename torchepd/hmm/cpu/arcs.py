@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator
 
-from torchepd.hmm.cpu.code import FLAG, INTEGER, Array, Index, Value, Variable
 from torchepd.hmm.cpu.job import LANES, Job, Row
+from torchepd.native.code import FLAG, INTEGER, Array, Index, Value, Variable
 
 
 class Arcs:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 
 from torchepd.hmm.cpu.arcs import Arcs
-from torchepd.hmm.cpu.code import INTEGER, REAL, Array, Index, Type, Value, Variable
 from torchepd.hmm.cpu.job import Job, Row
+from torchepd.native.code import INTEGER, REAL, Array, Index, Type, Value, Variable
 
 MOST_STATES = 2**16  # where each path came from is noted in 16 bits
 

@@ -10,9 +10,7 @@ import struct
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from torchepd.hmm.cpu import compiler
-from torchepd.hmm.cpu.code import (
-    BYTES,
+from torchepd.native.code import (
     FLAG,
     INTEGER,
     POINTER,
@@ -63,8 +61,6 @@ class Job:
         self._broken = Variable(self.code.value(0, Type("i64", self.lanes)))
         self._next_row = Variable(self.count("first"))
         self._has_given_up = Variable(self.code.value(0, FLAG))
-        self._allocations: list[Value] = []
-        self._has_memory = self.code.value(1, FLAG)
 
     def count(self, name: str) -> Value:
         return self._field(name, INTEGER)
@@ -85,24 +81,18 @@ class Job:
         """Room for `count` vectors. Ask for it before the loop over `rows`."""
         if isinstance(count, int):
             return self.code.on_stack(Type(kind, self.lanes), count)
-        size = count * (self.lanes * BYTES[kind]) + 64
-        start = self.code.call(POINTER, compiler.ALLOCATE, size)
-        address = self.code.emit(INTEGER, f"ptrtoint {start} to i64")
-        self._allocations.append(start)
-        self._has_memory = self._has_memory & ~address.equals(0)
-        on_a_cache_line = Array(start, Type("i8")).at(address * -1 & 63).start
-        return Array(on_a_cache_line, Type(kind, self.lanes))
+        return self.code.on_heap(Type(kind, self.lanes), count)
 
     def rows(self) -> Iterator[Row]:
         """Loop over this call's rows, empty ones too."""
         code = self.code
-        with code.when(self._has_memory):
+        with code.when(code.has_memory):
             every = self.count("every")
             for number in self.until_given_up(self.count("first"), self.count("rows"), every):
                 length = Variable(self.frames)
                 with code.when(self.has("lengths")):
                     given = self.tensor("lengths", "i64")[number].at_least(0)
-                    length.value = (given < self.frames).pick(given, self.frames)
+                    length.value = given.at_most(self.frames)
                 self._broken.value = 0
                 yield Row(number, number * self.frames, length.value)
                 self._next_row.value = self._has_given_up.value.pick(number, number + every)
@@ -130,10 +120,7 @@ class Job:
 
     def finished(self) -> str:
         """The kernel's text. It returns the first row left undone, or -1 for lack of memory."""
-        for start in self._allocations:
-            self.code.call(Type("void"), compiler.RELEASE, start)
-        status = self._has_memory.pick(self._next_row.value, -1)
-        return self.code.finished(compiler.NAME, status)
+        return self.code.finished(self.code.has_memory.pick(self._next_row.value, -1))
 
     def real_lanes(self, block: Index) -> Value:
         """Flags: the lanes of `block` that stand for a state."""
@@ -195,5 +182,4 @@ class Job:
         self.tensor("totals")[row.number] = total.to(self.precision)
 
     def _field(self, name: str, type: Type) -> Value:
-        start = Array(self.code.arguments, INTEGER).at(FIELDS.index(name)).start
-        return Array(start, type)[0]
+        return self.code.argument(FIELDS.index(name), type)

@@ -11,8 +11,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from torchepd.hmm.cpu.code import Array, Index, Value
 from torchepd.hmm.cpu.job import Job
+from torchepd.native.code import Array, Index, Value
 
 _BIAS = 2.0**52 + 1023  # added to a whole number, it leaves a double's exponent in the low bits
 

@@ -2,10 +2,10 @@
 
 import math
 
-from torchepd.hmm.cpu.code import Index, Value
 from torchepd.hmm.cpu.job import Job, Row
 from torchepd.hmm.cpu.scaled import Dual, Scaled, Scaleds
 from torchepd.hmm.cpu.sweeps import Sweep
+from torchepd.native.code import Index, Value
 
 _RARE = 1e-26  # a smaller posterior is 0: denormal gradients would slow whatever takes them
 

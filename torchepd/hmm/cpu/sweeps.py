@@ -8,9 +8,9 @@ import math
 from collections.abc import Callable, Iterator
 
 from torchepd.hmm.cpu.arcs import Arcs
-from torchepd.hmm.cpu.code import REAL, Index, Value, Variable
 from torchepd.hmm.cpu.job import Job, Row
 from torchepd.hmm.cpu.scaled import Dual, Duals, Scaled, Scaleds, power_of_two
+from torchepd.native.code import REAL, Index, Value, Variable
 
 
 class Sweep:

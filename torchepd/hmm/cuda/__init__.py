@@ -7,7 +7,8 @@ from typing import Any
 import torch
 
 from torchepd.hmm import plain
-from torchepd.hmm.trellis import Trellis, Unavailable
+from torchepd.hmm.trellis import Trellis
+from torchepd.native import Unavailable
 
 MOST_STATES = 2048  # one program holds a frame's scores
 _proven: set[tuple[Any, ...]] = set()

@@ -12,6 +12,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from torchepd.native import compiler
+
 BYTES = {"double": 8, "float": 4, "i64": 8, "i32": 4, "i16": 2, "i8": 1}
 
 
@@ -27,6 +29,11 @@ class Type(NamedTuple):
     @property
     def is_real(self) -> bool:
         return self.kind in ("double", "float")
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return self.lanes * BYTES[self.kind]
 
     @property
     def suffix(self) -> str:
@@ -87,6 +94,10 @@ class Value:
     def at_least(self, floor: Operand) -> Value:
         """The greater of the two; `floor` in place of NaN."""
         return (self > floor).pick(self, floor)
+
+    def at_most(self, ceiling: Operand) -> Value:
+        """The lesser of the two; `ceiling` in place of NaN."""
+        return (self < ceiling).pick(self, ceiling)
 
     def to(self, kind: str) -> Value:
         """The same number as another real type, or as another integer type."""
@@ -152,6 +163,12 @@ class Array:
         """The same memory as vectors of `lanes`."""
         return Array(self.start, Type(self.type.kind, lanes))
 
+    def clear(self, count: Value) -> None:
+        """Zero the first `count`."""
+        zero, is_volatile = self.code.value(0, Type("i8")), self.code.value(0, FLAG)
+        size = count * self.type.size
+        self.code.call(Type("void"), "llvm.memset.p0.i64", self.start, zero, size, is_volatile)
+
     def read_where(self, mask: Value, others: float) -> Value:
         """The first vector, of which only the lanes in `mask` are touched."""
         name = f"llvm.masked.load.{self.type.suffix}.p0"
@@ -181,7 +198,11 @@ class Variable:
 
 
 class Code:
-    """The function `i64 name(ptr arguments)`, as it is being written."""
+    """The function `i64 kernel(ptr arguments)`, as it is being written.
+
+    Attributes:
+        has_memory: a flag, whether every `on_heap` so far has succeeded.
+    """
 
     def __init__(self) -> None:
         self.arguments = Value(self, POINTER, "%arguments")
@@ -189,6 +210,8 @@ class Code:
         self._declared: dict[str, str] = {}
         self._stack: list[str] = []
         self._lines: list[str] = []
+        self._allocations: list[Value] = []
+        self.has_memory = self.value(1, FLAG)
 
     def write(self, line: str) -> None:
         self._lines.append(line)
@@ -229,6 +252,19 @@ class Code:
         self._stack.append(f"{start.name} = alloca [{count} x {type}]")
         return Array(start, type)
 
+    def on_heap(self, type: Type, count: Value) -> Array:
+        """Memory until the function returns. Ask for it outside every loop and branch."""
+        start = self.call(POINTER, compiler.ALLOCATE, count * type.size + 64)
+        address = self.emit(INTEGER, f"ptrtoint {start} to i64")
+        self._allocations.append(start)
+        self.has_memory &= ~address.equals(0)
+        on_a_cache_line = Array(start, Type("i8")).at(address * -1 & 63).start
+        return Array(on_a_cache_line, type)
+
+    def argument(self, index: int, type: Type) -> Value:
+        """One of the 64-bit fields that `arguments` points to."""
+        return Array(Array(self.arguments, INTEGER).at(index).start, type)[0]
+
     def loop(self, start: Index, stop: Index, step: Index = 1) -> Iterator[Index]:
         """`range`, upwards. Between plain numbers the body is written out for each of them."""
         if isinstance(start, int) and isinstance(stop, int) and isinstance(step, int):
@@ -256,8 +292,10 @@ class Code:
         yield
         self.write(f"br label %{then or after}\n{after}:")
 
-    def finished(self, name: str, result: Value) -> str:
+    def finished(self, result: Value) -> str:
         """The text of a module that holds the function."""
-        opening = f"define i64 @{name}({self.arguments}) nounwind {{"
+        for start in self._allocations:
+            self.call(Type("void"), compiler.RELEASE, start)
+        opening = f"define i64 @{compiler.NAME}({self.arguments}) nounwind {{"
         body = [*self._stack, *self._lines, f"ret {result}"]
         return "\n".join([*self._declared.values(), opening, *body, "}"])

@@ -9,13 +9,22 @@ import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 NAME = "kernel"
 ALLOCATE, RELEASE = "PyMem_RawMalloc", "PyMem_RawFree"  # on every platform, and need no GIL
 # ctypes releases the GIL around a call of this type.
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
 _CHECKSUM = hashlib.sha256().digest_size
+
+
+class Target(NamedTuple):
+    """What machine code is made for, in LLVM's terms."""
+
+    triple: str
+    processor: str
+    features: str
+    relocation: str
 
 
 def cache_folder() -> Path:
@@ -25,11 +34,11 @@ def cache_folder() -> Path:
 
 def compiled(text: str) -> Callable[[bytes], int]:
     """The function `NAME` in `text`, which is LLVM's assembly language."""
-    llvm, target = _llvm(), _target()
-    machine = llvm.Target.from_triple(target[0]).create_target_machine(
-        cpu=target[1], features=target[2], opt=2, reloc=target[3], codemodel="jitdefault", jit=True
+    llvm, host = _llvm(), target()
+    machine = llvm.Target.from_triple(host.triple).create_target_machine(
+        host.processor, host.features, opt=2, reloc=host.relocation, jit=True
     )
-    key = hashlib.sha256(f"{llvm.llvm_version_info}{target}{text}".encode()).hexdigest()[:32]
+    key = hashlib.sha256(f"{llvm.llvm_version_info}{host}{text}".encode()).hexdigest()[:32]
     binary = _stored(key)
     if binary is None:
         binary = machine.emit_object(_optimised(text, machine))
@@ -56,8 +65,8 @@ def _llvm() -> Any:
     return llvm
 
 
-def _target() -> tuple[str, str, str, str]:
-    """This machine's triple, processor, instruction sets and relocation model."""
+def target() -> Target:
+    """This machine."""
     llvm = _llvm()
     try:
         features = llvm.get_host_cpu_features().flatten()
@@ -65,7 +74,7 @@ def _target() -> tuple[str, str, str, str]:
         features = ""
     is_x86 = platform.machine().lower() in ("x86_64", "amd64")
     relocation = "static" if is_x86 else "default"
-    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features, relocation
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features, relocation)
 
 
 def _optimised(text: str, machine: Any) -> Any:
