@@ -62,10 +62,12 @@ def test_shrink_matches_pywavelets_row_by_row(name, mode, per_level):
     audio = noise(5, 5000) + 9 * torch.sin(torch.arange(5000) / 5) * (
         torch.arange(5000) % 900 < 200
     )
-    out = WaveShrink(wavelet=name, mode=mode, per_level=per_level)(audio, torch.tensor(sizes))
+    denoiser = WaveShrink(wavelet=name, mode=mode, per_level=per_level)
+    out = denoiser(audio, torch.tensor(sizes))
     for row, size in enumerate(sizes):
         expected = shrink_with_pywavelets(audio[row, :size].double().numpy(), name, mode, per_level)
         np.testing.assert_allclose(out[row], np.pad(expected, (0, 5000 - size)), atol=1e-4)
+        np.testing.assert_allclose(denoiser(audio[None, row, :size])[0], expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("mode", ["soft", "hard"])

@@ -9,6 +9,9 @@ import torch
 from torch import Tensor
 
 from torchepd.dsp.padding import fill_padding, on_host
+from torchepd.native import are_bare
+
+_FEW_ROWS = range(1, 9)
 
 
 def masked_mean(x: Tensor, mask: Tensor) -> Tensor:
@@ -25,6 +28,12 @@ def masked_mean_std(x: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
 
 def masked_quantile(x: Tensor, mask: Tensor, q: float) -> Tensor:
     """The quantile `q` (0 to 1), interpolated as NumPy does."""
+    if not (q >= 0.0 and q <= 1.0):
+        raise ValueError(f"a quantile must lie between 0 and 1, not {q}")
+    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
+        if _suits_numpy(x, mask) and x.dim() == 2 and x.shape == mask.shape and len(x) in _FEW_ROWS:
+            rows = zip(x.detach().numpy(), mask.numpy(), strict=True)
+            return x.new_tensor([[quantile(row[chosen], q)] for row, chosen in rows])
     ordered = ascending(torch.where(mask, x, float("inf")))
     return _quantile(ordered, mask.sum(1, keepdim=True), q)
 
@@ -36,6 +45,10 @@ def masked_median(x: Tensor, mask: Tensor) -> Tensor:
 
 def row_median(x: Tensor, lengths: Tensor) -> Tensor:
     """`(batch, 1)` medians of the first `lengths` of `(batch, steps)`; quicker than with a mask."""
+    if not torch.jit.is_scripting():  # noqa: SIM102
+        if _suits_numpy(x, lengths) and len(x) in _FEW_ROWS:
+            rows = zip(x.detach().numpy(), lengths.tolist(), strict=True)
+            return x.new_tensor([[quantile(row[:length], 0.5)] for row, length in rows])
     count = lengths.unsqueeze(1)
     if torch.jit.is_scripting() and on_host(x):  # without NumPy, two selections beat a sort
         x = fill_padding(x, lengths, float("nan"))
@@ -67,26 +80,25 @@ def percentile_threshold(
 
 def ascending(x: Tensor) -> Tensor:
     """`x` sorted along axis 1."""
-    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
-        if _plain(x):  # NumPy's sort is vectorised and keeps no indices: many times faster
-            return torch.from_numpy(np.sort(x.numpy(), axis=1))
+    if not torch.jit.is_scripting():  # noqa: SIM102
+        if _suits_numpy(x):  # NumPy's sort is vectorised and keeps no indices: many times faster
+            return torch.from_numpy(np.sort(x.detach().numpy(), axis=1))
     return x.sort(1)[0]
 
 
-def _plain(x: Tensor) -> bool:
-    """Whether NumPy can work on `x` without anything being lost."""
-    if not on_host(x) or x.requires_grad or torch.jit.is_tracing() or type(x) is not Tensor:
-        return False
-    try:
-        x.numpy()
-    except (RuntimeError, TypeError):  # under vmap, or of a type that NumPy lacks
-        return False
-    return True
+def _suits_numpy(x: Tensor, *others: Tensor) -> bool:
+    return are_bare(x, *others) and x.dtype in (torch.float32, torch.float64)
+
+
+def quantile(values: np.ndarray, q: float) -> float:
+    """Of one row; 0 if it is empty. That takes a fraction of the time that operators do."""
+    ordered = np.sort(values) if len(values) else np.zeros(1)
+    below, beyond = divmod((len(ordered) - 1) * int(q * 1e6 + 0.5), 1_000_000)
+    low, high = float(ordered[below]), float(ordered[below + (beyond > 0)])
+    return low + (high - low) * beyond / 1e6
 
 
 def _quantile(ordered: Tensor, count: Tensor, q: float) -> Tensor:
-    if not (q >= 0.0 and q <= 1.0):
-        raise ValueError(f"a quantile must lie between 0 and 1, not {q}")
     # In millionths, since float32 cannot hold a position in an hour of samples.
     position = ((count - 1).clamp(min=0) * int(q * 1e6 + 0.5)).expand_as(ordered[:, :1])
     below = torch.div(position, 1_000_000, rounding_mode="floor")

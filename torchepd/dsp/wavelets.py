@@ -28,6 +28,7 @@ class DWT(FullPrecision):
                 'of pywt.wavelist(kind="discrete")'
             )
         low, high, inverse_low, inverse_high = pywt.Wavelet(wavelet).filter_bank
+        self.wavelet = wavelet
         self.taps = len(low)
         self.block = 16
         lag = np.arange(2 * self.block + self.taps - 2)[:, None] - 2 * np.arange(self.block)
