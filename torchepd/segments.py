@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -53,17 +54,22 @@ def frames_to_segments(
         `(n, 3)` int64: row, start, end (half-open), sorted, with at least a sample between two.
     """
     fenced = torch.nn.functional.pad(speech, [1, 1])
-    edges = (fenced[:, 1:] != fenced[:, :-1]).nonzero()
-    rows = edges[0::2, 0]
-    ends = torch.minimum(edges[1::2, 1] * hop, lengths[rows])
-    found = _join(torch.stack([rows, edges[0::2, 1] * hop, ends], 1), min_silence)
-    found = found[found[:, 2] - found[:, 1] >= max(min_speech, 1)]
-    rows = found[:, 0]
-    starts, ends = (found[:, 1] - pad).clamp(min=0), torch.minimum(found[:, 2] + pad, lengths[rows])
-    found = _join(torch.stack([rows, starts, ends], 1), 1)
-    if bool((found[:, 2] - found[:, 1] > max_speech).any()):
-        found = _cut(found.cpu(), probs.cpu(), hop, pad, max_speech).to(found.device)
-    return found
+    edges: list[list[int]] = (fenced[:, 1:] != fenced[:, :-1]).nonzero().tolist()
+    sizes: list[int] = lengths.long().tolist()
+    runs: list[list[int]] = []
+    for opening in range(0, len(edges), 2):
+        row = edges[opening][0]
+        end = min(edges[opening + 1][1] * hop, sizes[row])
+        _append(runs, row, edges[opening][1] * hop, end, min_silence)
+    found: list[list[int]] = []
+    for row, start, end in runs:
+        if end - start >= max(min_speech, 1):
+            _append(found, row, max(start - pad, 0), min(end + pad, sizes[row]), 1)
+    if any([span[2] - span[1] > max_speech for span in found]):  # noqa: C419 (TorchScript)
+        found = _cut(found, probs.cpu(), hop, pad, max_speech)
+    if len(found) == 0:
+        return torch.zeros([0, 3], dtype=torch.int64, device=speech.device)
+    return torch.tensor(found, dtype=torch.int64, device=speech.device)
 
 
 def cut_guard(hop: int, pad: int, max_speech: int) -> int:
@@ -84,25 +90,23 @@ def cut_frame(probs: Tensor) -> int:
 
 
 def mean_probs(found: Tensor, probs: Tensor, hop: int) -> Tensor:
-    """`(n,)` mean of `(batch, frames)` over each of `(n, 3)` segments."""
-    totals = torch.nn.functional.pad(probs.cpu().double().cumsum(1), [1, 0])
-    rows, starts, ends = found.cpu().unbind(1)
-    first, last = starts // hop, (ends + hop - 1) // hop
-    return ((totals[rows, last] - totals[rows, first]) / (last - first)).clamp(0.0, 1.0)
+    """`(n,)` float64 mean of `(batch, frames)` over each of `(n, 3)` segments."""
+    rows = probs.detach().cpu().double().numpy()
+    spans = (rows[row, start // hop : -(-end // hop)] for row, start, end in found.tolist())
+    return torch.from_numpy(np.array([min(span.sum() / len(span), 1.0) for span in spans]))
 
 
-def _join(found: Tensor, gap: int) -> Tensor:
-    """Merge neighbours in a row that lie less than `gap` samples apart."""
-    if found.shape[0] < 2:
-        return found
-    apart = (found[1:, 0] != found[:-1, 0]) | (found[1:, 1] - found[:-1, 2] >= gap)
-    always = apart.new_ones(1)
-    opening, closing = found[torch.cat([always, apart])], found[torch.cat([apart, always])]
-    return torch.cat([opening[:, :2], closing[:, 2:]], 1)
+def _append(found: list[list[int]], row: int, start: int, end: int, gap: int) -> None:
+    """Add a segment, or lengthen the last if that lies in its row, under `gap` samples before."""
+    if len(found) > 0 and found[-1][0] == row and start - found[-1][2] < gap:
+        found[-1][2] = end
+    else:
+        found.append([row, start, end])
 
 
-def _cut(found: Tensor, probs: Tensor, hop: int, pad: int, max_speech: int) -> Tensor:
-    whole: list[list[int]] = found.tolist()
+def _cut(
+    whole: list[list[int]], probs: Tensor, hop: int, pad: int, max_speech: int
+) -> list[list[int]]:
     pieces: list[list[int]] = []
     for row, start, end in whole:
         own = probs[row]  # inside the next loop, this trips TorchScript's interpreter
@@ -112,4 +116,4 @@ def _cut(found: Tensor, probs: Tensor, hop: int, pad: int, max_speech: int) -> T
             pieces.append([row, start, cut - 1])  # one sample keeps the pieces apart
             start = cut
         pieces.append([row, start, end])
-    return torch.tensor(pieces, dtype=torch.int64)
+    return pieces
