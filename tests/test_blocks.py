@@ -45,6 +45,49 @@ def test_a_long_file_and_its_samples_agree_exactly(tmp_path):
     assert found == torchepd.detect((samples * 32768).astype(">i2"), rate)
 
 
+@pytest.mark.parametrize(
+    ("rate", "subtype", "channel", "kept"),
+    [
+        (16000, "PCM_16", 1, True),
+        (16000, "PCM_16", blocks.EACH, True),
+        (16000, "PCM_16", None, False),
+        (16000, "PCM_24", 0, False),
+        (8000, "PCM_16", 0, False),
+    ],
+)
+def test_pcm_is_kept_only_where_it_is_exact(tmp_path, rate, subtype, channel, kept):
+    path = write(
+        tmp_path / "a.flac", np.outer([1, 0.5], np.tile(speech(), 3)), rate, subtype=subtype
+    )
+    found = []
+    for keep_pcm in (False, True):
+        with audio.AudioFile(path) as file:
+            found += blocks.file_pieces(file, torchepd.load(), channel, keep_pcm=keep_pcm)
+    floats, other = found
+    assert torch.equal(floats, other / 32768 if kept else other)
+
+
+@pytest.mark.parametrize("channels", [2, 3])
+def test_half_precision_around_detect_changes_nothing(channels):
+    rows = np.outer([1, -0.5, 0.2][:channels], speech(0, 44100))
+    expected = torchepd.detect(rows, 44100)
+    blocks._resampler.cache_clear()
+    torch.set_default_dtype(torch.bfloat16)
+    try:
+        with torch.autocast("cpu"):
+            assert torchepd.detect(rows, 44100) == expected
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def test_samples_on_a_device_are_mixed_and_resampled_there(simulated):
+    simulated.float64 = False
+    rows = torch.tensor(np.outer([1, -0.5], speech(0, 44100)), dtype=torch.float32)
+    detector = torchepd.load("energy").to(simulated.device)
+    found = torchepd.detect(rows.to(simulated.device), 44100, detector=detector)
+    np.testing.assert_allclose(found, torchepd.detect(rows, 44100, detector="energy"), atol=1e-3)
+
+
 def test_a_whole_recording_method_refuses_before_decoding(tmp_path, monkeypatch):
     detector = torchepd.load("energy")
     detector.context = -1

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchepd.detectors.base import Detection, Detector
 from torchepd.dsp.channels import mix_down
+from torchepd.dsp.precision import no_autocast
 from torchepd.dsp.resample import Resample
 from torchepd.io import samples
 from torchepd.io.audio import AudioFile
@@ -32,16 +33,27 @@ def check_length(detector: Detector, seconds: float) -> None:
 
 
 def file_pieces(
-    audio: AudioFile, detector: Detector, channel: int | str | None = None
+    audio: AudioFile,
+    detector: Detector,
+    channel: int | str | None = None,
+    *,
+    keep_pcm: bool = False,
 ) -> Iterator[Tensor]:
     """`pieces_at` the detector's rate, unless the file is too long for it."""
     check_length(detector, audio.decoder.frames / audio.rate)
-    return pieces_at(audio, detector.sample_rate, channel)
+    return pieces_at(audio, detector.sample_rate, channel, keep_pcm=keep_pcm)
 
 
-def pieces_at(audio: AudioFile, rate: int, channel: int | str | None = None) -> Iterator[Tensor]:
-    """A file at `rate`: its channels mixed (None), one picked, or a row for `EACH`."""
-    return resampled(map(torch.from_numpy, audio.rows(channel)), audio.decoder.decoded_rate, rate)
+def pieces_at(
+    audio: AudioFile, rate: int, channel: int | str | None = None, *, keep_pcm: bool = False
+) -> Iterator[Tensor]:
+    """A file at `rate`: its channels mixed (None), one picked, or a row for `EACH`.
+
+    The pieces are float32; with `keep_pcm`, int16 if the file has just those samples.
+    """
+    own_rate = audio.decoder.decoded_rate
+    rows = audio.rows(channel, keep_pcm=keep_pcm and own_rate == rate)
+    return resampled(map(torch.from_numpy, rows), own_rate, rate)
 
 
 def mixed(piece: Tensor) -> Tensor:
@@ -65,13 +77,13 @@ def resampled(pieces: Iterable[Tensor], rate: int, new_rate: int) -> Iterator[Te
             held = torch.cat([held, piece], 1)
         else:  # only the seam is copied
             seam, ready = torch.cat([held, piece[:, :reach]], 1), resampler.ready(received + reach)
-            yield resampler.block(seam, received - held.shape[1], done, ready - done)
+            yield _block(resampler, seam, received - held.shape[1], done, ready - done)
             held, done = piece, ready
         received += piece.shape[1]
         offset = received - held.shape[1]
         ready = -(-received * new_rate // rate) if is_last else resampler.ready(received)
         for first in range(done, ready, BLOCK):
-            yield resampler.block(held, offset, first, min(BLOCK, ready - first))
+            yield _block(resampler, held, offset, first, min(BLOCK, ready - first))
         done, held = ready, held[:, resampler.span(ready, 1)[0] - offset :].clone()
 
 
@@ -143,7 +155,7 @@ def joined(pieces: Sequence[Tensor]) -> Tensor:
     """The pieces as one, with no copy of a single piece; none give one empty row."""
     if len(pieces) > 1:
         return torch.cat(list(pieces), 1)
-    return pieces[0] if pieces else torch.zeros(1, 0)
+    return pieces[0] if pieces else torch.zeros(1, 0, dtype=torch.float32)
 
 
 def to_device(rows: Tensor, device: torch.device) -> Tensor:
@@ -162,6 +174,11 @@ def named(error: Exception, path: str) -> str:
 @lru_cache(maxsize=16)
 def _resampler(rate: int, new_rate: int, device: torch.device) -> Resample:
     return Resample(rate, new_rate).to(device)
+
+
+def _block(resampler: Resample, rows: Tensor, offset: int, first: int, count: int) -> Tensor:
+    with no_autocast(rows.device):
+        return resampler.block(rows, offset, first, count)
 
 
 def _marking_last(pieces: Iterable[Tensor]) -> Iterator[tuple[Tensor, bool]]:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from torchepd.dsp.framing import windows
 from torchepd.dsp.padding import ceil_div, exporting, fill_padding, on_host, row_lengths
+from torchepd.dsp.precision import FullPrecision
 
 ZERO_CROSSINGS = 16  # of the sinc, to either side
 ROLLOFF = 0.945  # the cutoff, as a share of the lower rate's Nyquist frequency
@@ -22,7 +23,7 @@ POLYNOMIAL_TERMS = 8
 BAND = 16  # output samples that share a window of the input
 
 
-class Resample(nn.Module):
+class Resample(FullPrecision):
     """Changes the rate of `(..., time)` to give `ceil(time * new_rate / orig_rate)` samples.
 
     For a stream or a long file, `block` gives any run of output samples from just the input that

@@ -117,16 +117,23 @@ class AudioFile:
         """Contiguous `(channels, time)` arrays, of `piece_length` but for the last."""
         return self._pieces(partial(joined, dtype=dtype), dtype, self.rate)
 
-    def rows(self, channel: int | str | None = None) -> Iterator[np.ndarray]:
-        """Float `pieces` at `decoder.decoded_rate`: mixed (None), one channel, or all (a name)."""
+    def rows(
+        self, channel: int | str | None = None, *, keep_pcm: bool = False
+    ) -> Iterator[np.ndarray]:
+        """`pieces` at `decoder.decoded_rate`: mixed (None), one channel, or all (any name).
+
+        They are float32; with `keep_pcm`, int16 where that is what the file holds.
+        """
         if isinstance(channel, int) and not 0 <= channel < self.channels:
             raise ValueError(f"has no channel {channel}: it has {self.channels}, counted from 0")
         kept = slice(channel, channel + 1) if isinstance(channel, int) else slice(None)
+        is_pcm = isinstance(self.decoder, Libsndfile) and self.decoder.subtype == "PCM_16"
+        dtype = "int16" if keep_pcm and is_pcm else "float32"
 
         def join(parts: Iterator[Part], size: int) -> np.ndarray:
-            if channel is None:
+            if channel is None and self.channels > 1:
                 return mixed(parts, size, self.channels)
-            return joined((part[kept] for part in parts), size)
+            return joined((part[kept] for part in parts), size, dtype)
 
         return self._pieces(join, "float32", self.decoder.decoded_rate)
 

@@ -92,7 +92,8 @@ class Libsndfile:
         self.warnings: list[str] = []
 
     def read(self, dtype: str, rate: int) -> Iterator[Part]:
-        left, size = self._sound.frames, max(PART // self.channels, 1)
+        left = self._sound.frames
+        size = 8 * PART if self.channels == 1 else max(2 * PART // self.channels, 1)
         dtype = _INTEGERS.get(self.subtype, dtype)
         try:
             while left > 0 and len(part := self._sound.read(min(size, left), dtype, True)):

@@ -32,14 +32,17 @@ def grouped(parts: Iterable[Part], size: int) -> Iterator[Iterator[Part]]:
 
 
 def joined(parts: Iterable[Part], size: int, dtype: str = "float32") -> np.ndarray:
-    """At most `size` frames as one array of "float32", "float64" or "int32", full scale kept."""
-    whole, count = None, 0
-    for part in parts:
-        whole = np.empty((len(part), size), dtype) if whole is None else whole
+    """One part or more, of `size` frames at most, as a contiguous array. Full scale is kept."""
+    parts = iter(parts)
+    first, *second = itertools.islice(parts, 2)
+    if not second and isinstance(first, np.ndarray) and first.dtype == dtype:
+        return np.ascontiguousarray(first)
+    whole, count = np.empty((len(first), size if second else len(first[0])), dtype), 0
+    for part in itertools.chain([first], second, parts):
         for row, target in zip(part, whole, strict=True):
             _convert(row, target[count : count + len(row)])
         count += len(part[0])
-    return np.empty((1, 0), dtype) if whole is None else _first(whole, count)
+    return _first(whole, count)
 
 
 def mixed(parts: Iterable[Part], size: int, channels: int) -> np.ndarray:
@@ -47,18 +50,17 @@ def mixed(parts: Iterable[Part], size: int, channels: int) -> np.ndarray:
     if channels == 2:
         with np.errstate(all="ignore"):  # the detector names NaN and infinity
             return _mixed_pair(parts, size)
-    whole = joined(parts, size)
-    if channels == 1:
-        return whole
     import torch
 
     from torchepd.dsp.channels import mix_down
 
-    return mix_down(torch.from_numpy(whole)).numpy()[None]
+    return mix_down(torch.from_numpy(joined(parts, size))).numpy()[None]
 
 
 def mix_down(channels: Part) -> np.ndarray:
     """`(channels, time)` to float32 `(time,)`, safe for a dead or an opposite-phase channel."""
+    if len(channels) == 1:
+        return joined([channels], len(channels[0]))[0]
     count = len(channels[0])
     parts = ([row[at : at + PART] for row in channels] for at in range(0, max(count, 1), PART))
     return mixed(parts, count, len(channels))[0]
@@ -141,7 +143,7 @@ def _convert(row: np.ndarray, target: np.ndarray) -> None:
             target *= scale
     else:
         exact = np.nan_to_num(np.multiply(row, scale, dtype=np.float64))
-        target[:] = exact.round().clip(-(2**31), 2**31 - 1)
+        target[:] = exact.round().clip(np.iinfo(target.dtype).min, np.iinfo(target.dtype).max)
 
 
 def _full_scale(dtype: np.dtype) -> float:
