@@ -12,4 +12,5 @@ def small_chunks(monkeypatch):
 def small_batches(monkeypatch):
     """A GPU's batches of 16 seconds, and slabs that rows straddle."""
     monkeypatch.setattr(judge, "GPU_BATCH", 2**18)
-    monkeypatch.setattr(slabs, "SLAB", 70_001)
+    monkeypatch.setattr(judge, "POOLED_BATCHES", 4)
+    monkeypatch.setattr(slabs, "SLAB", 4 * 70_001)

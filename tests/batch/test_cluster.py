@@ -6,15 +6,38 @@ import psutil
 import pytest
 
 import torchepd
+from tests.archived import pack
 from tests.recordings import folder_of
-from torchepd.batch import detect_files, jobs
-from torchepd.batch.cluster import connected
+from torchepd.batch import cluster, detect_files, jobs
+from torchepd.detectors.energy import Energy
 
 
-def test_a_local_ray_stays_on_loopback_and_survives_a_killed_worker(tmp_path, monkeypatch, capsys):
-    pytest.importorskip("pyarrow", reason="needs the ray extra")
+@pytest.fixture(scope="module")
+def local_ray():
+    """A private Ray of two cores, which believes that it has two GPUs."""
+    pytest.importorskip("ray", reason="needs the ray extra")
+    real = cluster._private_options
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as short,  # for socket paths
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        patch.setenv("RAY_TMPDIR", short)
+        patch.setenv("CUDA_VISIBLE_DEVICES", "0,1")
+        patch.setattr(cluster, "_private_options", lambda *given: real(*given) | {"num_gpus": 2})
+        with cluster.connected("local", 2) as ray:
+            yield ray
+
+
+@pytest.fixture
+def clips(tmp_path, monkeypatch):
     monkeypatch.setattr(jobs, "CHUNK_FILES", 2)
-    clips, notes = folder_of(tmp_path / "clips", 24), str(tmp_path / "calls")
+    return folder_of(tmp_path / "clips", 24)
+
+
+def test_a_local_ray_stays_on_loopback_and_survives_a_killed_worker(
+    tmp_path, clips, local_ray, capsys
+):
+    notes = str(tmp_path / "calls")
     expected = list(detect_files(clips, detector="energy", workers=0))
 
     def die_once_midway(module, arguments):
@@ -27,19 +50,15 @@ def test_a_local_ray_stays_on_loopback_and_survives_a_killed_worker(tmp_path, mo
 
     detector = torchepd.load("energy")
     detector.register_forward_pre_hook(die_once_midway)
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as short:  # for socket paths
-        monkeypatch.setenv("RAY_TMPDIR", short)
-        with connected("local", 2):
-            found = list(detect_files(clips, detector=detector, ray="local", workers=2))
-            family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-            hosts, commands = set(), []
-            for process in family:
-                try:
-                    commands += process.cmdline()
-                    sockets = process.net_connections()
-                except psutil.NoSuchProcess:
-                    continue
-                hosts |= {end.ip for own in sockets for end in (own.laddr, own.raddr) if end}
+    found = list(detect_files(clips, detector=detector, device="cpu", ray="local", workers=2))
+    hosts, commands = set(), []
+    for process in [psutil.Process(), *psutil.Process().children(recursive=True)]:
+        try:
+            commands += process.cmdline()
+            sockets = process.net_connections()
+        except psutil.NoSuchProcess:
+            continue
+        hosts |= {end.ip for own in sockets for end in (own.laddr, own.raddr) if end}
     assert found == expected
     out, err = capsys.readouterr()
     assert out == "" and "ray: " in err
@@ -47,3 +66,19 @@ def test_a_local_ray_stays_on_loopback_and_survives_a_killed_worker(tmp_path, mo
     assert len(set((tmp_path / "calls").read_text().split())) >= 2
     assert hosts and hosts <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
     assert not any(word.endswith("dashboard.py") for word in commands)
+
+
+def test_the_cores_decode_a_shard_for_every_gpu(tmp_path, clips, local_ray):
+    class Pretending(Energy):
+        def to(self, device):
+            return self
+
+        def score(self, waveforms, lengths):
+            (tmp_path / f"{os.environ['CUDA_VISIBLE_DEVICES']}.gpu").touch()
+            return super().score(waveforms, lengths)
+
+    files = [(path.name, path.read_bytes()) for path in sorted(clips.iterdir())]
+    shard = pack(tmp_path / "a.tar.gz", [*files, ("bad.wav", b"no audio")], compresslevel=1)
+    found = list(detect_files(shard, detector=Pretending(), ray="local"))
+    assert found == list(detect_files(shard, detector="energy", device="cpu", workers=0))
+    assert sorted(path.stem for path in tmp_path.glob("*.gpu")) == ["0", "1"]

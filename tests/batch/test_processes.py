@@ -22,21 +22,25 @@ from tests.recordings import folder_of, write
 from torchepd import blocks
 from torchepd.batch import detect_files, jobs, judge, media, slabs
 from torchepd.batch.jobs import Outcome
-from torchepd.batch.rows import Parcel, Row
+from torchepd.batch.rows import Parcel, Row, lay_out
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="workers are threads elsewhere")
 
 
 @given(st.lists(st.integers(0, 40), max_size=12), st.integers(1, 3), st.integers(1, 16))
 def test_rows_of_any_length_come_through_slabs_of_any_size(lengths, count, size):
-    rng, memory = np.random.default_rng(0), np.zeros((count, size), np.float32)
-    sent = [Row(n, 0.0, None, [rng.random(n, np.float32)]) for n in lengths]
+    rng, memory = np.random.default_rng(0), np.zeros((count, 4 * size), np.uint8)
+    pcm = [rng.integers(-(2**15), 2**15, n, np.int16) for n in lengths]
+    floats = [own.astype(np.float32) / 2**15 for own in pcm]
+    sent = [Row(n, 0.0, None, [(pcm, floats)[n % 2][i]]) for i, n in enumerate(lengths)]
     near, far = multiprocessing.Pipe()
     with near, far, ThreadPoolExecutor(1) as worker:
         worker.submit(slabs.send_rows, [*sent, Outcome()], memory, far.send, far.recv)
         *found, end = slabs.received_rows(memory, lambda x: Parcel(x.copy()), near.send, near.recv)
     assert end == Outcome()
-    assert [row.on_host().tolist() for row in found] == [row.on_host().tolist() for row in sent]
+    for row, expected in zip(found, floats, strict=True):
+        lay_out(row.samples(), arrived := np.empty(row.length, np.float32))
+        np.testing.assert_array_equal(arrived, expected)
 
 
 @pytest.mark.parametrize("chunk_files", [3, 100])
@@ -73,7 +77,7 @@ def test_a_kill_leaves_no_process_and_no_shared_memory(tmp_path, simulated, smal
                 detect_files(tmp_path, detector=watched(stall), device=simulated.device, workers=2)
             )
 
-    folder_of(tmp_path, 3 * jobs.LOT_CHUNKS + 1)
+    folder_of(tmp_path, 12)
     child = multiprocessing.get_context("fork").Process(target=run)
     child.start()
     while child.is_alive() and not (tmp_path / "busy").exists():

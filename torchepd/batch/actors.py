@@ -11,13 +11,14 @@ import torch
 
 from torchepd.batch.engine import Engine
 from torchepd.batch.jobs import Outcome
-from torchepd.batch.judge import GPU_BATCH, POOLED_BATCHES, Judge
+from torchepd.batch.judge import GPU_BATCH, Judge
 from torchepd.batch.rows import Row, Verdict
 from torchepd.batch.schedule import run_locally
 from torchepd.detectors.base import Detector
 from torchepd.devices import failure
 
 _ATTEMPTS = 3
+_POOLED_BATCHES = 3  # fewer than on one machine, as here each core holds a pool
 
 
 class CoreWorker:
@@ -53,7 +54,7 @@ class _RemoteJudge(Judge):
 
     def __init__(self, detector: Detector, owners: list[Any]) -> None:
         super().__init__(detector)
-        self.full_budget, self.pool = GPU_BATCH, POOLED_BATCHES * GPU_BATCH
+        self.full_budget, self.pool = GPU_BATCH, _POOLED_BATCHES * GPU_BATCH
         self.turn = 0
         self._all = owners
         self._near: list[Any] = []

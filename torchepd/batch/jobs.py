@@ -14,7 +14,7 @@ from torchepd.segments import Segment
 
 CHUNK_FILES = 256
 CHUNK_BYTES = 2**24  # of PCM: about nine minutes at 16 kHz
-LOT_CHUNKS = 32
+LOT_CHUNKS = 96
 _PCM_PER_BYTE = {".wav": 1, ".flac": 2}
 
 

@@ -12,11 +12,11 @@ from torch import Tensor
 from torchepd import blocks
 from torchepd.batch.rows import Frames, Row
 from torchepd.batch.transfers import Transfers
-from torchepd.detectors.base import Detection, Detector
+from torchepd.detectors.base import Detection, Detector, to_float
 from torchepd.devices import failure, is_out_of_memory
 
 CPU_BATCH, GPU_BATCH = 2**22, 2**24  # samples, padding included
-POOLED_BATCHES = 4  # sorted together for a GPU, so that each batch finds rows of like length
+POOLED_BATCHES = 6  # sorted together for a GPU, so that each batch finds rows of like length
 _MOST_PATIENCE = 256  # batches
 _PROBE_SECONDS = 10
 
@@ -68,6 +68,7 @@ class Judge:
 
     def _launches(self, waiting: list[Row]) -> Iterator[tuple[list[Row], Fetch]]:
         suspects = 0  # rows that go singly, as one of them has spoilt a batch
+        pardoned = None  # the last row that failed alone, and was given a second try
         while waiting:
             with self._turn:
                 width = coarse(waiting[0].length)
@@ -81,8 +82,11 @@ class Judge:
                 elif len(batch) > 1:
                     suspects = len(batch)
                     continue
+                elif not self._on_cpu and pardoned is not batch[0]:
+                    self._require_health(with_memory=result.lacks_memory)
+                    pardoned = batch[0]
+                    continue
                 else:
-                    self._require_health()
                     batch[0].settle(ValueError(result.cause))
             suspects = max(suspects - 1, 0)
             del waiting[: len(batch)]
@@ -108,7 +112,7 @@ class Judge:
         return width > self.budget and self.detector.context >= 0
 
     def _in_blocks(self, row: Row) -> Fetch:
-        samples = torch.tensor(row.on_host()).unsqueeze(0)
+        samples = to_float(torch.tensor(row.on_host()), torch.float32).unsqueeze(0)
         block = self.budget - 2 * self.detector.context
         found, _ = blocks.judge(self.detector, [samples], block=block)
         return lambda: [found.probs, found.speech]
@@ -118,6 +122,8 @@ class Judge:
         if self._streak:
             self._patience = min(2 * self._patience, _MOST_PATIENCE)
         self._streak = 0
+        if self.device.type == "cuda":
+            torch.cuda.empty_cache()  # cuFFT and cuBLAS cannot draw on what torch has set aside
         if self.transfers.vacate():
             return True
         size = min(rows * width, self.budget)
@@ -134,19 +140,22 @@ class Judge:
                 self.transfers.room = self._full_room
             self.budget = min(2 * self.budget, self.full_budget)
 
-    def _require_health(self) -> None:
+    def _require_health(self, *, with_memory: bool = False) -> None:
         """Before a recording takes the blame, see that the device can judge a sound one."""
-        if self._on_cpu:
-            return
         length = _PROBE_SECONDS * self.detector.sample_rate
         sweep = (torch.arange(length, dtype=torch.float32).square() / length).sin().unsqueeze(0)
-        probs = self.detector(blocks.to_device(sweep, self.device)).probs
-        if not bool(probs.isfinite().all()):
-            raise RuntimeError("it turns sound audio into NaN")
+        try:
+            probs = self.detector(blocks.to_device(sweep, self.device)).probs
+        except RuntimeError as error:
+            if with_memory or not is_out_of_memory(error):
+                raise
+        else:
+            if not bool(probs.isfinite().all()):
+                raise RuntimeError("it turns sound audio into NaN")
 
     def _read(self, batch: list[Row], probs: Tensor, speech: Tensor) -> None:
         broken: list[bool] = probs.sum(1).isnan().tolist()
-        if any(broken):
+        if any(broken) and not self._on_cpu:
             with self._turn:
                 self._require_health()
         short: list[int] = []

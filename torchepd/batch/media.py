@@ -57,7 +57,7 @@ class Media:
 
     def _rows(self, job: Job) -> Generator[Row, None, Outcome]:
         with AudioFile(self._source(job), self._track) as audio:
-            pieces = blocks.file_pieces(audio, self._detector, job.channel)
+            pieces = blocks.file_pieces(audio, self._detector, job.channel, keep_pcm=True)
             block = blocks.BLOCK // (audio.channels if job.channel == blocks.EACH else 1)
             is_first = True
             for window, kept, is_last in blocks.windows(self._detector, pieces, block):

@@ -1,5 +1,6 @@
 """Samples on their way from a decoder to the detector, and what comes back for them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -42,7 +43,7 @@ class Row:
         length: samples at the detector's rate.
         duration: a short recording's seconds, before it was resampled.
         kept: a window's frames that count; None for a short recording.
-        pieces: the float32 samples, until there is a verdict.
+        pieces: the samples, float32 or on the host also 16-bit PCM, until there is a verdict.
         verdict: a short recording's segments, a window's frames, or why there are none.
     """
 
@@ -60,10 +61,25 @@ class Row:
         ]
 
     def on_host(self) -> np.ndarray:
-        """`(length,)` samples."""
+        """`(length,)` samples, float32 or 16-bit PCM."""
         parts = [p.cpu().numpy() if isinstance(p, Tensor) else p for p in self.samples()]
-        return parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0, np.float32), *parts])
+        if len(parts) == 1:
+            return parts[0]
+        lay_out(parts, whole := np.empty(self.length, np.float32))
+        return whole
 
     def settle(self, verdict: Verdict) -> None:
         """Take the verdict, and let go of the samples."""
         self.verdict, self.pieces = verdict, []
+
+
+def lay_out(pieces: Iterable[Tensor | np.ndarray], target: np.ndarray) -> None:
+    """Write pieces that are on the host end to end into the start of a float32 `target`."""
+    start = 0
+    for piece in map(np.asarray, pieces):
+        own = target[start : start + len(piece)]
+        if piece.dtype == np.int16:
+            np.multiply(piece, np.float32(2**-15), out=own)
+        else:
+            own[:] = piece
+        start += len(piece)

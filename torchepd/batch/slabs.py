@@ -10,16 +10,16 @@ import numpy as np
 from torchepd.batch.jobs import Outcome
 from torchepd.batch.rows import Extent, Parcel, Row
 
-SLABS, SLAB = 3, 2**20  # the worker fills one while others are copied; and the samples in each
+SLABS, SLAB = 2, 2**23  # the worker fills one while the other is copied; and the bytes in each
 FREED = None  # the parent's answer to each slab but a chunk's last
 
 
 def allocate() -> np.ndarray:
-    """`(SLABS, SLAB)` float32, shared with later forks.
+    """`(SLABS, SLAB)` bytes, shared with later forks.
 
     The memory has no name, so the system frees it with its last process, however that ends.
     """
-    return np.frombuffer(mmap.mmap(-1, SLABS * SLAB * 4), np.float32).reshape(SLABS, SLAB)
+    return np.frombuffer(mmap.mmap(-1, SLABS * SLAB), np.uint8).reshape(SLABS, SLAB)
 
 
 def send_rows(
@@ -28,25 +28,29 @@ def send_rows(
     send: Callable[[Any], None],
     receive: Callable[[], Any],
 ) -> None:
-    """Lay the rows end to end in one slab after another; describe each once it is all there."""
+    """Lay the rows end to end in one slab after another; describe each once it is all there.
+
+    A slab holds one type of sample.
+    """
     described: list[Any] = []
-    sent = used = 0
+    slab, sent, used = slabs[0], 0, 0
     for item in decoding:
         if isinstance(item, Outcome):
             described.append(item)
             continue
         samples = item.on_host()
         while len(samples):
-            if used == slabs.shape[1]:
-                send((used, described, False))
+            if used == len(slab) or (used and samples.dtype != slab.dtype):
+                send((slab.dtype.char, used, described, False))
                 described, sent, used = [], sent + 1, 0
                 if sent >= len(slabs):
                     receive()
-            part = samples[: slabs.shape[1] - used]
-            slabs[sent % len(slabs), used : used + len(part)] = part
+            slab = slabs[sent % len(slabs)].view(samples.dtype)
+            part = samples[: len(slab) - used]
+            slab[used : used + len(part)] = part
             samples, used = samples[len(part) :], used + len(part)
         described.append((item.length, item.duration, item.kept))
-    send((used, described, True))
+    send((slab.dtype.char, used, described, True))
 
 
 def received_rows(
@@ -59,9 +63,9 @@ def received_rows(
     unclaimed: deque[Extent] = deque()
     count, is_last = 0, False
     while not is_last:
-        used, described, is_last = receive()
+        dtype, used, described, is_last = receive()
         if used:
-            unclaimed.append(Extent(keep(slabs[count % len(slabs), :used]), 0, used))
+            unclaimed.append(Extent(keep(slabs[count % len(slabs)].view(dtype)[:used]), 0, used))
         count += 1
         if not is_last:
             send(FREED)

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchepd.batch.rows import Parcel, Row
+from torchepd.batch.rows import Parcel, Row, lay_out
+from torchepd.detectors.base import to_float
 from torchepd.devices import failure, is_out_of_memory
 
 
@@ -97,21 +98,19 @@ class Transfers:
         pin = self._copies is not None
         padded = torch.empty(len(rows), width, dtype=torch.float32, device="cpu", pin_memory=pin)
         for target, pieces in zip(padded.numpy(), rows, strict=True):
-            start = 0
-            for piece in pieces:
-                target[start : start + len(piece)] = piece
-                start += len(piece)
+            lay_out(pieces, target)
         return padded if self.device.type == "cpu" else self._upload(padded)
 
     def _upload(self, samples: Tensor) -> Tensor:
+        """A float32 copy on the device, which does any converting."""
         if self._copies is None:
-            return samples.to(self.device, copy=True)
+            return to_float(samples.to(self.device, copy=True), torch.float32)
         with torch.cuda.stream(self._copies):
             moved = samples.to(self.device, non_blocking=True)
         computing = torch.cuda.current_stream(self.device)
         computing.wait_stream(self._copies)
         moved.record_stream(computing)
-        return moved
+        return to_float(moved, torch.float32)
 
 
 def _mark(stream: torch.cuda.Stream) -> torch.cuda.Event:
