@@ -1,20 +1,16 @@
-"""For benchmarks of whole processes: audio to give them, and their time and memory.
+"""For benchmarks of whole processes: their time and memory.
 
 It imports no torch, since a child's peak memory starts from its parent's.
 """
 
 import os
+import resource
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
-
-import numpy as np
-import soundfile
-
-RATE = 16000
-SAMPLE = Path(__file__).parents[1] / "examples" / "sample.wav"
 
 
 class Cost(NamedTuple):
@@ -30,19 +26,15 @@ def keep_to_two_cores() -> None:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
 
 
-def looped_sample(seconds: float) -> np.ndarray:
-    """The example's speech, again and again, as 16-bit PCM."""
-    return np.resize(soundfile.read(SAMPLE, dtype="int16")[0], round(seconds * RATE))
+def seconds(run: Callable[[], object], cpu_time: bool) -> float:
+    """On the wall; or half of what this process and its children took of the cores."""
 
+    def used() -> float:
+        return (time.process_time() + sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])) / 2
 
-def write_clips(folder: Path, lengths: np.ndarray) -> None:
-    """A WAV file for each of `lengths` seconds, a thousand to a subfolder."""
-    source = looped_sample(lengths.max() + 10)
-    starts = np.random.default_rng(0).integers(10 * RATE, size=len(lengths))
-    for index, (start, seconds) in enumerate(zip(starts, lengths, strict=True)):
-        path = folder / f"{index // 1000:03d}" / f"{index:06d}.wav"
-        path.parent.mkdir(parents=True, exist_ok=True)
-        soundfile.write(path, source[start : start + round(seconds * RATE)], RATE)
+    start = (clock := used if cpu_time else time.perf_counter)()
+    run()
+    return clock() - start
 
 
 def detect_command(source: Path, output: Path, device: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""Time and peak memory of `torchepd detect` as a file grows longer, and as files grow many."""
+"""Time and peak memory of `torchepd detect` as a file grows longer, and as clips grow many."""
 
 import argparse
 import tempfile
@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from benchmarks import processes
+from benchmarks import clips, processes
 
 
 def write_long(path: Path, minutes: int) -> None:
     """One WAV file, a minute at a time."""
-    minute = processes.looped_sample(60)
-    with soundfile.SoundFile(path, "w", processes.RATE, 1, format="WAV") as file:
+    minute = clips.looped_sample(60)
+    with soundfile.SoundFile(path, "w", clips.RATE, 1, format="WAV") as file:
         for _ in range(minutes):
             file.write(minute)
 
@@ -23,19 +23,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--cpu-time", action="store_true", help="for a machine that is not idle")
+    clips.add_keep(parser)
     args = parser.parse_args()
     processes.keep_to_two_cores()
-    with tempfile.TemporaryDirectory() as scratch:
-        root = Path(scratch)
-        inputs = {"One file of 8 seconds": processes.SAMPLE}
+    with clips.store(args.keep) as stored, tempfile.TemporaryDirectory() as scratch:
+        inputs = {"One file of 8 seconds": clips.SAMPLE}
         for name, minutes in [("18 minutes", 18), ("3 hours", 180)]:
-            write_long(root / name, minutes)
-            inputs[f"One file of {name}"] = root / name
+            inputs[f"One file of {name}"] = stored(f"long-{minutes}", write_long, minutes)
         for count in (2_000, 20_000):
-            processes.write_clips(root / str(count), np.linspace(0.5, 1.5, count))
-            inputs[f"{count:,} files of about 1 second"] = root / str(count)
+            lengths = np.linspace(0.5, 1.5, count)
+            folder = stored(f"short-{count}", clips.write_clips, lengths, "flac")
+            inputs[f"{count:,} FLAC files of about 1 second"] = folder
+            shard = stored(f"short-{count}.tar", clips.write_archive, folder)
+            inputs[f"The same {count:,} in a tar shard"] = shard
         commands = {
-            name: processes.detect_command(source, root / "out.jsonl", args.device)
+            name: processes.detect_command(source, Path(scratch) / "out.jsonl", args.device)
             for name, source in inputs.items()
         }
         print("| Input | Seconds | Peak memory (MB) |\n|---|---|---|")
