@@ -18,6 +18,8 @@ AUDIO = torch.from_numpy(scene(0, names=("six",))[0])
 TRANSFORMS = {
     "Trim": lambda: transforms.Trim(22050),
     "RemoveSilence": lambda: transforms.RemoveSilence(22050, detector="dnhmm"),
+    "WaveletDenoise": transforms.WaveletDenoise,
+    "MFCC": lambda: transforms.MFCC(delta_order=2, normalise=True),
 }
 halves = pytest.mark.parametrize("half", HALVES, ids=str)
 
@@ -72,11 +74,11 @@ def test_a_transform_feeds_a_half_model(name, half):
         assert_same(TRANSFORMS[name]()(audio), wanted)
 
 
-@pytest.mark.parametrize("name", ["Trim"])
+@pytest.mark.parametrize("name", ["Trim", "MFCC"])
 def test_a_scripted_transform_in_a_half_model(name):
     scripted, audio = script(TRANSFORMS[name]()), AUDIO.bfloat16()
     with torch.jit.optimized_execution(False):
-        wanted = scripted(audio)
+        wanted = scripted(audio).bfloat16()
         with default_dtype(torch.bfloat16):
             assert_same(nn.Sequential(scripted).bfloat16()(audio), wanted)
 

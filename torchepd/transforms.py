@@ -209,7 +209,20 @@ class RemoveSilence(_Cutter):
         super().__init__(model, sample_rate, no_speech, min_level)
 
 
-class WaveletDenoise(nn.Module):
+class _Filter(nn.Module):
+    """Computes in full precision, and gives half only where both it and the audio were made so."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.anchor: Tensor  # follows `.half()`, which the filters themselves do not
+        self.register_buffer("anchor", torch.zeros(0), persistent=False)
+
+    def _in_result_dtype(self, result: Tensor, waveforms: Tensor) -> Tensor:
+        follows = waveforms.dtype == self.anchor.dtype or waveforms.dtype == torch.float64
+        return result.to(waveforms.dtype if follows else torch.float32)
+
+
+class WaveletDenoise(_Filter):
     """Wave shrink of each channel. It takes the keywords of `torchepd.dsp.shrink.WaveShrink`."""
 
     def __init__(self, **options: Any) -> None:
@@ -224,11 +237,11 @@ class WaveletDenoise(nn.Module):
     def batched(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """`(batch, ..., time)`, denoised and zero past `lengths`, and those."""
         rows, samples, lengths = _as_rows(waveforms, lengths)
-        clean = self.shrink(beyond_autocast(rows), samples).to(rows.dtype)
+        clean = self._in_result_dtype(self.shrink(beyond_autocast(rows), samples), waveforms)
         return clean.reshape(waveforms.shape), lengths
 
 
-class MFCC(nn.Module):
+class MFCC(_Filter):
     """Cepstra of each channel. It takes the keywords of `torchepd.dsp.mfcc.MFCC`."""
 
     def __init__(self, sample_rate: int = 16000, **options: Any) -> None:
@@ -244,7 +257,8 @@ class MFCC(nn.Module):
     def batched(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """`(batch, ..., coefficients, frames)`, zero past each row's frames, and their count."""
         rows, samples, lengths = _as_rows(waveforms, lengths)
-        features = self.cepstra(beyond_autocast(rows), samples)[0].to(rows.dtype).transpose(1, 2)
+        features = self.cepstra(beyond_autocast(rows), samples)[0].transpose(1, 2)
+        features = self._in_result_dtype(features, waveforms)
         shape = list(waveforms.shape[:-1]) + list(features.shape[1:])
         return features.reshape(shape), ceil_div(lengths, self.cepstra.hop)
 
