@@ -19,9 +19,12 @@ from torchepd.at_rate import AtRate
 from torchepd.cli import main
 from torchepd.detectors import METHODS
 from torchepd.export import export, write
+from torchepd.export.step_graph import StepGraph
+from torchepd.streaming.step import Step
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SAMPLE = EXAMPLES / "sample.wav"
+RUN_SCRIPT = "import runpy; sys.argv.pop(0); runpy.run_path(sys.argv[0], run_name='__main__')"
 long = pytest.mark.skipif(not os.environ.get("TORCHEPD_LONG"), reason="set TORCHEPD_LONG=1")
 GRAPHS = [
     ("hybrid", "onnx", 16000),
@@ -66,10 +69,10 @@ def runner(path):
     )
 
 
-def python_without(modules, code, *arguments):
+def python_without(modules, code, *arguments, stdin=None):
     blocked = f"import sys; sys.modules.update(dict.fromkeys({modules}))\n"
     command = [sys.executable, "-c", blocked + code, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True)
+    done = subprocess.run(command, stdin=stdin, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done
 
@@ -141,11 +144,88 @@ print(json.dumps([probs.tolist() for probs in results]))
 
 
 def test_the_onnx_example_needs_no_torch(exported):
-    code = "import runpy; sys.argv.pop(0); runpy.run_path(sys.argv[0], run_name='__main__')"
     arguments = EXAMPLES / "without_torch.py", exported("hybrid", "onnx", 16000), SAMPLE
-    done = python_without(["torch", "torchepd"], code, *arguments)
+    done = python_without(["torch", "torchepd"], RUN_SCRIPT, *arguments)
     assert done.stdout == printed_segments()
     assert "node" not in done.stderr  # the runtime has no complaint about the graph
+
+
+def test_a_pt2_file_moves_to_another_device(exported, any_device):
+    module = torch.export.load(exported("hybrid-live", "pt2", 8000)).module().to(any_device)
+    waveforms, lengths = batch_of(8000, [16000, 9000])
+    probs, _, _ = module(waveforms.to(any_device), lengths.to(any_device))
+    assert probs.device.type == any_device.type
+    expected = AtRate(torchepd.load("hybrid-live"), 8000)(waveforms, lengths).probs
+    tolerance = 1e-2 if any_device.type == "cuda" else 2e-3
+    torch.testing.assert_close(probs.cpu(), expected, atol=tolerance, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["hybrid-live", "discrete-hmm"])
+def test_the_torchscript_step_loads_onto_another_device(name, exported, any_device):
+    step = torch.jit.load(exported(name, "pt", 8000, "--streaming"), map_location=any_device)
+    assert (step.sample_rate, step.frame_rate) == (8000, 100)
+    audio = clip(8000)[None, :12000]
+    with torch.jit.optimized_execution(False):
+        probs, _, state = step(audio.to(any_device), step.initial_state(1))
+        probs = torch.cat([probs, step.finish(state)[0]], 1)
+    expected = AtRate(torchepd.load(name), 8000)(audio).probs
+    torch.testing.assert_close(probs.cpu(), expected, atol=1e-2, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("rate", "settings"),
+    [
+        (16000, {}),
+        (44100, {}),
+        (11025, {"lag": 0, "delay": 0, "spectra": 2}),
+        (8000, {"stride": 3, "delay": 1, "lag": 5, "layers": [[1, 1], [4, 7]]}),
+    ],
+)
+def test_the_steps_graph_gives_the_offline_frames_for_any_settings(rate, settings):
+    torch.manual_seed(0)
+    detector = checkpoints.build("hybrid-live", width=8, **settings).requires_grad_(False)
+    graph = StepGraph(Step(detector, rate))
+    audio = torch.randn(2, rate // 2) * torch.linspace(0, 9, rate // 2).sin()
+    state, parts = torch.zeros(2, graph.state_size), []
+    for chunk in audio.unfold(1, graph.chunk_size, graph.chunk_size).unbind(1):
+        probs, _, state = graph(chunk, state)
+        parts.append(probs)
+    early, probs = torch.cat(parts, 1).tensor_split([graph.delay_frames], 1)
+    assert not early.any()
+    expected = AtRate(detector, rate)(audio).probs[:, : probs.shape[1]]
+    torch.testing.assert_close(probs, expected, atol=1e-4, rtol=0)
+
+
+def test_in_the_onnx_step_a_row_of_zeros_begins_anew_and_nan_raises(exported):
+    session = onnxruntime.InferenceSession(exported("hybrid-live", "onnx", 8000, "--streaming"))
+    chunks = clip(8000)[:16000].view(-1, 160).numpy()
+    state, parts = np.zeros((2, session.get_inputs()[1].shape[1]), np.float32), []
+    for at, chunk in enumerate(chunks):
+        state[1] *= at != 30
+        inputs = {"chunk": np.stack([chunk, chunks[at - 30]]), "state": state}
+        probs, _, state = session.run(["probs", "speech", "next_state"], inputs)
+        parts.append(probs)
+    early, late = np.concatenate(parts, 1)
+    assert early[:-60].max() > 0.5
+    np.testing.assert_allclose(late[60:], early[:-60], atol=1e-5)
+    inputs["chunk"][1, 5] = np.nan
+    with pytest.raises(Exception, match="audio holds NaN or infinity"):
+        session.run(None, inputs)
+
+
+@pytest.mark.parametrize("seconds", [1.2, 2.913])
+def test_the_onnx_stream_example_needs_only_onnxruntime_and_numpy(seconds, exported, tmp_path):
+    pcm = (clip(8000)[: int(seconds * 8000)].numpy() * 32768).astype("<i2")
+    pcm.tofile(tmp_path / "call.raw")
+    step = exported("hybrid-live", "onnx", 8000, "--streaming")
+    with (tmp_path / "call.raw").open() as call:
+        arguments = RUN_SCRIPT, EXAMPLES / "stream_without_torch.py", step
+        done = python_without(["torch", "torchepd", "soundfile", "onnx"], *arguments, stdin=call)
+    kinds, times = zip(*map(str.split, done.stdout.splitlines()), strict=True)
+    found = torchepd.detect(pcm, 8000, detector="hybrid-live")
+    assert kinds == ("start", "end") * len(found) and not done.stderr
+    expected = [time for segment in found for time in segment[:2]]
+    assert list(map(float, times)) == pytest.approx(expected, abs=0.011)
 
 
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("g++"), reason="needs g++ on Linux")
@@ -173,7 +253,9 @@ def test_a_file_that_disagrees_is_not_written(tmp_path, monkeypatch):
         ("nothing -o a.pt", "unknown detector"),
         ("energy -o a.onnx", "torchscript only"),
         ("hybrid -o a.pt --streaming", "use hybrid-live"),
-        ("hybrid-live -o a.onnx --streaming", "torchscript only"),
+        ("discrete-hmm -o a.onnx --streaming", "torchscript only"),
+        ("hybrid-live -o a.pt2 --streaming", "torchscript or onnx"),
+        ("hybrid-live -o a.onnx --streaming --sample-rate 16001", "whole number of samples"),
         ("own.safetensors -o own.safetensors", "the checkpoint itself"),
     ],
 )

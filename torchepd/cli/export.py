@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--streaming",
         action="store_true",
-        help="write the step of hybrid-live or discrete-hmm, with explicit state",
+        help="write the streaming step of hybrid-live, or (torchscript only) of discrete-hmm",
     )
     options.add_segment_options(parser)
 

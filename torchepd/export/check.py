@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchepd.at_rate import AtRate
+from torchepd.export.step_graph import StepGraph
 from torchepd.scripting import no_deprecation_notice
 
 TOLERANCE = 5e-3  # of a probability
@@ -46,17 +47,37 @@ def check_pt2(path: Path, model: AtRate) -> None:
 
 def check_onnx(path: Path, model: AtRate) -> None:
     """Raise `ValueError` unless onnxruntime gives `model`'s frames."""
+    _check_frames(_onnx_runner(path), model)
+
+
+def check_onnx_step(path: Path, model: AtRate, graph: StepGraph) -> None:
+    """Raise `ValueError` unless onnxruntime, a chunk at a time, gives `model`'s frames."""
+    run = _onnx_runner(path)
+    for waveforms, _ in _probes(model.sample_rate):
+        state, parts = torch.zeros(len(waveforms), graph.state_size), []
+        for chunk in waveforms.unfold(1, graph.chunk_size, graph.chunk_size).unbind(1):
+            *found, state = run(chunk, state)
+            parts.append(found)
+        probs, speech = (torch.cat(p, 1)[:, graph.delay_frames :] for p in zip(*parts, strict=True))
+        true_probs, true_speech, frames = model(waveforms)
+        settled = probs.shape[1]
+        _compare(
+            (probs, speech, frames), (true_probs[:, :settled], true_speech[:, :settled], frames)
+        )
+
+
+def _onnx_runner(path: Path) -> Callable[..., list[Tensor]]:
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = 1, 3
     session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
 
-    def run(waveforms: Tensor, lengths: Tensor) -> list[Tensor]:
-        inputs = {"waveforms": waveforms.numpy(), "lengths": lengths.numpy()}
+    def run(*tensors: Tensor) -> list[Tensor]:
+        inputs = {i.name: t.numpy() for i, t in zip(session.get_inputs(), tensors, strict=True)}
         return [torch.from_numpy(output) for output in session.run(None, inputs)]
 
-    _check_frames(run, model)
+    return run
 
 
 def _check_frames(run: Callable[[Tensor, Tensor], Sequence[Tensor]], model: AtRate) -> None:

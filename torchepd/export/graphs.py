@@ -4,7 +4,7 @@ import contextlib
 import io
 import logging
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import torch
@@ -16,6 +16,9 @@ from torchepd.at_rate import AtRate
 from torchepd.dsp.padding import inside
 
 BROKEN = "audio holds NaN or infinity"
+Axes = dict[str, list[str | int]]  # of each input or output, by name
+
+aten = torch.ops.aten
 
 
 class Graph(nn.Module):
@@ -39,33 +42,24 @@ class Graph(nn.Module):
         width = (time * model.resample.up + ticks - 1) // ticks
         kept = torch.arange(width, device=waveforms.device)
 
-        # Not every runtime's maximum hands NaN on, as the detector expects; every sum does.
-        poison = (torch.where(inside(padded, lengths), padded, 0.0) * 0.0).sum(1, keepdim=True)
-        if self.onnx:  # which has no assertion, but refuses an index out of range
-            frames = frames + frames.new_zeros(1).gather(0, poison[:, 0].isnan().long())
-        else:
-            torch._assert_async(~poison.isnan().any(), BROKEN)
+        poison = refusing_nan(torch.where(inside(padded, lengths), padded, 0.0) * 0.0, self.onnx)
         return (probs + poison).index_select(1, kept), speech.index_select(1, kept), frames
 
 
-def capture(model: AtRate, *, onnx: bool) -> ExportedProgram:
-    """The graph, for any batch size and length."""
-    time = 3 * model.sample_rate + 77
-    example = torch.zeros(3, time), torch.full([3], time)
-    shapes = {0: Dim.DYNAMIC, 1: Dim.DYNAMIC}, {0: Dim.DYNAMIC}
-    # By default, a capture assumes that no size is 0 or 1.
-    any_size = shape_rules.patch(backed_size_oblivious=True)  # type: ignore[attr-defined]
-    with _quiet(), any_size:
-        program = torch.export.export(Graph(model, onnx).eval(), example, dynamic_shapes=shapes)
-    for module in program.graph_module.modules():
-        for node in module.graph.nodes:
-            node.meta.pop("stack_trace", None)  # it names this machine's folders
-    return program
+def refusing_nan(zeros: Tensor, onnx: bool) -> Tensor:
+    """`(batch, 1)` to add to a result, from audio times zero: NaN, where no error is raised."""
+    # Not every runtime's maximum hands NaN on, as the detector expects; every sum does.
+    poison = zeros.sum(1, keepdim=True)
+    if onnx:  # which has no assertion, but refuses an index out of range
+        return poison.gather(1, poison.isnan().long())
+    torch._assert_async(~poison.isnan().any(), BROKEN)
+    return poison
 
 
 def write_pt2(model: AtRate, path: Path, notes: Mapping[str, str]) -> None:
-    """Write a `torch.export` archive."""
-    program = capture(model, onnx=False)
+    """Write a `torch.export` archive, whose module can be moved to any device."""
+    program = _capture_detector(model, onnx=False)
+    _follow_the_input(program)
     program.example_inputs = None  # they would be stored as a pickle
     with _quiet(), path.open("wb") as file:
         torch.export.save(program, file, extra_files=dict(notes))
@@ -73,21 +67,39 @@ def write_pt2(model: AtRate, path: Path, notes: Mapping[str, str]) -> None:
 
 def write_onnx(model: AtRate, path: Path, notes: Mapping[str, str]) -> None:
     """Write an ONNX file, weights included."""
+    inputs: Axes = {"waveforms": ["batch", "time"], "lengths": ["batch"]}
+    outputs: Axes = {"probs": ["batch", "frame"], "speech": ["batch", "frame"], "frames": ["batch"]}
+    save_onnx(_capture_detector(model, onnx=True), inputs, outputs, path, notes)
+
+
+def capture(graph: nn.Module, example: tuple[Tensor, ...], free: Sequence[int]) -> ExportedProgram:
+    """`graph` for inputs like `example`; so many leading axes of each are `free` to differ."""
+    shapes = tuple(dict.fromkeys(range(count), Dim.DYNAMIC) for count in free)
+    # By default, a capture assumes that no size is 0 or 1.
+    any_size = shape_rules.patch(backed_size_oblivious=True)  # type: ignore[attr-defined]
+    with _quiet(), any_size:
+        program = torch.export.export(graph.eval(), example, dynamic_shapes=shapes)
+    for module in program.graph_module.modules():
+        for node in module.graph.nodes:
+            node.meta.pop("stack_trace", None)  # it names this machine's folders
+    return program
+
+
+def save_onnx(
+    program: ExportedProgram, inputs: Axes, outputs: Axes, path: Path, notes: Mapping[str, str]
+) -> None:
+    """Convert `program`, whose last `gather` is that of `refusing_nan`, and write it."""
     from onnxscript import ir, optimizer
 
-    program = capture(model, onnx=True)
     for call in program.graph.nodes:  # the converter would divide sample counts in float32
-        if (
-            call.target == torch.ops.aten.div.Tensor_mode
-            and call.kwargs["rounding_mode"] == "floor"
-        ):
-            call.target, call.kwargs = torch.ops.aten.floor_divide.default, {}
+        if call.target == aten.div.Tensor_mode and call.kwargs["rounding_mode"] == "floor":
+            call.target, call.kwargs = aten.floor_divide.default, {}
     program.graph_module.recompile()
     with _quiet():
         converted = torch.onnx.export(
             program,
-            input_names=["waveforms", "lengths"],
-            output_names=["probs", "speech", "frames"],
+            input_names=list(inputs),
+            output_names=list(outputs),
             opset_version=18,
             optimize=False,  # it takes the tiny floor under a logarithm for zero, and drops it
             verbose=False,
@@ -97,15 +109,43 @@ def write_onnx(model: AtRate, path: Path, notes: Mapping[str, str]) -> None:
     optimizer.fold_constants(converted.model)
     optimizer.remove_unused_nodes(converted.model)
     graph = converted.model.graph
-    axes = [["batch", "time"], ["batch"], ["batch", "frame"], ["batch", "frame"], ["batch"]]
-    for value, names in zip([*graph.inputs, *graph.outputs], axes, strict=True):
-        value.shape = ir.Shape(names)
+    for value, axes in zip(
+        [*graph.inputs, *graph.outputs], (inputs | outputs).values(), strict=True
+    ):
+        value.shape = ir.Shape(axes)
     for node in graph:
         node.metadata_props.clear()
     # The runtime's error quotes the name of the node that failed.
     [node for node in graph if node.op_type == "GatherElements"][-1].name = BROKEN
     converted.model.metadata_props.update(notes)
     converted.save(path, external_data=False)
+
+
+def _capture_detector(model: AtRate, *, onnx: bool) -> ExportedProgram:
+    time = 3 * model.sample_rate + 77
+    return capture(Graph(model, onnx), (torch.zeros(3, time), torch.full([3], time)), [2, 1])
+
+
+def _follow_the_input(program: ExportedProgram) -> None:
+    """A capture names its device in the graph. Make new tensors beside the waveforms instead."""
+    graph = program.graph
+    [waveforms] = graph.find_nodes(op="placeholder", target="waveforms")
+    for node in [node for node in graph.nodes if node.kwargs.get("device") is not None]:
+        value = node.meta.get("val")
+        if node.target == aten._assert_tensor_metadata.default:
+            graph.erase_node(node)
+        elif node.target == aten.to.dtype_layout:
+            node.target, node.args, node.kwargs = aten.to.dtype, (node.args[0], value.dtype), {}
+        elif node.target == aten.arange.default:  # which has no form that takes a tensor
+            with graph.inserting_before(node):
+                size, dtype = [node.args[0]], {"dtype": value.dtype}
+                ones = graph.call_function(aten.new_ones.default, (waveforms, size), dtype)
+                counts = graph.call_function(aten.cumsum.default, (ones, 0))
+            ones.meta, counts.meta = dict(node.meta), dict(node.meta)
+            node.target, node.args, node.kwargs = aten.sub.Tensor, (counts, ones), {}
+        else:
+            raise ValueError(f"{node.target} would tie the export to the CPU")
+    program.graph_module.recompile()
 
 
 @contextlib.contextmanager

@@ -15,7 +15,9 @@ from torchepd.at_rate import AtRate
 from torchepd.checkpoints import OPTIONS, method_of
 from torchepd.configure import configured
 from torchepd.detectors.base import Detector
+from torchepd.dsp.precision import full_precision
 from torchepd.export import check, graphs
+from torchepd.export.step_graph import StepGraph, write_onnx_step
 from torchepd.io.atomic import replacing
 from torchepd.scripting import no_deprecation_notice, script
 from torchepd.streaming.step import Step, compiled
@@ -44,7 +46,7 @@ def export(
         format: "torchscript", "onnx" or "pt2"; by default the one that `path` ends in, else
             TorchScript.
         sample_rate: of the audio that the file will take; by default the detector's own.
-        streaming: write the streaming step instead, as TorchScript.
+        streaming: write the streaming step instead, as TorchScript or, for hybrid-live, as ONNX.
         threshold, min_speech, min_silence, pad, max_speech: become the file's defaults.
 
     Raises:
@@ -58,21 +60,29 @@ def export(
     if not isinstance(detector, Detector) and _same_file(Path(detector), target):
         raise ValueError(f"{target}: is the checkpoint itself; choose another output")
     model = AtRate(own, own.sample_rate if sample_rate is None else sample_rate).eval()
-    step = Step(own, model.sample_rate) if streaming else None
-    notes = {"torchepd.json": _description(model)}
-    with replacing(target) as scratch, torch.no_grad(), torch.autocast("cpu", enabled=False):
-        if step is not None:
-            _write_torchscript(compiled(step), scratch, notes)
-            check.check_streaming(scratch, model)
+    with replacing(target) as scratch, torch.no_grad(), full_precision():
+        if streaming:
+            _write_step(model, format, scratch)
         elif format == "torchscript":
-            _write_torchscript(model, scratch, notes)
+            _write_torchscript(model, scratch, _notes(model))
             check.check_torchscript(scratch, model)
         elif format == "onnx":
-            graphs.write_onnx(model, scratch, notes)
+            graphs.write_onnx(model, scratch, _notes(model))
             check.check_onnx(scratch, model)
         else:
-            graphs.write_pt2(model, scratch, notes)
+            graphs.write_pt2(model, scratch, _notes(model))
             check.check_pt2(scratch, model)
+
+
+def _write_step(model: AtRate, format: str, path: Path) -> None:
+    step = Step(model.detector, model.sample_rate)
+    if format == "torchscript":
+        _write_torchscript(compiled(step), path, _notes(model))
+        check.check_streaming(path, model)
+    else:
+        graph = StepGraph(step)
+        write_onnx_step(graph, path, _notes(model, delay_frames=graph.delay_frames))
+        check.check_onnx_step(path, model, graph)
 
 
 def _check_request(method: str, format: str, streaming: bool) -> None:
@@ -80,8 +90,8 @@ def _check_request(method: str, format: str, streaming: bool) -> None:
         raise ValueError(f"unknown format {format!r}; choose one of: {', '.join(FORMATS)}")
     if format == "torchscript":
         return
-    if streaming:
-        raise ValueError(f"the streaming step exports as torchscript only, not as {format}")
+    if streaming and format != "onnx":
+        raise ValueError(f"the streaming step exports as torchscript or onnx, not as {format}")
     if method not in GRAPH_METHODS:
         raise ValueError(
             f"{method} exports as torchscript only; {format} is for {', '.join(GRAPH_METHODS)}"
@@ -94,18 +104,17 @@ def _same_file(one: Path, other: Path) -> bool:
     return one.is_file() and other.is_file() and one.samefile(other)
 
 
-def _description(model: AtRate) -> str:
+def _notes(model: AtRate, **more: int) -> dict[str, str]:
     options = {name: getattr(model.detector, name) for name in OPTIONS}
-    return json.dumps(
-        {
-            "version": __version__,
-            "method": method_of(model.detector),
-            "sample_rate": model.sample_rate,
-            "frame_rate": model.frame_rate,
-            **{name: None if math.isinf(value) else value for name, value in options.items()},
-            "credits": model.detector.credits,
-        }
-    )
+    description = {
+        "version": __version__,
+        "method": method_of(model.detector),
+        "sample_rate": model.sample_rate,
+        "frame_rate": model.frame_rate,
+        **{name: None if math.isinf(value) else value for name, value in options.items()},
+        "credits": model.detector.credits,
+    }
+    return {"torchepd.json": json.dumps(description | more)}
 
 
 def _write_torchscript(module: nn.Module, path: Path, notes: Mapping[str, str]) -> None:
