@@ -11,8 +11,8 @@ from torch import Tensor
 from benchmarks import timing
 from torchepd.checkpoints import load
 from torchepd.detectors import METHODS
-from torchepd.devices import choose_device
 from torchepd.dsp.resample import resample
+from torchepd.internal.devices import choose_device
 from torchepd.io.audio import read_mono
 
 SAMPLE = Path(__file__).parents[1] / "examples" / "sample.wav"

@@ -17,7 +17,6 @@ from torch import Tensor
 
 import torchepd
 from benchmarks import clips, processes, timing
-from torchepd import blocks
 from torchepd.batch import detect_files
 from torchepd.batch.engine import Engine
 from torchepd.batch.inputs import Inputs
@@ -26,6 +25,7 @@ from torchepd.batch.judge import Fetch, Judge
 from torchepd.batch.rows import Row
 from torchepd.batch.schedule import run_locally
 from torchepd.batch.transfers import Transfers
+from torchepd.internal import blocks
 from torchepd.io.audio import AudioFile
 
 HOURS = {"mix": 2.0, "wav": 20.0}

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 import torchepd
 from tests.recordings import speech, write
-from torchepd import blocks
 from torchepd.detectors import METHODS
 from torchepd.dsp.resample import resample
+from torchepd.internal import blocks
 from torchepd.io import audio
 
 

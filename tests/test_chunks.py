@@ -14,11 +14,11 @@ from tests.recordings import rows as parsed
 from tests.recordings import torchepd as command
 from tests.recordings import write
 from tests.speech import scene, utterance
-from torchepd import blocks
 from torchepd.batch import detect_files
-from torchepd.chunks import to_chunks
-from torchepd.configure import with_floor_and_chunks
 from torchepd.dsp.level import near_level
+from torchepd.internal import blocks
+from torchepd.internal.chunks import to_chunks
+from torchepd.internal.configure import with_floor_and_chunks
 
 RATE, HOP = 16000, 160
 

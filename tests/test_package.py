@@ -27,6 +27,11 @@ LAYERS = [
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 
 
+def part_of(names):
+    """Each of the internal helpers has a layer of its own."""
+    return names[names[0] == "internal"].removesuffix(".py")
+
+
 def imported_parts(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom):
@@ -36,12 +41,13 @@ def imported_parts(path):
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         for package, *rest in (name.split(".") for name in names):
             if package == "torchepd" and rest != ["__version__"]:
-                yield rest[0] if rest and rest[0] in LEVEL else "api"
+                part = part_of(rest) if rest else "api"
+                yield part if part in LEVEL else "api"
 
 
 def test_imports_point_down_the_layers():
     for path in (ROOT / "torchepd").rglob("*.py"):
-        own = path.relative_to(ROOT / "torchepd").parts[0].removesuffix(".py")
+        own = part_of(path.relative_to(ROOT / "torchepd").parts)
         for part in imported_parts(path) if own != "__init__" else ():
             assert LEVEL[part] <= LEVEL[own], f"{path} imports {part}"
             assert {own, part} != {"dsp", "hmm"}, f"{path} imports {part}"
@@ -75,11 +81,12 @@ def test_installed_elsewhere_it_detects_speech(source, tmp_path):
         ).stdout
 
     copy, site = tmp_path / "source", tmp_path / "site"
-    shutil.copytree(ROOT / "torchepd", copy / "torchepd")
-    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+    for name in ("torchepd", "checkpoints"):
+        shutil.copytree(ROOT / name, copy / name)
+    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE", ".gitignore"):
         shutil.copy(ROOT / name, copy)
     if source == "wheel":
-        run(sys.executable, "-m", "build", "--wheel", "--no-isolation", cwd=copy)
+        run(sys.executable, "-m", "build", "--no-isolation", cwd=copy)  # by way of the sdist
         [target] = (copy / "dist").glob("*.whl")
     else:
         git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]

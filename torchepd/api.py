@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchepd import blocks
 from torchepd.checkpoints import load
-from torchepd.configure import with_floor_and_chunks
 from torchepd.detectors import DEFAULT, METHODS
 from torchepd.detectors.base import Detector, to_float
+from torchepd.internal import blocks
+from torchepd.internal.configure import with_floor_and_chunks
 from torchepd.io.audio import AudioFile, check_rate, piece_length
 from torchepd.io.clock import check_clock
 from torchepd.io.sources import AudioSource, NamedBytes

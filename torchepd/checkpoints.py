@@ -18,7 +18,8 @@ from torchepd.detectors.model import Model
 from torchepd.io.atomic import replacing
 
 FORMAT_VERSION = 1
-WEIGHTS = Path(__file__).parent / "weights"
+_INSTALLED = Path(__file__).with_name("weights")
+WEIGHTS = _INSTALLED if _INSTALLED.is_dir() else Path(__file__).parents[1] / "checkpoints"
 OPTIONS = ("threshold", "min_speech", "min_silence", "pad", "max_speech")
 
 _LOCATIONS = {name: f"torchepd.detectors.{method.location}" for name, method in METHODS.items()} | {

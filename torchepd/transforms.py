@@ -11,8 +11,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchepd.at_rate import AtRate
-from torchepd.configure import configured, with_floor_and_chunks
 from torchepd.detectors import DEFAULT
 from torchepd.detectors.base import Detector, to_float
 from torchepd.dsp import mfcc
@@ -20,7 +18,9 @@ from torchepd.dsp.channels import mix_down
 from torchepd.dsp.padding import ceil_div, row_lengths
 from torchepd.dsp.precision import autocasting, beyond_autocast
 from torchepd.dsp.shrink import WaveShrink
-from torchepd.scripting import computing_in_float64
+from torchepd.internal.at_rate import AtRate
+from torchepd.internal.configure import configured, with_floor_and_chunks
+from torchepd.internal.scripting import computing_in_float64
 
 __all__ = ["MFCC", "RemoveSilence", "Trim", "WaveletDenoise"]
 

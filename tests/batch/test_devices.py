@@ -10,9 +10,9 @@ import torchepd
 from tests import recordings
 from tests.batch.helpers import Loud, long_file, watched
 from tests.recordings import folder_of, rows, speech, write
-from torchepd import blocks
 from torchepd.batch import detect_files, jobs, judge, media
 from torchepd.batch.rows import Row
+from torchepd.internal import blocks
 
 
 def labels(inputs, device, detector=None, **options):

@@ -6,8 +6,8 @@ import torch
 
 import torchepd
 from tests.recordings import folder_of, speech, write
-from torchepd import blocks
 from torchepd.batch import detect_files, workers
+from torchepd.internal import blocks
 
 
 def spans(segments):

@@ -19,10 +19,10 @@ from hypothesis import strategies as st
 from tests.archived import pack
 from tests.batch.helpers import Loud, long_file, watched
 from tests.recordings import folder_of, write
-from torchepd import blocks
 from torchepd.batch import detect_files, jobs, judge, media, slabs
 from torchepd.batch.jobs import Outcome
 from torchepd.batch.rows import Parcel, Row, lay_out
+from torchepd.internal import blocks
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="workers are threads elsewhere")
 

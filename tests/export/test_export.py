@@ -15,11 +15,11 @@ import torch
 import torchepd
 from tests.speech import scene
 from torchepd import checkpoints
-from torchepd.at_rate import AtRate
 from torchepd.cli import main
 from torchepd.detectors import METHODS
 from torchepd.export import export, write
 from torchepd.export.step_graph import StepGraph
+from torchepd.internal.at_rate import AtRate
 from torchepd.streaming.step import Step
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -161,12 +161,12 @@ def test_a_pt2_file_moves_to_another_device(exported, any_device):
 
 
 @pytest.mark.parametrize("name", ["hybrid-live", "discrete-hmm"])
-def test_the_torchscript_step_loads_onto_another_device(name, exported, any_device):
-    step = torch.jit.load(exported(name, "pt", 8000, "--streaming"), map_location=any_device)
+def test_the_torchscript_step_loads_onto_another_device(name, exported, device):
+    step = torch.jit.load(exported(name, "pt", 8000, "--streaming"), map_location=device)
     assert (step.sample_rate, step.frame_rate) == (8000, 100)
     audio = clip(8000)[None, :12000]
     with torch.jit.optimized_execution(False):
-        probs, _, state = step(audio.to(any_device), step.initial_state(1))
+        probs, _, state = step(audio.to(device), step.initial_state(1))
         probs = torch.cat([probs, step.finish(state)[0]], 1)
     expected = AtRate(torchepd.load(name), 8000)(audio).probs
     torch.testing.assert_close(probs.cpu(), expected, atol=1e-2, rtol=0)

@@ -15,7 +15,7 @@ from torchepd.batch.judge import GPU_BATCH, Judge
 from torchepd.batch.rows import Row, Verdict
 from torchepd.batch.schedule import run_locally
 from torchepd.detectors.base import Detector
-from torchepd.devices import failure
+from torchepd.internal.devices import failure
 
 _ATTEMPTS = 3
 _POOLED_BATCHES = 3  # fewer than on one machine, as here each core holds a pool

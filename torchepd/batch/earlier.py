@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchepd.batch.jobs import Job, Outcome
-from torchepd.blocks import EACH
+from torchepd.internal.blocks import EACH
 from torchepd.io import archives
 from torchepd.io.entries import Collector, Entry
 from torchepd.io.formats import rttm

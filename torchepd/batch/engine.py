@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchepd import blocks
 from torchepd.batch.jobs import Chunk, Job, Lot, Outcome, failed
 from torchepd.batch.judge import GPU_BATCH, Judge, coarse
 from torchepd.batch.media import Media
 from torchepd.batch.rows import Frames, Row
 from torchepd.detectors.base import Detection
+from torchepd.internal import blocks
 from torchepd.segments import Segment
 
 _MOST_HELD = 2 * GPU_BATCH  # samples of a chunk, whose size on disk says little of them

@@ -12,9 +12,9 @@ import torch
 from torchepd.batch.inputs import Inputs
 from torchepd.batch.jobs import tracks
 from torchepd.batch.runner import Runner
-from torchepd.configure import configured, with_floor_and_chunks
 from torchepd.detectors import DEFAULT
 from torchepd.detectors.base import Detector
+from torchepd.internal.configure import configured, with_floor_and_chunks
 from torchepd.io.clock import check_clock
 from torchepd.segments import Segment
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torchepd.blocks import named
+from torchepd.internal.blocks import named
 from torchepd.io.archives import Member
 from torchepd.io.clock import Clock
 from torchepd.segments import Segment

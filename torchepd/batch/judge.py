@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchepd import blocks
 from torchepd.batch.rows import Frames, Row
 from torchepd.batch.transfers import Transfers
 from torchepd.detectors.base import Detection, Detector, to_float
-from torchepd.devices import failure, is_out_of_memory
+from torchepd.internal import blocks
+from torchepd.internal.devices import failure, is_out_of_memory
 
 CPU_BATCH, GPU_BATCH = 2**22, 2**24  # samples, padding included
 POOLED_BATCHES = 6  # sorted together for a GPU, so that each batch finds rows of like length

@@ -3,10 +3,10 @@
 import errno
 from collections.abc import Generator, Iterator, Sequence
 
-from torchepd import blocks
 from torchepd.batch.jobs import Job, Outcome, excerpts, failed, tracks
 from torchepd.batch.rows import Row
 from torchepd.detectors.base import Detector
+from torchepd.internal import blocks
 from torchepd.io import archives
 from torchepd.io.audio import AudioFile
 from torchepd.io.excerpts import write_excerpts

@@ -8,7 +8,7 @@ from torchepd.batch.jobs import LOT_CHUNKS, Chunk, Job, Lot, Outcome, lots_of
 from torchepd.batch.judge import Judge
 from torchepd.batch.schedule import run_locally
 from torchepd.detectors.base import Detector
-from torchepd.devices import choose_device, failure
+from torchepd.internal.devices import choose_device, failure
 
 _LOTS_ON_RAY = 256  # at least, as one core decodes a whole lot there
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchepd.batch.rows import Parcel, Row, lay_out
 from torchepd.detectors.base import to_float
-from torchepd.devices import failure, is_out_of_memory
+from torchepd.internal.devices import failure, is_out_of_memory
 
 
 class Transfers:

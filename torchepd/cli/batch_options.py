@@ -71,7 +71,7 @@ def add_cut_arguments(parser: argparse.ArgumentParser, *, chunks: bool = True) -
 def prepare(args: argparse.Namespace, cut: str = "", clock: str = "samples") -> "Run":
     """The run that the options describe; `clock` holds unless they name one."""
     from torchepd.batch.run import Run
-    from torchepd.configure import with_floor_and_chunks
+    from torchepd.internal.configure import with_floor_and_chunks
 
     # The run moves the detector itself: under Ray, the GPUs are on other machines.
     detector = options.load_detector(argparse.Namespace(**vars(args) | {"device": "cpu"}))

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchepd.chunks import check_chunk_lengths, to_chunks
 from torchepd.detectors.model import Model
 from torchepd.dsp.level import near_level
 from torchepd.dsp.padding import ceil_div, fill_padding, inside, on_host
 from torchepd.dsp.precision import autocasting
-from torchepd.lengths import checked_lengths, like_lengths
+from torchepd.internal.chunks import check_chunk_lengths, to_chunks
+from torchepd.internal.lengths import checked_lengths, like_lengths
 from torchepd.segments import check_options, frames_to_segments, to_samples
 
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchepd import blocks
 from torchepd.checkpoints import load
 from torchepd.detectors.base import Detector
 from torchepd.evaluation.trials import File, Noise, Trial, labelled_entries, mix, read_trial
+from torchepd.internal import blocks
 from torchepd.io.manifests import Entry
 from torchepd.metrics import FRAME, Scores, Spans
 

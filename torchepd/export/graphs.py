@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram
 from torch.fx.experimental import _config as shape_rules
 
-from torchepd.at_rate import AtRate
 from torchepd.dsp.padding import inside
+from torchepd.internal.at_rate import AtRate
 
 BROKEN = "audio holds NaN or infinity"
 Axes = dict[str, list[str | int]]  # of each input or output, by name

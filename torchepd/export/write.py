@@ -11,15 +11,15 @@ import torch
 from torch import nn
 
 from torchepd import __version__
-from torchepd.at_rate import AtRate
 from torchepd.checkpoints import OPTIONS, method_of
-from torchepd.configure import configured
 from torchepd.detectors.base import Detector
 from torchepd.dsp.precision import full_precision
 from torchepd.export import check, graphs
 from torchepd.export.step_graph import StepGraph, write_onnx_step
+from torchepd.internal.at_rate import AtRate
+from torchepd.internal.configure import configured
+from torchepd.internal.scripting import no_deprecation_notice, script
 from torchepd.io.atomic import replacing
-from torchepd.scripting import no_deprecation_notice, script
 from torchepd.streaming.step import Step, compiled
 
 FORMATS = ("torchscript", "onnx", "pt2")

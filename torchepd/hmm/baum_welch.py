@@ -7,7 +7,7 @@ from torchepd.hmm.emissions import Categorical, GaussianMixture
 from torchepd.hmm.inference import expectations
 from torchepd.hmm.model import HMM
 from torchepd.hmm.trellis import checked, wide
-from torchepd.lengths import checked_lengths, inside
+from torchepd.internal.lengths import checked_lengths, inside
 
 _RAREST_ARC = 1e-6  # an arc that the topology allows must survive data that never took it
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchepd.hmm.trellis import wide
-from torchepd.lengths import on_host
+from torchepd.internal.lengths import on_host
 
 
 class GaussianMixture(nn.Module):

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchepd.hmm import inference
 from torchepd.hmm.topologies import Topology
-from torchepd.lengths import checked_lengths, inside
+from torchepd.internal.lengths import checked_lengths, inside
 
 
 class HMM(nn.Module):

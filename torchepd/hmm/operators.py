@@ -22,7 +22,7 @@ from torchepd.hmm.trellis import (
     room_for_expectations,
     wants_gradient,
 )
-from torchepd.lengths import checked_lengths, inside
+from torchepd.internal.lengths import checked_lengths, inside
 from torchepd.native import ORDINARY, Unavailable, is_transformed, is_watched
 
 _COMPUTED = frozenset({torch.float32, torch.float64})

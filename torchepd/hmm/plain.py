@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from torchepd.hmm.recursion import chunking, scan
 from torchepd.hmm.steps import rescaled, total
 from torchepd.hmm.trellis import Expectations, Trellis, last_frames, wants_gradient, wide
-from torchepd.lengths import checked_lengths, inside
+from torchepd.internal.lengths import checked_lengths, inside
 
 
 def likelihoods(trellis: Trellis) -> Tensor:

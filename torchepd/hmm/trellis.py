@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchepd.lengths import checked_lengths
+from torchepd.internal.lengths import checked_lengths
 
 
 class Trellis(NamedTuple):

@@ -15,7 +15,7 @@ from torchepd.hmm.lag import looking_ahead
 from torchepd.hmm.recursion import chunk_starts, doublings_for, scan
 from torchepd.hmm.steps import move, rescaled, step
 from torchepd.hmm.trellis import Trellis, checked, wants_gradient
-from torchepd.lengths import exporting, like_lengths, on_host
+from torchepd.internal.lengths import exporting, like_lengths, on_host
 
 CHUNK = 16
 MEMORY = 32 * CHUNK

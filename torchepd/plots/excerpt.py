@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchepd import blocks
 from torchepd.api import checked_channels, checked_rate
 from torchepd.checkpoints import load
 from torchepd.detectors.base import Detector, to_float
 from torchepd.dsp.resample import resample
+from torchepd.internal import blocks
 from torchepd.io.audio import read_audio
 
 Audio = str | os.PathLike[str] | Tensor | np.ndarray

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchepd import blocks, hmm
+from torchepd import hmm
 from torchepd.checkpoints import method_of
 from torchepd.detectors import DEFAULT
 from torchepd.detectors.base import Detector
@@ -18,6 +18,7 @@ from torchepd.detectors.hybrid import Hybrid
 from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.detectors.word_hmm import WordHMM
 from torchepd.dsp.shrink import WaveShrink
+from torchepd.internal import blocks
 from torchepd.metrics import Spans, merged
 from torchepd.plots.canvas import COLOURS, GREY, Figure, colour, literal
 from torchepd.plots.excerpt import Audio, DetectorLike, Excerpt, loaded, read

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.detectors.neural.network import Network
 from torchepd.hmm.lag import resume
-from torchepd.lengths import on_host
+from torchepd.internal.lengths import on_host
 
 
 class Memory(NamedTuple):

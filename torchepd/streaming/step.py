@@ -11,8 +11,8 @@ from torchepd.detectors.discrete_hmm import DiscreteHMM
 from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.dsp.precision import FullPrecision, no_autocast
 from torchepd.dsp.resample import Resample
+from torchepd.internal.scripting import no_deprecation_notice, script
 from torchepd.io.audio import check_rate
-from torchepd.scripting import no_deprecation_notice, script
 from torchepd.streaming.discrete_core import DiscreteCore
 from torchepd.streaming.hybrid_core import HybridCore
 

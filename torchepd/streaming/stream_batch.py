@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchepd.checkpoints import OPTIONS
-from torchepd.configure import configured
 from torchepd.detectors.base import Detector
 from torchepd.dsp.precision import no_autocast
-from torchepd.scripting import plain_error
+from torchepd.internal.configure import configured
+from torchepd.internal.scripting import plain_error
 from torchepd.segments import check_options, to_samples
 from torchepd.streaming.pcm import as_samples, usual_rate
 from torchepd.streaming.step import shared_step

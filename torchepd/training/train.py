@@ -13,7 +13,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from torchepd import checkpoints
 from torchepd.detectors import DEFAULT, METHODS
 from torchepd.detectors.model import Model
-from torchepd.devices import choose_device
+from torchepd.internal.devices import choose_device
 from torchepd.io.atomic import replacing
 from torchepd.io.manifests import read_manifest
 from torchepd.training.baum_welch import ONE_DEVICE, BaumWelchTask

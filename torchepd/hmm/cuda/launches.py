@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchepd.hmm.cuda import kernels
 from torchepd.hmm.trellis import Expectations, Trellis
-from torchepd.lengths import checked_lengths
+from torchepd.internal.lengths import checked_lengths
 
 TILE = 1024  # numbers that one program holds at a time, or a row of arcs if that is more
 

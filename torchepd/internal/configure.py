@@ -4,9 +4,9 @@ import copy
 import os
 
 from torchepd.checkpoints import OPTIONS, load
-from torchepd.chunks import check_chunk_lengths
 from torchepd.detectors.base import Detector
 from torchepd.dsp.level import check_level
+from torchepd.internal.chunks import check_chunk_lengths
 from torchepd.segments import check_options
 
 

@@ -1,0 +1,1 @@
+"""Helpers that the public modules share. None of their names is promised."""
