@@ -135,21 +135,6 @@ class Track:
         """Release the demuxer."""
         self._input.close()
 
-    def _demuxed(self) -> Iterator[Any]:
-        """Our packets; all tracks' where skipped bytes are told by what is left over."""
-        streams = list(self._input.streams) if self.kind in _PADDING else [self.stream]
-        stuck, position = 0, -1
-        while True:
-            try:
-                yield from self._input.demux(streams)
-                return
-            except av.FFmpegError as error:
-                stuck = stuck + 1 if self._view.tell() <= position else 0
-                position = max(position, self._view.tell())
-                if stuck > _RETRIES + self._view.size // 4096:
-                    raise UndecodableError(error.strerror) from error
-                yield Loss(0)
-
     def _packets(self) -> Iterator[Any]:
         """Ours, with a `Loss` wherever the demuxer passed over something."""
         packets, view = self._demuxed(), self._view
@@ -177,7 +162,7 @@ class Track:
             except av.FFmpegError as error:
                 stuck = stuck + 1 if self._view.tell() <= position else 0
                 position = max(position, self._view.tell())
-                if stuck > _RETRIES:
+                if stuck > _RETRIES + self._view.size // 4096:
                     raise UndecodableError(error.strerror) from error
                 yield Loss(0)
 
