@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from functools import partial
 from importlib.metadata import version
 
 import numpy as np
@@ -10,13 +11,14 @@ import torch
 from tqdm import tqdm
 
 from benchmarks.peers import PEERS, RATE, Listener
-from torchepd.checkpoints import load
 from torchepd.cli.evaluate import add_conditions
 from torchepd.cli.options import whole_number
 from torchepd.detectors import DEFAULT
 from torchepd.evaluation import Found, Result, Trial, evaluate, report
-from torchepd.evaluation.loop import Finder, System
+from torchepd.evaluation.loop import Finder, run_detector
 from torchepd.evaluation.trials import Noise, labelled_entries
+from torchepd.internal.configure import configured
+from torchepd.metrics import Scores
 
 TOLERANCE = 0.05
 
@@ -32,9 +34,14 @@ def at_any_rate(listen: Listener) -> Finder:
     return find
 
 
-def installed(names: Sequence[str]) -> dict[str, System]:
+def unpadded(names: Sequence[str]) -> dict[str, Finder]:
+    """Our detectors, by name or checkpoint, with `pad` at 0."""
+    return {f"torchepd {name}": partial(run_detector, configured(name, pad=0.0)) for name in names}
+
+
+def installed(names: Sequence[str]) -> dict[str, Finder]:
     """The peers that load, by name and version; a note about each that does not."""
-    systems: dict[str, System] = {}
+    systems: dict[str, Finder] = {}
     for name in names:
         peer = PEERS[name]
         try:
@@ -45,15 +52,24 @@ def installed(names: Sequence[str]) -> dict[str, System]:
     return systems
 
 
+def edges_within(scores: Scores) -> list[float]:
+    """The share of endpoints within `TOLERANCE`: as found, and less the median errors.
+
+    The second forgives a system any fixed padding or delay.
+    """
+    summary, errors = scores.summary(), scores.errors
+    bias = [summary["median_start_error"], summary["median_end_error"]]
+    within = [abs(e) <= TOLERANCE + 1e-6 for e in (errors, errors - bias)]
+    return [float(hits.mean()) if hits.size else np.nan for hits in within]
+
+
 def table(results: Sequence[Result]) -> str:
-    """The main scores. Removing a system's median errors forgives it any fixed padding or delay."""
+    """The main scores."""
     rows = []
     for name, snr, scores in results:
-        summary, errors = scores.summary(), scores.errors
-        bias = [summary["median_start_error"], summary["median_end_error"]]
-        within = [abs(e) <= TOLERANCE + 1e-6 for e in (errors, errors - bias)]
+        summary = scores.summary()
         shares = [summary[key] for key in ("p_a", "f1", "auc", "miss_rate", "false_alarm_rate")]
-        shares += [float(hits.mean()) if hits.size else np.nan for hits in within]
+        shares += edges_within(scores)
         cells = [
             *map(report.percent, shares),
             f"{scores.lost_segments}",
@@ -61,7 +77,9 @@ def table(results: Sequence[Result]) -> str:
         ]
         rows.append([name, "clean" if snr is None else f"{snr:g} dB", *cells])
     head = ["System", "SNR", "P(A)", "F1", "AUC", "Miss", "False alarm"]
-    return report.markdown([*head, "Endpoints in 50 ms", "Less bias", "Lost", "Invented"], rows)
+    return report.markdown(
+        [*head, "Endpoints in 50 ms", "Less own offset", "Lost", "Invented"], rows
+    )
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -78,11 +96,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     try:
         entries = labelled_entries(args.manifest, split=args.split, audio_dir=args.audio_dir)
         noise = args.noise and Noise.read(args.noise, args.split)
-        ours = {f"torchepd {name}": load(name) for name in args.detector}
-        for detector in ours.values():
-            detector.pad = 0.0
         results = evaluate(
-            {**ours, **installed(args.peers)},
+            unpadded(args.detector) | installed(args.peers),
             tqdm(entries[:: args.every], unit="file", leave=False, disable=None),
             snrs=args.snr or [None],
             noise=noise,

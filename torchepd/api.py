@@ -66,8 +66,17 @@ def detect(
         clock: "samples" counts the decoded samples; "player" follows the file's timestamps.
         track: which of a file's audio tracks, from 0; by default the one that a player plays.
 
+    Returns:
+        The stretches of speech, in order and apart, with times in seconds.
+
     Raises:
         OSError, ValueError: the message names the cause, and the file if there is one.
+
+    Example:
+        >>> import torchepd
+        >>> segments = torchepd.detect("examples/sample.wav")
+        >>> [round(segment.start) for segment in segments]
+        [1, 4, 5]
     """
     if not isinstance(detector, Detector):
         is_name = isinstance(detector, str) and detector in METHODS

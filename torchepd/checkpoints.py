@@ -30,9 +30,18 @@ _LOCATIONS = {name: f"torchepd.detectors.{method.location}" for name, method in 
 def load(detector: str | os.PathLike[str] = DEFAULT) -> Detector:
     """A detector by name or from a checkpoint, on the CPU, in eval mode, its weights frozen.
 
+    Args:
+        detector: a name from `torchepd list`, or the path of a checkpoint.
+
     Raises:
         ValueError: the name is unknown, or the file is no detector's checkpoint.
         FileNotFoundError: the checkpoint is missing.
+
+    Example:
+        >>> import torchepd
+        >>> detector = torchepd.load("hybrid-live")
+        >>> detector.sample_rate, detector.hop
+        (16000, 160)
     """
     if not isinstance(detector, str | os.PathLike):
         raise TypeError(f"expected a detector's name or a checkpoint's path, not {detector!r}")
@@ -67,7 +76,13 @@ def method_of(model: Model) -> str:
 
 
 def save(model: Model, path: str | os.PathLike[str], *, credits: str | None = None) -> None:
-    """Write a detector or recogniser; `credits` names the data that it was trained on."""
+    """Write a checkpoint, with the model's settings and segment options.
+
+    Args:
+        model: a detector or a recogniser.
+        path: the file to write, whole or not at all; by custom it ends in `.safetensors`.
+        credits: the data that it was trained on; by default what the model already names.
+    """
     options = {name: getattr(model, name) for name in OPTIONS if isinstance(model, Detector)}
     description = {
         "format_version": FORMAT_VERSION,

@@ -45,7 +45,11 @@ class Scores:
     ) -> None:
         """Count one recording. Segments may overlap, and are cut at its ends.
 
-        `probs` holds a probability for each `frame_step`; the AUC needs it of every recording.
+        Args:
+            reference, found: the true speech and the speech found, as `(start, end)` seconds.
+            duration: of the recording, in seconds.
+            probs: `(frames,)` probabilities; the AUC needs them of every recording.
+            frame_step: seconds from one of `probs` to the next.
         """
         if not 0 <= duration < math.inf:
             raise ValueError(f"duration must be 0 seconds or more, not {duration}")
@@ -79,7 +83,7 @@ class Scores:
         return _share(starts, len(self._errors)), _share(ends, len(self._errors))
 
     def summary(self, *, tolerances: Sequence[float] = TOLERANCES) -> dict[str, Any]:
-        """Every score by name, in types that JSON can hold."""
+        """Every score by name, in types that JSON can hold; `tolerances` are those of `within`."""
         speech, other = self.hit + self.missed, self.false_alarm + self.rejected
         recall, specificity = _share(self.hit, speech), _share(self.rejected, other)
         errors = self.errors[~np.isnan(self.errors[:, 0])]
@@ -116,7 +120,8 @@ class Scores:
 def endpoint_errors(reference: Spans, found: Spans) -> tuple[float, float]:
     """How late a recording's speech was found to start and to end; NaN if it was missed.
 
-    Segments that lie wholly before or after the reference's speech are false alarms, not endpoints.
+    `reference` and `found` are `(start, end)` seconds. Segments that lie wholly before or after the
+    reference's speech are false alarms, not endpoints.
     """
     truth, guess = merged(reference), merged(found)
     if len(truth):
@@ -130,7 +135,7 @@ def endpoint_errors(reference: Spans, found: Spans) -> tuple[float, float]:
 def grades(errors: ArrayLike) -> dict[str, float]:
     """The share of endpoints off by 0-4 (A), 5-9 (B), 10-15 (C) and more 10 ms frames (D).
 
-    A missed endpoint, NaN, is a D.
+    `errors` are seconds, of any shape. A missed endpoint, NaN, is a D.
     """
     frames = np.floor((abs(np.asarray(errors, float)).ravel() + _SLACK) / FRAME + 0.5)
     counts = np.bincount(np.searchsorted([4, 9, 15], frames), minlength=4).tolist()

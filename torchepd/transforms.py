@@ -40,12 +40,12 @@ class _Cutter(nn.Module):
         self.no_speech = no_speech
 
     def forward(self, waveform: Tensor) -> Tensor:
-        """Cut one recording, `(..., time)`. Leading axes are channels, and are cut alike."""
+        """Cut `waveform`, `(..., time)`. Leading axes are channels, and are cut alike."""
         return self.with_spans(waveform)[0]
 
     @torch.jit.export
     def with_spans(self, waveform: Tensor) -> tuple[Tensor, Tensor]:
-        """The cut recording, and what it was made of: `(n, 2)` int64, start and end samples."""
+        """The cut `waveform`, and what it was made of: `(n, 2)` int64, start and end samples."""
         if waveform.dim() == 0:
             raise ValueError("a waveform must be (..., time), not a scalar")
         spans = self._spans(waveform.unsqueeze(0), None)
@@ -53,7 +53,12 @@ class _Cutter(nn.Module):
 
     @torch.jit.export
     def batched(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Cut each row of `(batch, ..., time)`: the new rows, zero-padded, and their lengths."""
+        """Cut each row. Gives the new rows, padded with zeros, and their lengths.
+
+        Args:
+            waveforms: `(batch, ..., time)`, float or integer PCM.
+            lengths: `(batch,)` samples of each row; by default all.
+        """
         rows, new_lengths, _ = self.batched_with_spans(waveforms, lengths)
         return rows, new_lengths
 
@@ -61,7 +66,7 @@ class _Cutter(nn.Module):
     def batched_with_spans(
         self, waveforms: Tensor, lengths: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """`batched`, and each row's spans: `(batch, n, 2)`, padded with empty ones at its end."""
+        """`batched(waveforms, lengths)`, and the spans: `(batch, n, 2)`, padded with empty ones."""
         if waveforms.dim() < 2:
             raise ValueError(f"waveforms must be (batch, ..., time), not {list(waveforms.shape)}")
         spans = self._spans(waveforms, lengths)
@@ -80,6 +85,7 @@ class _Cutter(nn.Module):
 
         Args:
             times: any shape for the `(n, 2)` spans of one recording; `(batch, ...)` for a batch's.
+            spans: from `with_spans` or `batched_with_spans`.
             end: whether the times are ends. Where two spans were joined, a start belongs to the
                 later one, and an end to the earlier.
         """
@@ -164,6 +170,14 @@ class Trim(_Cutter):
         no_speech: what a recording without speech gives: "empty" (no samples), "keep" (all of
             them) or "raise" (a `ValueError`).
         detector, threshold, min_speech, min_silence, pad, min_level: as for `torchepd.detect`.
+
+    Example:
+        >>> import soundfile, torch
+        >>> from torchepd.transforms import Trim
+        >>> audio, rate = soundfile.read("examples/sample.wav", dtype="float32")
+        >>> trimmed = Trim(rate, ends="start")(torch.from_numpy(audio))
+        >>> round(len(audio) / rate), round(len(trimmed) / rate)
+        (8, 7)
     """
 
     def __init__(
@@ -191,7 +205,24 @@ class Trim(_Cutter):
 
 
 class RemoveSilence(_Cutter):
-    """Keeps only the speech, end to end. The arguments are `Trim`'s."""
+    """Keeps only the speech, end to end.
+
+    Args:
+        sample_rate: of the waveforms, in Hz.
+        no_speech: as for `Trim`.
+        detector, threshold, min_speech, min_silence, pad, min_level: as for `torchepd.detect`.
+
+    Example:
+        >>> import soundfile, torch
+        >>> from torchepd.transforms import RemoveSilence
+        >>> audio, rate = soundfile.read("examples/sample.wav", dtype="float32")
+        >>> remove = RemoveSilence(rate)
+        >>> speech, spans = remove.with_spans(torch.from_numpy(audio))
+        >>> round(len(speech) / rate)
+        5
+        >>> remove.original_times(torch.tensor([0.0, 4.5]), spans).round()
+        tensor([1., 7.])
+    """
 
     def __init__(
         self,
@@ -223,26 +254,35 @@ class _Filter(nn.Module):
 
 
 class WaveletDenoise(_Filter):
-    """Wave shrink of each channel. It takes the keywords of `torchepd.dsp.shrink.WaveShrink`."""
+    """Removes steady noise from each channel, by shrinking its wavelet coefficients.
+
+    Args:
+        options: the keywords of `torchepd.dsp.shrink.WaveShrink`.
+    """
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
         self.shrink = WaveShrink(**options)
 
     def forward(self, waveform: Tensor) -> Tensor:
-        """`(..., time)`, denoised."""
+        """`waveform`, `(..., time)`, denoised."""
         return self.batched(waveform.unsqueeze(0), None)[0][0]
 
     @torch.jit.export
     def batched(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """`(batch, ..., time)`, denoised and zero past `lengths`, and those."""
+        """`waveforms`, `(batch, ..., time)`, denoised and zero past `lengths`; and those."""
         rows, samples, lengths = _as_rows(waveforms, lengths)
         clean = self._in_result_dtype(self.shrink(beyond_autocast(rows), samples), waveforms)
         return clean.reshape(waveforms.shape), lengths
 
 
 class MFCC(_Filter):
-    """Cepstra of each channel. It takes the keywords of `torchepd.dsp.mfcc.MFCC`."""
+    """Mel-frequency cepstral coefficients of each channel.
+
+    Args:
+        sample_rate: of the waveforms, in Hz.
+        options: the keywords of `torchepd.dsp.mfcc.MFCC`.
+    """
 
     def __init__(self, sample_rate: int = 16000, **options: Any) -> None:
         super().__init__()
@@ -250,12 +290,17 @@ class MFCC(_Filter):
         self.sample_rate = sample_rate
 
     def forward(self, waveform: Tensor) -> Tensor:
-        """`(..., time)` to `(..., coefficients, frames)`."""
+        """`waveform`, `(..., time)`, as `(..., coefficients, frames)`."""
         return self.batched(waveform.unsqueeze(0), None)[0][0]
 
     @torch.jit.export
     def batched(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """`(batch, ..., coefficients, frames)`, zero past each row's frames, and their count."""
+        """`(batch, ..., coefficients, frames)`, zero past each row's frames, and their count.
+
+        Args:
+            waveforms: `(batch, ..., time)`, float or integer PCM.
+            lengths: `(batch,)` samples of each row; by default all.
+        """
         rows, samples, lengths = _as_rows(waveforms, lengths)
         features = self.cepstra(beyond_autocast(rows), samples)[0].transpose(1, 2)
         features = self._in_result_dtype(features, waveforms)

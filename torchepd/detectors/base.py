@@ -49,18 +49,29 @@ def require_finite(values: Tensor) -> None:
 
 
 class Detector(Model):
-    """Finds speech in a padded batch. A method supplies `score` and `decide`.
+    """Finds speech in a padded batch. `torchepd.load` makes one; a method subclasses it.
 
     Attributes:
         sample_rate: the rate of the waveforms that it takes, in Hz.
         hop: samples a frame.
-        context: samples to either side that a frame's result can depend on, or -1 where the method
-            needs the whole recording. Blocks that start at multiples of `alignment` samples and
-            overlap by `context` give the result of the whole.
-        tile: on the CPU, `score` sees about this many samples at a time, to stay in the cache.
         threshold, min_speech, min_silence, pad, max_speech: the defaults of `segments`.
         min_level: dBFS; what is quieter is no speech. Checkpoints store neither it nor the next.
         max_chunk, min_chunk: seconds; with a finite `max_chunk`, segments are grouped into chunks.
+        credits: the data that its weights were trained on.
+        context, alignment: samples. A frame's result depends on `context` to either side, or, if
+            that is -1, on the whole recording. Blocks that start at multiples of `alignment` and
+            overlap by `context` give the result of the whole.
+        tile: on the CPU, about this many samples are scored at a time, to stay in the cache.
+
+    Example:
+        >>> import torch, torchepd
+        >>> detector = torchepd.load()
+        >>> waveforms, lengths = torch.zeros(2, 16000), torch.tensor([16000, 8000])
+        >>> probs, speech, frames = detector(waveforms, lengths)
+        >>> probs.shape, frames
+        (torch.Size([2, 100]), tensor([100,  50]))
+        >>> detector.segments(waveforms, lengths).shape
+        torch.Size([0, 3])
     """
 
     def __init__(
@@ -157,9 +168,12 @@ class Detector(Model):
     ) -> Tensor:
         """Speech as `(n, 3)` int64: row, start sample, end sample (half-open), sorted and apart.
 
-        Pauses under `min_silence` are bridged, speech under `min_speech` is dropped, `pad` is
-        added at both ends, and what exceeds `max_speech` is cut where it is least speech-like.
-        All four are seconds.
+        Args:
+            waveforms, lengths, threshold: as for `forward`.
+            min_speech: seconds; shorter speech is dropped.
+            min_silence: seconds; shorter pauses are bridged.
+            pad: seconds added at both ends of each segment.
+            max_speech: seconds; longer segments are cut where they are least speech-like.
         """
         with torch.no_grad():
             found = self.forward(waveforms, lengths, threshold)

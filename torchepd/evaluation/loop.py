@@ -17,7 +17,7 @@ from torchepd.metrics import FRAME, Scores, Spans
 
 
 class Found(NamedTuple):
-    """Segments in seconds and, for the AUC, a probability for each `frame_step` seconds."""
+    """`segments` in seconds and, for the AUC, `probs` `(frames,)`, one each `frame_step`."""
 
     segments: Spans
     probs: np.ndarray | None = None
@@ -25,7 +25,7 @@ class Found(NamedTuple):
 
 
 class Result(NamedTuple):
-    """How one system did at one `snr`, which is None without added noise."""
+    """The `scores` of the system `name` at one `snr` in dB, which is None without added noise."""
 
     name: str
     snr: float | None
@@ -55,7 +55,17 @@ def evaluate(
         snrs: dB over the speech at which to add noise; None adds none.
         noise: a manifest of audio without speech; by default the noise is white.
         silence: add half to all of this many seconds at each end, before the noise.
+        seed: with a recording's id, fixes its silence and its noise.
         on_error: takes the message about a file that cannot be read, which is then left out.
+
+    Example:
+        >>> import soundfile
+        >>> from torchepd.evaluation import Trial, evaluate
+        >>> audio, rate = soundfile.read("examples/sample.wav", dtype="float32")
+        >>> trial = Trial("sample", audio, rate, [(0.95, 3.05), (3.85, 4.4), (5.15, 7.4)])
+        >>> [result] = evaluate({"ours": "hybrid"}, [trial], snrs=[10])
+        >>> result.scores.true_segments, result.scores.lost_segments
+        (3, 0)
     """
     if not snrs or not all(snr is None or abs(snr) <= 200 for snr in snrs):
         raise ValueError(f"snrs must hold dB from -200 to 200, or None, not {list(snrs)}")

@@ -18,7 +18,14 @@ File = str | os.PathLike[str]
 
 
 class Trial(NamedTuple):
-    """Mono float32 `(time,)` audio, and its true speech in seconds."""
+    """A labelled recording.
+
+    Attributes:
+        id: its name.
+        audio: mono float32 `(time,)`.
+        sample_rate: in Hz.
+        segments: its true speech, as `(start, end)` seconds.
+    """
 
     id: str
     audio: np.ndarray

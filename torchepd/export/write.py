@@ -43,6 +43,7 @@ def export(
 
     Args:
         detector: a name, a checkpoint's path or a loaded detector.
+        path: the file to write.
         format: "torchscript", "onnx" or "pt2"; by default the one that `path` ends in, else
             TorchScript.
         sample_rate: of the audio that the file will take; by default the detector's own.
@@ -52,6 +53,13 @@ def export(
     Raises:
         ValueError: the detector has no such export, or the file did not agree with it. Nothing
             has been written.
+
+    Example:
+        >>> import torch
+        >>> from torchepd.export import export
+        >>> export("energy", "energy.pt", sample_rate=8000)
+        >>> torch.jit.load("energy.pt").segments(torch.zeros(1, 8000)).shape
+        torch.Size([0, 3])
     """
     target = Path(path)
     format = format or {".onnx": "onnx", ".pt2": "pt2"}.get(target.suffix.lower(), "torchscript")

@@ -37,6 +37,15 @@ class Stream:
 
     Attributes:
         utterances: with `keep_audio`, one for each end event of the latest `push` or `flush`.
+
+    Example:
+        >>> import soundfile, torchepd
+        >>> audio, rate = soundfile.read("examples/sample.wav", dtype="int16")
+        >>> stream = torchepd.Stream(rate)
+        >>> [event.kind for event in stream.push(audio[: 2 * rate])]
+        ['start']
+        >>> stream.flush()
+        [Event(kind='end', time=2.0)]
     """
 
     threshold = option("threshold")

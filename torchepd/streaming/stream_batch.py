@@ -40,8 +40,12 @@ def option(name: str) -> Any:
 class StreamBatch:
     """`size` streams that advance together, in one batched call.
 
-    The other arguments are `Stream`'s, and an option that is changed holds for all rows. Events
-    come as `(row, event)`, in order for each row.
+    Events come as `(row, event)`, in order for each row. An option that is changed holds for all.
+
+    Args:
+        size: the number of streams.
+        sample_rate, detector, encoding: as for `Stream`.
+        threshold, min_speech, min_silence, pad, max_speech: as for `torchepd.detect`.
     """
 
     threshold = option("threshold")
@@ -98,7 +102,7 @@ class StreamBatch:
         return self._latest[:, -1].copy()
 
     def push(self, chunks: Tensor | np.ndarray) -> list[tuple[int, Event]]:
-        """Take `(size, time)` samples, float or integer PCM, and give the events now certain.
+        """Take `chunks`, `(size, time)` float or integer PCM, and give the events now certain.
 
         Raises:
             ValueError: the shape is wrong, or a sample is NaN or infinite. No stream has advanced.
@@ -106,7 +110,7 @@ class StreamBatch:
         return self._advance(as_samples(chunks, self._encoding))
 
     def flush(self, row: int | None = None) -> list[tuple[int, Event]]:
-        """End one stream, or all, and give the last events. A new one begins there, at time 0.
+        """End one `row`, or all, and give the last events. A new one begins there, at time 0.
 
         A row that begins while others run shares their grid of frames, so its times can differ
         from a `Stream`'s by a frame or two.

@@ -23,10 +23,16 @@ def fit(
     resume: bool = False,
     **trainer_options: Any,
 ) -> lightning.Trainer:
-    """Train for `epochs` or `steps`, on several devices with DDP.
+    """Train with Lightning, and give the trainer.
 
-    The state of the run goes to `run_dir`/last.ckpt as it proceeds; `resume` carries on from
-    there, or starts afresh if nothing was saved yet.
+    Args:
+        task, data: what learns, and from what.
+        epochs, steps: how long; -1 is no limit.
+        seed: fixes the order and the noise.
+        devices, accelerator: as for Lightning's `Trainer`. Several devices use DDP.
+        run_dir: the folder that keeps the run's state, as `last.ckpt`, while it proceeds.
+        resume: carry on from that state, or start afresh if none was saved yet.
+        trainer_options: further keywords of the `Trainer`.
     """
     lightning.seed_everything(seed, verbose=False)
     last = None if run_dir is None else Path(run_dir) / "last.ckpt"

@@ -37,7 +37,14 @@ def load_recordings(
     split: str | None = None,
     keep: Callable[[Entry], bool] | None = None,
 ) -> list[Recording]:
-    """The rows of `split` that `keep` accepts, at `sample_rate`; none at all is an error."""
+    """Decode a manifest's recordings into memory. None at all is an error.
+
+    Args:
+        manifest: in any format that torchepd reads.
+        sample_rate: in Hz, to which all are converted.
+        split: take only the rows with this `split`.
+        keep: take only the rows that this accepts.
+    """
     entries = [
         entry
         for entry in read_manifest(manifest)

@@ -60,6 +60,7 @@ def train(
     """Fine-tune `detector`, a name or a checkpoint, and write the checkpoint `output`.
 
     Args:
+        manifest: the recordings, in any format that torchepd reads.
         from_scratch: start from new weights, not from those that ship under the name.
         split: use only the rows with this `split`.
         noise, rooms: manifests of audio without speech, and of impulse responses.
@@ -68,11 +69,21 @@ def train(
         algorithm: "baum-welch" or "gradient", where the method offers both.
         rate: the learning rate.
         epochs, steps: how long to train, one or the other; by default the method chooses.
+        seed: fixes new weights, the order and the noise.
+        device: "auto", "cpu", "cuda" or "cuda:1".
         devices: how many processes share the work, one on each GPU or all on the CPU.
-        resume: carry on from the state that a run keeps in the folder `output`.run.
+        resume: carry on from the state that a run keeps in the folder `OUTPUT.run`.
+        progress: show a progress bar.
 
     Returns:
         The trained model, as `output` holds it.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from torchepd.training.train import train
+        >>> _ = Path("own.txt").write_text("examples/sample.wav")
+        >>> train("own.txt", "own.safetensors", detector="dnhmm", epochs=1, progress=False)
+        DNHMM(...)
     """
     method, start = _starting_point(detector, from_scratch)
     job = Job(
