@@ -26,6 +26,7 @@ from torchepd.internal.lengths import checked_lengths, inside
 from torchepd.native import ORDINARY, Unavailable, is_transformed, is_watched
 
 _COMPUTED = frozenset({torch.float32, torch.float64})
+_FIELDS = ORDINARY | {type(None)}
 _backends: dict[str, ModuleType] = {"cpu": cpu}
 
 
@@ -53,7 +54,7 @@ def apply(trellis: Trellis) -> bool:
 
 def call(name: str, trellis: Trellis, *options: Any) -> Any:
     """What `plain`'s function of that name gives, where the operators `apply`."""
-    is_ordinary = not is_compiling() and ORDINARY.issuperset(map(type, trellis))
+    is_ordinary = not is_compiling() and _FIELDS.issuperset(map(type, trellis))
     if is_ordinary and not (wants_gradient(trellis) or is_watched()):
         return _compute("cpu" if trellis.emissions.is_cpu else "cuda", name, trellis, options)
     return getattr(torch.ops.torchepd, f"hmm_{name}")(*trellis, *options)

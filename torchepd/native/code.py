@@ -43,6 +43,7 @@ class Type(NamedTuple):
 
 
 INTEGER, REAL, FLAG, POINTER = Type("i64"), Type("double"), Type("i1"), Type("ptr")
+FLOAT = Type("float")
 
 
 def _operator(on_integers: str, on_reals: str = "") -> Callable[[Value, Operand], Value]:
@@ -76,6 +77,9 @@ class Value:
     equals = _operator("icmp eq", "fcmp oeq")
     __and__, __or__, __xor__ = _operator("and"), _operator("or"), _operator("xor")
     __lshift__, __rshift__ = _operator("shl"), _operator("lshr")
+
+    def __neg__(self) -> Value:
+        return self * -1
 
     def __invert__(self) -> Value:
         return self ^ 1
@@ -139,6 +143,15 @@ class Value:
 
 Operand = Value | float
 Index = Value | int
+
+
+def transposed(rows: list[Value]) -> list[Value]:
+    """A square matrix's columns. Its side is a power of two."""
+    side, half = len(rows), len(rows) // 2
+    zips = [[n + other for n in range(at, at + half) for other in (0, side)] for at in (0, half)]
+    for _ in range(side.bit_length() - 1):
+        rows = [rows[n].shuffled(order, rows[n + half]) for n in range(half) for order in zips]
+    return rows
 
 
 class Array:
@@ -207,6 +220,7 @@ class Code:
     def __init__(self) -> None:
         self.arguments = Value(self, POINTER, "%arguments")
         self._numbers = itertools.count()
+        self._taken = itertools.count()
         self._declared: dict[str, str] = {}
         self._stack: list[str] = []
         self._lines: list[str] = []
@@ -224,6 +238,8 @@ class Code:
     def value(self, operand: Operand, type: Type) -> Value:
         """A number as a constant of `type`, or a scalar spread over its lanes."""
         if not isinstance(operand, Value):
+            if type.kind == "float":  # LLVM takes no constant that it would have to round
+                [operand] = struct.unpack("f", struct.pack("f", operand))
             text = f"0x{struct.pack('>d', operand).hex()}" if type.is_real else str(int(operand))
             if type.lanes > 1:
                 text = "<" + ", ".join([f"{type.kind} {text}"] * type.lanes) + ">"
@@ -247,6 +263,13 @@ class Code:
         self.write(instruction)
         return Value(self, result, "")
 
+    def table(self, type: Type, numbers: list[float]) -> Array:
+        """Constants."""
+        name, items = f"@t{next(self._numbers)}", (str(self.value(x, type)) for x in numbers)
+        contents = f"[{len(numbers)} x {type}] [{', '.join(items)}]"
+        self._declared[name] = f"{name} = private constant {contents}"
+        return Array(Value(self, POINTER, name), type)
+
     def on_stack(self, type: Type, count: int) -> Array:
         start = Value(self, POINTER, f"%v{next(self._numbers)}")
         self._stack.append(f"{start.name} = alloca [{count} x {type}]")
@@ -264,6 +287,13 @@ class Code:
     def argument(self, index: int, type: Type) -> Value:
         """One of the 64-bit fields that `arguments` points to."""
         return Array(Array(self.arguments, INTEGER).at(index).start, type)[0]
+
+    def integers(self, count: int) -> list[Value]:
+        """The next fields, which this and `array` take in turn."""
+        return [self.argument(next(self._taken), INTEGER) for _ in range(count)]
+
+    def array(self, type: Type) -> Array:
+        return Array(self.argument(next(self._taken), POINTER), type)
 
     def loop(self, start: Index, stop: Index, step: Index = 1) -> Iterator[Index]:
         """`range`, upwards. Between plain numbers the body is written out for each of them."""

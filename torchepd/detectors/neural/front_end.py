@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchepd.detectors.neural.kernels.contrast import contrast
+from torchepd.detectors.neural.kernels.log_mel import log_mel
 from torchepd.dsp.padding import on_host
 
 SAMPLE_RATE = 16000
@@ -67,6 +69,10 @@ class LogMel(nn.Module):
 
     def forward(self, waveforms: Tensor, lengths: Tensor, frames: int) -> tuple[Tensor, Tensor]:
         """`logs` of the first `frames` frames; those that cross a row's edge are not heard."""
+        if not torch.jit.is_scripting():
+            found = log_mel(self, waveforms, lengths, frames)
+            if found is not None:
+                return found
         starts = torch.arange(frames, device=waveforms.device) * self.hop - self.overhang
         inside = (starts >= 0) & (starts + self.size <= lengths.unsqueeze(1))
         if not on_host(waveforms):
@@ -146,6 +152,10 @@ class Contrast(nn.Module):
 
     def forward(self, bands: Tensor, heard: Tensor) -> Tensor:
         """`LogMel`'s outputs for a whole number of steps to `(batch, steps, width)`."""
+        if not torch.jit.is_scripting():
+            found = contrast(self, bands, heard)
+            if found is not None:
+                return found
         sums = pad(
             self.step_sums(bands, heard), [0, 0, (1 << self.doublings) - 1 - self.ahead, self.ahead]
         )

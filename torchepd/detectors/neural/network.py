@@ -1,11 +1,13 @@
 """The emission model: residual convolutions over time."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, linear, pad
 
+from torchepd.detectors.neural.kernels.convolution import Shape, convolve
 from torchepd.dsp.padding import exporting, on_host
 
 
@@ -20,13 +22,13 @@ class Taps(nn.Module):
         super().__init__()
         self.taps, self.dilation, self.causal = taps, dilation, causal
         self.reach = (taps - 1) * dilation
+        self.before = self.reach if causal else self.reach // 2
         self.weight = nn.Parameter(torch.randn(width, taps * width) * 0.4 / (taps * width) ** 0.5)
         self.bias = nn.Parameter(torch.zeros(width))
 
     def forward(self, x: Tensor) -> Tensor:
         if on_host(x) and x.numel() <= 24_000:  # too little to pay for a convolution's set-up
-            before = self.reach if self.causal else self.reach // 2
-            wide = pad(x, [0, 0, before, self.reach - before])
+            wide = pad(x, [0, 0, self.before, self.reach - self.before])
             taps = [wide.narrow(1, tap * self.dilation, x.shape[1]) for tap in range(self.taps)]
             return linear(torch.cat(taps, 2), self.weight, self.bias)
         if self.causal:
@@ -37,6 +39,10 @@ class Taps(nn.Module):
         margin = 0 if self.causal else self.reach // 2
         y = conv2d(image, kernel, self.bias, [1, 1], [0, margin], [1, self.dilation])
         return y.permute(0, 2, 3, 1).squeeze(1)
+
+    def shape(self) -> Shape:
+        """With the ReLU and the residual that `Network` puts around it."""
+        return Shape(self.taps, self.dilation, self.before, relu_first=True, residual=True)
 
     def resume(self, x: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
         """`forward` for interleaved streams, `(steps * batch, width)`, and the next `past`."""
@@ -72,6 +78,10 @@ class Network(nn.Module):
             pasts: for a causal network, each layer's latest inputs, `(reach * batch, width)`, zero
                 at first. The list is brought up to date.
         """
+        if not torch.jit.is_scripting():
+            found = convolve(features, self._shapes(), inside) if pasts is None else None
+            if found is not None:
+                return found
         hidden = self.stem(features)
         inside = None if inside is None else inside.to(hidden.dtype)
         for index, layer in enumerate(self.layers):
@@ -82,3 +92,7 @@ class Network(nn.Module):
                 change, pasts[index] = layer.resume(active, pasts[index])
             hidden = change.add_(hidden)
         return self.head(hidden.relu())
+
+    def _shapes(self) -> list[tuple[nn.Module, Shape]]:
+        layers = [(layer, cast(Taps, layer).shape()) for layer in self.layers]
+        return [(self.stem, Shape()), *layers, (self.head, Shape(relu_first=True))]

@@ -1,0 +1,102 @@
+"""The hybrids' compiled kernels against the modules' own code in float64."""
+
+import copy
+
+import pytest
+import torch
+
+import torchepd
+from tests.speech import scene
+from torchepd import native
+from torchepd.detectors.hybrid import Hybrid
+from torchepd.detectors.hybrid_live import HybridLive
+from torchepd.detectors.neural.front_end import Contrast, LogMel
+from torchepd.lengths import inside
+from torchepd.native import compiler
+
+pytestmark = pytest.mark.filterwarnings("error:.*plain torch")
+
+
+@pytest.fixture(autouse=True)
+def calls(monkeypatch):
+    """Counts the kernels' runs."""
+    noted, run = [], native.run
+    monkeypatch.setattr(native, "run", lambda *x, **y: noted.append(x[0]) or run(*x, **y))
+    torch.manual_seed(0)
+    with torch.no_grad():
+        yield noted
+
+
+def in_float64(module):
+    return copy.deepcopy(module).double()
+
+
+@pytest.mark.parametrize(("hop", "frames"), [(160, 61), (320, 32), (480, 1)])
+def test_log_mel(hop, frames, calls):
+    audio = torch.randn(6, 18_000)[:, ::2] * torch.tensor([1, 3e4, 1e-6, 1, 0, 1]).unsqueeze(1)
+    audio[0, 2000:4000], audio[3] = 0.0, 0.3  # digital silence, and an offset alone
+    lengths, module = torch.tensor([9000, 4336, 4335, 9000, 9000, 0]), LogMel(hop)
+    expected = in_float64(module)(audio.double(), lengths, frames)
+    found = module(audio, lengths, frames)
+    torch.testing.assert_close(found, expected, check_dtype=False, rtol=0, atol=2e-4)
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize("settings", [(2, 6), (1, 10, 0.984), (3, 2, 0.9), (1, 1)])
+@pytest.mark.parametrize("steps", [1, 150])
+def test_contrast(settings, steps, calls):
+    module = Contrast(*settings)
+    heard = (torch.rand(3, steps * module.stride, 1) < 0.8).float()
+    heard[1, 20:-3], heard[2] = 0.0, 0.0
+    bands = (9 * torch.randn(3, heard.shape[1], 64) - 20) * heard
+    expected = in_float64(module)(bands.double(), heard.double())
+    torch.testing.assert_close(module(bands, heard), expected.float())
+    assert len(calls) == 1
+
+
+ODD = {
+    "hybrid": lambda: Hybrid(width=37, patterns=[(5, 1, 4), (33, 5, 2)], layers=[(5, 3), (1, 1)]),
+    "live": lambda: HybridLive(width=7, layers=[(2, 40), (3, 1)]),
+}
+
+
+def assert_scores_as_in_float64(detector):
+    audio, lengths = torch.randn(3, 20_000), torch.tensor([20_000, 7777, 1])
+    audio *= inside(audio, lengths)
+    found = detector.score(audio, lengths)
+    expected = in_float64(detector).score(audio.double(), lengths).float()
+    live = inside(found, detector.frame_count(lengths))
+    torch.testing.assert_close(found * live, expected * live, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ODD)
+def test_networks_of_odd_sizes(name, calls):
+    assert_scores_as_in_float64(ODD[name]())
+    assert len(set(map(id, calls))) == 3
+
+
+@pytest.mark.parametrize("name", ["hybrid", "hybrid-live"])
+def test_shipped_detectors_on_speech(name):
+    detector, audio = torchepd.load(name), torch.from_numpy(scene()[0])[None]
+    expected = in_float64(detector)(audio).probs.float()
+    torch.testing.assert_close(detector(audio).probs, expected, rtol=0, atol=1e-4)
+
+
+def test_a_changed_weight_counts_at_once():
+    detector = ODD["hybrid"]()
+    assert_scores_as_in_float64(detector)
+    detector.network.layers[0].weight.data.neg_()
+    assert_scores_as_in_float64(detector)
+
+
+def test_a_kernel_that_does_not_compile_is_left_out_with_one_warning(monkeypatch, calls):
+    def refuse(text):
+        raise RuntimeError("unknown instruction")
+
+    monkeypatch.setattr(native, "loaded", {})
+    monkeypatch.setattr(native, "_failed", set())
+    monkeypatch.setattr(compiler, "compiled", refuse)
+    with pytest.warns(RuntimeWarning, match="unknown instruction") as caught:
+        for _ in range(2):
+            LogMel()(torch.randn(1, 2000), torch.tensor([2000]), 4)
+    assert len(caught) == 1 and not calls
