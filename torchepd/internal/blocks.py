@@ -10,11 +10,12 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from torchepd import native
 from torchepd.detectors.base import Detection, Detector
 from torchepd.dsp.channels import mix_down
 from torchepd.dsp.precision import no_autocast
 from torchepd.dsp.resample import Resample
-from torchepd.io import samples
+from torchepd.io import kernels, samples
 from torchepd.io.audio import AudioFile
 from torchepd.segments import Segment, mean_probs
 
@@ -177,6 +178,10 @@ def _resampler(rate: int, new_rate: int, device: torch.device) -> Resample:
 
 
 def _block(resampler: Resample, rows: Tensor, offset: int, first: int, count: int) -> Tensor:
+    if rows.dtype == torch.float32 and native.are_bare(rows):
+        found = kernels.resampled(resampler, rows.numpy(), offset, first, count)
+        if found is not None:
+            return torch.from_numpy(found)
     with no_autocast(rows.device):
         return resampler.block(rows, offset, first, count)
 

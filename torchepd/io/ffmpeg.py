@@ -3,33 +3,21 @@
 import itertools
 from collections.abc import Iterator
 from contextlib import closing
-from fractions import Fraction
 from functools import cached_property
-from typing import Any
 
-import av
 import numpy as np
 
 from torchepd.io import fragments, ogg
 from torchepd.io.clock import NOTICEABLE
 from torchepd.io.decoders import UndecodableError
 from torchepd.io.losses import Loss
-from torchepd.io.samples import HIGHEST_RATE, LOWEST_RATE, PART, Part, conformed
+from torchepd.io.samples import PART, Part, conformed
 from torchepd.io.timeline import Placed, Timeline
 from torchepd.io.tracks import Track
 from torchepd.io.views import Section, View
 
 _DEPTHS = {"u8": "PCM_U8", "s16": "PCM_16", "s32": "PCM_32", "s64": "DOUBLE", "dbl": "DOUBLE"}
-_DTYPES = {"u8": "u1", "s16": "i2", "s32": "i4", "s64": "i8", "flt": "f4", "dbl": "f8"}
 _OPUS_RATES = (8000, 12000, 16000, 24000)
-# FFmpeg puts surround channels in WAV's order; Ogg's own stays, as the Vorbis standard gives it.
-_OGG_ORDER = {
-    3: [0, 2, 1],
-    5: [0, 2, 1, 3, 4],
-    6: [0, 2, 1, 4, 5, 3],
-    7: [0, 2, 1, 5, 6, 4, 3],
-    8: [0, 2, 1, 6, 7, 4, 5, 3],
-}
 _CUT_SHORT = 0.5  # seconds
 
 
@@ -56,7 +44,7 @@ class FFmpeg:
         self.warnings: list[str] = []
 
     def read(self, dtype: str, rate: int) -> Iterator[Part]:
-        parts = conformed(self._batched(self._placed()), rate, self.channels)
+        parts = conformed(self._with_silence(self._placed()), rate, self.channels)
         if self.subtype == "VORBIS" and len(self._sections) == 1:
             parts = _unpadded(parts, self._track.stream.duration or 0)
         yield from parts
@@ -135,50 +123,17 @@ class FFmpeg:
             exact = (track.declared_seconds - track.decoded_seconds) / max(lost, 1)
         return exact if usual / 8 < exact < usual * 4 else usual
 
-    def _batched(self, events: Placed) -> Iterator[tuple[Part, int]]:
+    def _with_silence(self, events: Placed) -> Iterator[tuple[Part, int]]:
         """The samples with their rates."""
-        queue, rate = None, self.decoded_rate
+        rate = self.decoded_rate
         for event in events:
             if isinstance(event, float):
-                yield from self._drained(queue)
                 count = round(event * rate)
                 for start in range(0, count, PART):
                     yield np.zeros((self.channels, min(PART, count - start)), np.float32), rate
-                continue
-            for frame in event:
-                if queue is not None:
-                    try:
-                        queue.write(frame)
-                        continue
-                    except ValueError:  # joined files and broadcasts change their rate or channels
-                        yield from self._drained(queue)
-                # Given a time base, the queue would insist on timestamps without gaps.
-                queue, rate, frame.time_base = av.AudioFifo(), frame.sample_rate, Fraction(0)
-                if not LOWEST_RATE <= rate <= HIGHEST_RATE:
-                    raise UndecodableError(f"its rate changes to {rate} Hz")
-                queue.write(frame)
-            if queue is not None and 2 * queue.samples >= PART:
-                yield from self._drained(queue)
-        yield from self._drained(queue)
-
-    def _drained(self, queue: Any) -> Iterator[tuple[Part, int]]:
-        if queue is None or (frame := queue.read()) is None:
-            return
-        dtype, channels = _DTYPES[frame.format.packed.name], frame.layout.nb_channels
-        rows: Part
-        if frame.format.is_planar:
-            planes = frame.planes[:channels]  # older PyAVs list too many, which crash when read
-            rows = [np.frombuffer(plane, dtype, frame.samples) for plane in planes]
-        else:
-            flat = np.frombuffer(frame.planes[0], dtype, frame.samples * channels)
-            rows = flat.reshape(-1, channels).T
-        if (
-            self.container == "OGG"
-            and channels in _OGG_ORDER
-            and "channels" not in frame.layout.name
-        ):
-            rows = [rows[index] for index in _OGG_ORDER[channels]]
-        yield rows, frame.sample_rate
+            else:
+                rate = event[1]
+                yield event
 
 
 def _sections(view: View) -> Iterator[Section]:

@@ -12,6 +12,7 @@ import numpy as np
 Part = np.ndarray | Sequence[np.ndarray]  # `(channels, time)`, of any sample type
 LOWEST_RATE, HIGHEST_RATE = 1_000, 1_536_000
 PART = 2**16  # frames in one, roughly
+_SMALL = 3 * 2**20  # bytes; from 4 MB, NumPy asks for huge pages, which the system must clear
 
 
 def grouped(parts: Iterable[Part], size: int) -> Iterator[Iterator[Part]]:
@@ -37,8 +38,9 @@ def joined(parts: Iterable[Part], size: int, dtype: str = "float32") -> np.ndarr
     first, *second = itertools.islice(parts, 2)
     if not second and isinstance(first, np.ndarray) and first.dtype == dtype:
         return np.ascontiguousarray(first)
-    whole, count = np.empty((len(first), size if second else len(first[0])), dtype), 0
+    whole, count = np.empty((len(first), 0 if second else len(first[0])), dtype), 0
     for part in itertools.chain([first], second, parts):
+        whole = _with_room(whole, count, count + len(part[0]), size)
         for row, target in zip(part, whole, strict=True):
             _convert(row, target[count : count + len(row)])
         count += len(part[0])
@@ -69,7 +71,7 @@ def mix_down(channels: Part) -> np.ndarray:
 def conformed(parts: Iterable[tuple[Part, int]], rate: int, channels: int) -> Iterator[Part]:
     """Parts that come with their own rates, at `rate` and with `channels`."""
     for own_rate, run in itertools.groupby(parts, lambda pair: pair[1]):
-        alike = (p if len(p) == channels else [mix_down(p)] * channels for p, _ in run)
+        alike = (p if len(p) == channels else [mix_down(p)] * channels for p, _ in run if len(p[0]))
         if own_rate == rate:
             yield from alike
             continue
@@ -86,38 +88,41 @@ def conformed(parts: Iterable[tuple[Part, int]], rate: int, channels: int) -> It
 
 def _mixed_pair(parts: Iterable[Part], size: int) -> np.ndarray:
     """A part that is plainly in phase is added for good. The rest wait for the verdict on all."""
-    mix, totals, count = np.empty((1, size), np.float32), np.zeros(6), 0
+    from torchepd.io.kernels import mean_of_pair
+
+    mix, totals, count = np.empty((1, 0), np.float32), np.zeros(6), 0
     doubtful = []
     for part in parts:
-        is_ready = all(row.dtype == np.float32 and row.flags.c_contiguous for row in part)
-        left, right = part if is_ready else joined([part], len(part[0]))
-        target = np.add(left, right, out=mix[0, count : count + len(left)])
-        target *= 0.5
-        moments = _moments(left, right)
+        left, right = part
+        mix = _with_room(mix, count, count + len(left), size)
+        target = mix[0, count : count + len(left)]
+        moments = mean_of_pair(left, right, target) or _mean_of_pair(part, target)
         first, second, shared = _centred(moments)
-        if 100 * first < moments[3] or 100 * second < moments[4]:  # offsets drown float32
-            moments = _moments(left.astype(np.float64), right.astype(np.float64))
-            first, second, shared = _centred(moments)
         if not (shared > 0 and 4 * shared * shared > first * second):
-            doubtful.append((left, right, target))
+            doubtful.append((part, count))
         totals += moments
         count += len(left)
     first, second, shared = _centred(totals.tolist())
     if shared < 0:
-        for left, right, target in doubtful:
-            np.subtract(left, right, out=target)
-            target *= 0.5 if first >= second else -0.5
+        for part, start in doubtful:
+            target = mix[0, start : start + len(part[0])]
+            np.subtract(*joined([part], len(target)), out=target)
+            target *= 0.5 if first >= 0.99 * second else -0.5  # a near tie must not flip the sign
     return _first(mix, count)
 
 
-def _moments(left: np.ndarray, right: np.ndarray) -> list[float]:
-    """The count, both sums, both sums of squares, and the sum of products."""
-    sums = [np.einsum("i->", left), np.einsum("i->", right)]  # faster than `sum`
-    return [len(left), *map(float, [*sums, left.dot(left), right.dot(right), left.dot(right)])]
+def _mean_of_pair(part: Part, target: np.ndarray) -> list[float]:
+    """`kernels.mean_of_pair`, for any type of sample and any processor."""
+    rows = joined([part], len(target))
+    np.add(*rows, out=target)
+    target *= 0.5
+    left, right = rows.astype(np.float64)
+    sums = [left.sum(), right.sum(), left.dot(left), right.dot(right), left.dot(right)]
+    return [len(left), *map(float, sums)]
 
 
 def _centred(moments: list[float]) -> tuple[float, float, float]:
-    """The last three `_moments`, about the means."""
+    """From what `_mean_of_pair` gives: the sums of squares and of products, about the means."""
     count, left, right, first, second, shared = moments
     share = 1 / max(count, 1)
     return (
@@ -125,6 +130,16 @@ def _centred(moments: list[float]) -> tuple[float, float, float]:
         second - right * right * share,
         shared - left * right * share,
     )
+
+
+def _with_room(buffer: np.ndarray, count: int, needed: int, most: int) -> np.ndarray:
+    """`buffer`, or a longer one with its first `count` frames. Most recordings are short."""
+    if needed <= buffer.shape[1]:
+        return buffer
+    small = min(_SMALL // (len(buffer) * buffer.itemsize), most)
+    longer = np.empty((len(buffer), small if needed <= small else most), buffer.dtype)
+    longer[:, :count] = buffer[:, :count]
+    return longer
 
 
 def _first(buffer: np.ndarray, count: int) -> np.ndarray:

@@ -3,9 +3,10 @@
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
 
 from torchepd.io.losses import Loss
+from torchepd.io.runs import Run
+from torchepd.io.samples import Part
 
 _JITTER = 0.03  # seconds by which honest timestamps stray
 _RESTART = 1.0  # seconds; after a larger step back, players just go on
@@ -14,21 +15,9 @@ _LOOKAHEAD = 3  # frames that must bear a jump out
 _THRIFT = 10  # lost audio may have taken this many times fewer bytes than the rest
 
 
-class Run(NamedTuple):
-    """PyAV's frames with no loss between them. Python is too slow to look at each one."""
-
-    frames: list[Any]
-    samples: int
-
-    @property
-    def seconds(self) -> float:
-        if (rate := self.frames[0].sample_rate) == self.frames[-1].sample_rate:
-            return self.samples / rate
-        return sum(map(_seconds, self.frames))
-
-
 Events = Iterator[Run | Loss]
-Placed = Iterator[list[Any] | float]  # frames, and seconds of silence
+Placed = Iterator[tuple[Part, int] | float]  # samples with their rate, and seconds of silence
+_Frame = tuple[int | None, float]  # its timestamp, and its length in seconds
 
 
 class Timeline:
@@ -83,7 +72,7 @@ class Timeline:
                 self.silence += seconds
                 yield seconds
             self.time += event.seconds
-            yield event.frames
+            yield event.rows, event.rate
 
     def by_timestamp(self, events: Events, tick: float, gapless: bool) -> Placed:
         """For frames that are stamped in `tick`s of a second.
@@ -101,44 +90,57 @@ class Timeline:
                     self._lost = max(self._suspect(), event.size)
                 self._lost_at = self.time
                 continue
-            last, seconds = event.frames[-1], event.seconds
-            due = self._due() + seconds - _seconds(last)
-            if last.pts is not None and abs(last.pts * tick - due) <= tolerance:
-                self.time, tolerance = self.time + seconds, _JITTER
-                yield event.frames
+            (stamp, length), seconds = event.frames[-1], event.seconds
+            due = self._due() + seconds - length / event.rate
+            if stamp is not None and abs(stamp * tick - due) <= tolerance:
+                self.time += seconds
+                yield event.rows, event.rate
+            else:
+                ahead.extend(itertools.islice(events, _LOOKAHEAD - len(ahead)))
+                # ASF's packets tell their position late, so the loss may follow its jump.
+                losses = (loss.size for loss in ahead if isinstance(loss, Loss))
+                coming = self._size if gapless else max(losses, default=0)
+                runs = [event, *(run for run in ahead if isinstance(run, Run))]
+                yield from self._by_frame(runs, tick, tolerance, coming)
+            tolerance = _JITTER
+
+    def _by_frame(self, runs: list[Run], tick: float, tolerance: float, coming: int) -> Placed:
+        """Place the first run, which holds a jump. `coming` bytes are lost just after it."""
+        frames = [(stamp, length / run.rate) for run in runs for stamp, length in run.frames]
+        rows, rate, own, _ = runs[0]
+        start = stop = 0  # the samples that are placed, but not yet handed out
+        for index, (_, length) in enumerate(own):
+            jump = self._lasting_jump(frames[index : index + 1 + _LOOKAHEAD], tick)
+            if jump > tolerance and self._is_damage(jump, coming):
+                yield [row[start:stop] for row in rows], rate
+                yield self.fill(jump)
+                start = stop
+            elif jump < -_RESTART:
+                self.origin += jump
+            elif jump < -_JITTER and self._suspect() and self.damaged_from is not None:
+                # Noise that passed for audio has taken this frame's time.
+                yield [row[start:stop] for row in rows], rate
+                start = stop = stop + length
                 continue
-            ahead.extend(itertools.islice(events, _LOOKAHEAD - len(ahead)))
-            frames = event.frames + [f for run in ahead if isinstance(run, Run) for f in run.frames]
-            # ASF's packets tell their position late, so the loss may follow its jump.
-            losses = (loss.size for loss in ahead if isinstance(loss, Loss))
-            coming = self._size if gapless else max(losses, default=0)
-            for index, frame in enumerate(event.frames):
-                jump = self._lasting_jump(frames[index : index + 1 + _LOOKAHEAD], tick)
-                if jump > tolerance and self._is_damage(jump, coming):
-                    yield self.fill(jump)
-                elif jump < -_RESTART:
-                    self.origin += jump
-                elif jump < -_JITTER and self._suspect() and self.damaged_from is not None:
-                    continue  # noise that passed for audio has taken this frame's time
-                elif abs(jump) > _JITTER:
-                    self.lead += jump
-                    self.steps.append((self.time, self.lead))
-                self.time, tolerance = self.time + _seconds(frame), _JITTER
-                yield [frame]
+            elif abs(jump) > _JITTER:
+                self.lead += jump
+                self.steps.append((self.time, self.lead))
+            self.time, stop, tolerance = self.time + length / rate, stop + length, _JITTER
+        yield [row[start:stop] for row in rows], rate
 
     def _due(self) -> float:
         """The next frame's timestamp in seconds, if nothing happens."""
         return self.origin + self.time + self.lead
 
-    def _lasting_jump(self, frames: list[Any], tick: float) -> float:
+    def _lasting_jump(self, frames: list[_Frame], tick: float) -> float:
         """The seconds by which all these frames are late, or all early."""
-        if frames[0].pts is None:
+        if frames[0][0] is None:
             return 0.0
         jumps, due = [], self._due()
-        for frame in frames:
-            if frame.pts is not None:
-                jumps.append(frame.pts * tick - due)
-            due += _seconds(frame)
+        for stamp, seconds in frames:
+            if stamp is not None:
+                jumps.append(stamp * tick - due)
+            due += seconds
         return max(min(jumps), 0.0) + min(max(jumps), 0.0)
 
     def _suspect(self) -> int:
@@ -148,7 +150,3 @@ class Timeline:
         least = self._byte_rate() / _THRIFT
         is_possible = (self.silence + jump) * least <= self._size
         return is_possible and jump * least <= self._suspect() + also_lost
-
-
-def _seconds(frame: Any) -> float:
-    return frame.samples / frame.sample_rate

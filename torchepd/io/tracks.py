@@ -2,8 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-from contextlib import suppress
-from operator import attrgetter
 from typing import Any
 
 import av
@@ -12,8 +10,7 @@ from torchepd.io import losses
 from torchepd.io.decoders import UndecodableError, check_track
 from torchepd.io.headers import mp3_counts_frames
 from torchepd.io.losses import Loss
-from torchepd.io.samples import PART
-from torchepd.io.timeline import Run
+from torchepd.io.runs import Run, decoded
 from torchepd.io.views import View
 
 # Containers that hold their own data. Playlists and scripts (hls, dash, concat, sdp) name other
@@ -34,7 +31,6 @@ _UNDECLARED = ("asf", "flv", "matroska", "mpeg", "mpegts", "nut", "ogg")  # a tr
 # Demuxers that pass over damage in silence, with the padding that an intact file may hold.
 _PADDING = {"asf": 0, "flv": 0, "matroska": 0, "mpeg": 4096, "nut": 0, "rm": 0}
 _RETRIES = 256
-_samples = attrgetter("samples")
 
 
 class Track:
@@ -94,42 +90,14 @@ class Track:
     def events(self, resumes: bool = False) -> Iterator[Run | Loss]:
         """The decoded frames, and a `Loss` for whatever gave none. `resumes` as in `Section`."""
         packets = self._packets()
-        if resumes and self.kind == "ogg" and self.codec.name not in ("opus", "vorbis"):
+        is_ogg = self.kind == "ogg" and self.codec.name in ("opus", "vorbis")
+        if resumes and self.kind == "ogg" and not is_ogg:
             packets = _after_first_page(packets)
-        decode, is_opus = self.codec.decode, self.codec.name == "opus"
-        frames: list[Any] = []
-        enough, used = 2, 0
-        for packet in packets:
-            if type(packet) is not Loss:
-                if not (size := packet.size):  # it would end the decoder
-                    continue
-                try:
-                    new = decode(packet)
-                except av.FFmpegError:
-                    new = None
-                if new is None or (is_opus and new and new[0].samples <= 480 and _is_blank(packet)):
-                    packet = Loss(size)
-                else:
-                    frames += new
-                    used += size
-                    if len(frames) < enough:
-                        continue
-            if frames:
-                yield (run := self._run(frames, used))
-                enough = min(PART * len(frames) // max(run.samples, 1), 256)
-                frames, used = [], 0
-            if type(packet) is Loss:
-                yield packet
-        with suppress(av.FFmpegError):
-            frames += decode(None)
-        if frames:
-            yield self._run(frames, used)
-
-    def _run(self, frames: list[Any], size: int) -> Run:
-        run = Run(frames, sum(map(_samples, frames)))
-        self.decoded_bytes += size
-        self.decoded_seconds += run.seconds
-        return run
+        for event in decoded(packets, self.codec, is_ogg=is_ogg):
+            if isinstance(event, Run):
+                self.decoded_bytes += event.size
+                self.decoded_seconds += event.seconds
+            yield event
 
     def close(self) -> None:
         """Release the demuxer."""
@@ -225,8 +193,3 @@ def _after_first_page(packets: Iterator[Any]) -> Iterator[Any]:
     """FFmpeg takes that page to start at 0, whatever came before it."""
     first = getattr(next(packets, None), "pos", None)
     return itertools.dropwhile(lambda packet: getattr(packet, "pos", None) == first, packets)
-
-
-def _is_blank(packet: Any) -> bool:
-    """Zeros are valid Opus: 10 ms of it, whatever the packet was."""
-    return packet.size > 2 and not any(bytes(packet)[:8])
