@@ -53,8 +53,7 @@ def frames_to_segments(
     Returns:
         `(n, 3)` int64: row, start, end (half-open), sorted, with at least a sample between two.
     """
-    fenced = torch.nn.functional.pad(speech, [1, 1])
-    edges: list[list[int]] = (fenced[:, 1:] != fenced[:, :-1]).nonzero().tolist()
+    edges: list[list[int]] = torch.nn.functional.pad(speech, [1, 1]).diff().nonzero().tolist()
     sizes: list[int] = lengths.long().tolist()
     runs: list[list[int]] = []
     for opening in range(0, len(edges), 2):
@@ -91,9 +90,11 @@ def cut_frame(probs: Tensor) -> int:
 
 def mean_probs(found: Tensor, probs: Tensor, hop: int) -> Tensor:
     """`(n,)` float64 mean of `(batch, frames)` over each of `(n, 3)` segments."""
-    rows = probs.detach().cpu().double().numpy()
-    spans = (rows[row, start // hop : -(-end // hop)] for row, start, end in found.tolist())
-    return torch.from_numpy(np.array([min(span.sum() / len(span), 1.0) for span in spans]))
+    rows = probs.numpy(force=True)
+    spans = (
+        rows[row, start // hop : -(-end // hop)].tolist() for row, start, end in found.tolist()
+    )
+    return torch.from_numpy(np.array([sum(span) / len(span) for span in spans]))
 
 
 def _append(found: list[list[int]], row: int, start: int, end: int, gap: int) -> None:

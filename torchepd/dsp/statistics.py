@@ -11,7 +11,7 @@ from torch import Tensor
 from torchepd.dsp.padding import fill_padding, on_host
 from torchepd.native import are_bare
 
-_FEW_ROWS = range(1, 9)
+_FEW_ROWS = 8  # up to these, or on long rows, a loop over `quantile` is quicker than a sort
 
 
 def masked_mean(x: Tensor, mask: Tensor) -> Tensor:
@@ -30,8 +30,9 @@ def masked_quantile(x: Tensor, mask: Tensor, q: float) -> Tensor:
     """The quantile `q` (0 to 1), interpolated as NumPy does."""
     if not (q >= 0.0 and q <= 1.0):
         raise ValueError(f"a quantile must lie between 0 and 1, not {q}")
-    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
-        if _suits_numpy(x, mask) and x.dim() == 2 and x.shape == mask.shape and len(x) in _FEW_ROWS:
+    if not torch.jit.is_scripting():
+        is_matrix = _suits_numpy(x, mask) and x.dim() == 2 and x.shape == mask.shape
+        if is_matrix and 0 < len(x) <= _FEW_ROWS:
             rows = zip(x.detach().numpy(), mask.numpy(), strict=True)
             return x.new_tensor([[quantile(row[chosen], q)] for row, chosen in rows])
     ordered = ascending(torch.where(mask, x, float("inf")))
@@ -45,8 +46,8 @@ def masked_median(x: Tensor, mask: Tensor) -> Tensor:
 
 def row_median(x: Tensor, lengths: Tensor) -> Tensor:
     """`(batch, 1)` medians of the first `lengths` of `(batch, steps)`; quicker than with a mask."""
-    if not torch.jit.is_scripting():  # noqa: SIM102
-        if _suits_numpy(x, lengths) and len(x) in _FEW_ROWS:
+    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
+        if _suits_numpy(x, lengths) and 0 < len(x) <= max(_FEW_ROWS, x.shape[1] // 100):
             rows = zip(x.detach().numpy(), lengths.tolist(), strict=True)
             return x.new_tensor([[quantile(row[:length], 0.5)] for row, length in rows])
     count = lengths.unsqueeze(1)
@@ -92,9 +93,12 @@ def _suits_numpy(x: Tensor, *others: Tensor) -> bool:
 
 def quantile(values: np.ndarray, q: float) -> float:
     """Of one row; 0 if it is empty. That takes a fraction of the time that operators do."""
-    ordered = np.sort(values) if len(values) else np.zeros(1)
-    below, beyond = divmod((len(ordered) - 1) * int(q * 1e6 + 0.5), 1_000_000)
-    low, high = float(ordered[below]), float(ordered[below + (beyond > 0)])
+    if len(values) == 0:
+        return 0.0
+    below, beyond = divmod((len(values) - 1) * int(q * 1e6 + 0.5), 1_000_000)
+    parted = np.partition(values, below)
+    low = float(parted[below])
+    high = float(np.fmin.reduce(parted[below + 1 :])) if beyond else low
     return low + (high - low) * beyond / 1e6
 
 

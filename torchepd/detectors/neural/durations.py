@@ -32,6 +32,8 @@ class Durations(nn.Module):
         self.register_buffer("forbidden", arcs == 0, persistent=False)
         self.readout: Tensor
         self.register_buffer("readout", torch.stack([routes[0], torch.ones(6)], 1), False)
+        self.is_weighted: Tensor
+        self.register_buffer("is_weighted", torch.tensor([1.0, 0.0, 0.0]), persistent=False)
         self.bound: Tensor
         self.register_buffer("bound", torch.tensor([4.0]), persistent=False)
 
@@ -50,7 +52,7 @@ class Durations(nn.Module):
 
     def weights(self) -> Tensor:
         """`(3,)`, what each score counts for, as a share of the bound."""
-        return torch.cat([self.log_weight.exp().view(1), self.routes[0, 4:]]) / self.bound
+        return (self.log_weight * self.is_weighted).exp() / self.bound
 
     def speech_probability(self, states: Tensor) -> Tensor:
         """`(...)` from the states' `(..., 6)` probabilities, at any scale."""
