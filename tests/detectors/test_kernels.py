@@ -11,7 +11,7 @@ from torchepd import native
 from torchepd.detectors.hybrid import Hybrid
 from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.detectors.neural.front_end import Contrast, LogMel
-from torchepd.lengths import inside
+from torchepd.internal.lengths import inside
 from torchepd.native import compiler
 
 pytestmark = pytest.mark.filterwarnings("error:.*plain torch")

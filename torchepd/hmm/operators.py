@@ -125,9 +125,10 @@ def _through_plain(
 ) -> list[Tensor | None]:
     """Differentiate `plain.expectations`, which has derivatives of every order."""
     needed, is_nested = ctx.needs_input_grad[:5], torch.is_grad_enabled()
+    given: list[Any] = list(trellis)
     with torch.enable_grad():
         # Views, lest one tensor that is given twice get its gradient twice.
-        fields: list[Any] = [x.view_as(x) if n else x for x, n in zip(trellis, needed, strict=True)]
+        fields = [x.view_as(x) if n else x for x, n in zip(given, needed, strict=True)]
         outputs = plain.expectations(Trellis(*fields), count_arcs)
         terms = [(x * w).sum() for x, w in zip(outputs, weights, strict=True) if w is not None]
         total = sum(terms, outputs.states.sum() * 0.0)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -263,7 +263,7 @@ class Code:
         self.write(instruction)
         return Value(self, result, "")
 
-    def table(self, type: Type, numbers: list[float]) -> Array:
+    def table(self, type: Type, numbers: Sequence[float]) -> Array:
         """Constants."""
         name, items = f"@t{next(self._numbers)}", (str(self.value(x, type)) for x in numbers)
         contents = f"[{len(numbers)} x {type}] [{', '.join(items)}]"

@@ -31,8 +31,8 @@ def mel_triangles(low: float, high: float) -> Tensor:
 
     They are torchaudio's, made here so that the hybrids work where it does not fit the torch.
     """
-    ends = (2595.0 * math.log10(1.0 + hertz / 700.0) for hertz in (low, high))
-    corners = 700.0 * (10.0 ** (torch.linspace(*ends, BANDS + 2) / 2595.0) - 1.0)
+    first, last = (2595.0 * math.log10(1.0 + hertz / 700.0) for hertz in (low, high))
+    corners = 700.0 * (10.0 ** (torch.linspace(first, last, BANDS + 2) / 2595.0) - 1.0)
     bins = torch.linspace(0, SAMPLE_RATE // 2, WINDOW // 2 + 1).unsqueeze(1)
     gaps = corners.diff()
     rising, falling = (bins - corners[:-2]) / gaps[:-1], (corners[2:] - bins) / gaps[1:]

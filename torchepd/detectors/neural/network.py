@@ -89,7 +89,7 @@ class Network(nn.Module):
             if pasts is None:
                 change = layer(active)
             else:
-                change, pasts[index] = layer.resume(active, pasts[index])
+                change, pasts[index] = layer.resume(active, pasts[index])  # type: ignore[operator]
             hidden = change.add_(hidden)
         return self.head(hidden.relu())
 

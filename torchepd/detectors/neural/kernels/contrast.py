@@ -20,9 +20,10 @@ def contrast(module: Contrast, bands: Tensor, heard: Tensor) -> Tensor | None:
     if not native.are_bare_floats(bands, heard, outline):
         return None
     rows, frames, count = bands.shape
-    span = 1 << module.doublings
-    kernel = native.optional((__name__, span, decay), partial(_write, *outline.shape, span, decay))
-    if kernel is None or count != len(outline) or heard.shape != (rows, frames, 1):
+    if count != outline.shape[0] or heard.shape != (rows, frames, 1):
+        return None
+    sizes = count, outline.shape[1], 1 << module.doublings, decay
+    if (kernel := native.optional((__name__, sizes), partial(_write, *sizes))) is None:
         return None
     features = bands.new_empty(rows, frames // stride, module.width)
     numbers = rows, frames, stride, module.ahead
