@@ -134,7 +134,7 @@ def test_json_lines_resume_from_themselves(tmp_path, clips, opened):
 
 
 def test_two_runs_cannot_share_an_output(tmp_path, clips):
-    with journal.Journal(tmp_path / "out.progress", "", resume=False):
+    with journal.Journal(tmp_path / "out.progress", {2: ""}, resume=False):
         assert in_child(lambda: None, "detect", clips, "-o", tmp_path / "out") == 2
 
 
@@ -190,12 +190,22 @@ def test_a_manifest_cannot_drop_one_channel_of_a_call(tmp_path):
         assert torchepd("detect", manifest, "-o", tmp_path / "out.jsonl", "--resume") == status
 
 
-def test_the_first_releases_progress_is_refused_and_left_alone(tmp_path, clips, capsys):
+def test_the_first_releases_progress_is_continued(tmp_path, capsys):
+    names = ["a.wav", "b.mp3", "c.wav", "d.wav"]
+    paths = [write(tmp_path / "clips" / name) for name in names]
     record = (
-        f'torchepd progress 1 {"0" * 64}\n["a.wav", null, [1, 2], ""]\t[[[]], 1, 1, 1, "", ""]\n'
+        "torchepd progress 1 2b327ba5108ef1fc6f0b435c944c1dc8829472e35cde3cdd96b10ec9396c729e\n"
     )
+    for path, frames in zip(paths, [16000, 16000, 0], strict=False):
+        key = [str(path), None, [path.stat().st_size, path.stat().st_mtime_ns], ""]
+        record += f'{json.dumps(key)}\t[[[[0.25, 0.5, 1.0]]], 16000, {frames}, 1, "", ""]\n'
     (progress := tmp_path / "out.jsonl.progress").write_text(record)
-    words = ["detect", clips, "-o", tmp_path / "out.jsonl", "--workers", 0]
-    assert torchepd(*words, "--resume") == 2
-    assert "another release" in capsys.readouterr().err and progress.read_text() == record
+    words = ["detect", tmp_path / "clips", "-o", output := tmp_path / "out.jsonl", "--resume"]
+    assert torchepd(*words, "--detector", "energy", "--min-level", -40) == 2
+    assert "another command" in capsys.readouterr().err and progress.read_text() == record
+    words += ["--detector", "energy", "--workers", 0]
+    assert in_child(killed_at(400), *words) == -signal.SIGKILL
+    assert progress.read_text().count("\n") > 4
     assert torchepd(*words) == 0 and not progress.exists()
+    is_kept = [row["segments"] == [[0.25, 0.5]] for row in rows(output.read_text())]
+    assert is_kept == [True, False, False, False]  # that release may have had their times wrong

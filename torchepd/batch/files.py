@@ -25,6 +25,10 @@ class Result(NamedTuple):
     """The speech in one recording or channel; times are seconds.
 
     Attributes:
+        id: unique in the run.
+        audio_filepath: absolute; for a member of an archive, as if that were a folder.
+        duration: of the recording; 0 if it failed.
+        segments: sorted, and none if it failed.
         channel: None where the channels were mixed.
         error: the file and the cause where it could not be processed, else None.
         warning: what was wrong with a file that was processed nonetheless, else None.
@@ -61,18 +65,30 @@ def detect_files(
 ) -> Iterator[Result]:
     """Find the speech in many recordings. Results come in the inputs' order; a bad file is one too.
 
-    The options that are not named below are those of `torchepd.detect`.
-
     Args:
         inputs: files, folders, globs, manifests and archives.
+        detector: a name, a checkpoint's path or a loaded detector.
+        device: "cpu", "cuda", "cuda:1"...; "auto" takes CUDA where there is one.
         channel: "mix", "each", or an index from 0. By default a manifest's own, or else "mix".
+        track: which of a file's audio tracks, from 0; by default the one that a player plays.
+        clock: "samples" counts the decoded samples; "player" follows the file's timestamps.
         column: the one that holds a Parquet file's audio.
         workers: how many decode at once; by default one a core, and 0 for none
             beside the calling thread.
         ray: the address of a Ray cluster to run on, or "local" to start one.
+        threshold, min_speech, min_silence, pad, max_speech: as for `torchepd.detect`.
+        min_level, max_chunk, min_chunk: likewise.
 
     Raises:
+        ValueError: an option is wrong.
         OSError: the device, or Ray, has failed.
+
+    Example:
+        >>> from torchepd.batch import detect_files
+        >>> for result in detect_files(["examples/sample.wav", "missing.wav"]):
+        ...     print(result.id, len(result.segments), bool(result.error))
+        sample 3 False
+        missing 0 True
     """
     if channel not in (None, "mix", "each") and not (isinstance(channel, int) and channel >= 0):
         raise ValueError(f'channel must be "mix", "each" or an index from 0, not {channel!r}')

@@ -3,8 +3,9 @@
 import errno
 import hashlib
 import json
+import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -13,17 +14,24 @@ from torchepd.checkpoints import OPTIONS
 from torchepd.detectors.base import Detector
 from torchepd.segments import Segment
 
-_MARK, _VERSION = b"torchepd progress", 2
-_OPTIONS = (*OPTIONS, "min_level", "max_chunk", "min_chunk")
+_MARK = b"torchepd progress"
+_LATER_OPTIONS = {"min_level": -math.inf, "max_chunk": math.inf, "min_chunk": 0.0}  # and defaults
+_UNSTAMPED = (".wav", ".flac", ".aif", ".aiff", ".au", ".sph")
 
 
-def fingerprint(detector: Detector, *choices: object) -> str:
-    """Differs between two runs whose results must not be mixed."""
-    options = [float(getattr(detector, name)) for name in _OPTIONS]
-    digest = hashlib.sha256(repr([type(detector), detector.settings, options, choices]).encode())
+def fingerprints(detector: Detector, cut: str, track: int | None, column: str) -> dict[int, str]:
+    """For each version of the file that can tell: what differs between runs that must not mix."""
+    options = [float(getattr(detector, name)) for name in OPTIONS]
+    later = [float(getattr(detector, name)) for name in _LATER_OPTIONS]
+    first = [type(detector), detector.settings, options, cut]
+    described = {2: [*first, later, track, column]}
+    if [later, track, column] == [list(_LATER_OPTIONS.values()), None, "audio"]:
+        described[1] = first
+    digests = {version: hashlib.sha256(repr(own).encode()) for version, own in described.items()}
     for tensor in detector.state_dict().values():
-        digest.update(tensor.cpu().numpy().tobytes())
-    return digest.hexdigest()
+        for digest in digests.values():
+            digest.update(tensor.cpu().numpy().tobytes())
+    return {version: digest.hexdigest() for version, digest in digests.items()}
 
 
 class Journal:
@@ -32,14 +40,17 @@ class Journal:
     A kill or a full disk can tear its last line, which resuming drops. A job is known by its
     file's path, size and time of change, so a file that has changed since is done again.
 
+    Args:
+        settings: the run's `fingerprints`.
+
     Attributes:
         was_there: whether an earlier run left it.
         adds: whether the run began with `--resume`, and so adds to an output that was there.
     """
 
-    def __init__(self, path: Path, settings: str, *, resume: bool) -> None:
+    def __init__(self, path: Path, settings: Mapping[int, str], *, resume: bool) -> None:
         self.path = path
-        self._done: dict[bytes, bytes] = {}
+        self._done: dict[bytes, bytes] = {}  # an outcome is empty if it must be found again
         path.parent.mkdir(parents=True, exist_ok=True)
         self._file = path.open("a+b", buffering=0)
         try:
@@ -56,7 +67,7 @@ class Journal:
         self._file.close()
 
     def __contains__(self, job: Job) -> bool:
-        return bool(self._done) and _key(job) in self._done
+        return bool(self._done) and bool(self._done.get(_key(job)))
 
     def outcome(self, job: Job) -> Outcome:
         """What an earlier run recorded for `job`."""
@@ -90,25 +101,22 @@ class Journal:
                 if error.errno in (errno.EACCES, errno.EAGAIN):
                     raise ValueError(f"{self.path}: another run is writing this output") from None
 
-    def _load(self, settings: str, resume: bool) -> None:
+    def _load(self, settings: Mapping[int, str], resume: bool) -> None:
         self._file.seek(0)
         data = self._file.read()
         if not data.startswith(_MARK[: len(data)]):
             raise ValueError(f"{self.path}: is in the way, and is no record of torchepd's progress")
-        version = b"%s %d " % (_MARK, _VERSION)
-        header = b"%s%s " % (version, settings.encode())
+        headers = {n: b"%s %d %s" % (_MARK, n, own.encode()) for n, own in settings.items()}
         self.was_there, self.adds = b"\n" in data, resume
         sound = 0
         if resume and self.was_there:
-            if not data.startswith(version):  # whose times may be ones that this release corrects
-                raise ValueError(
-                    f"{self.path}: was left by another release of torchepd; finish with that "
-                    "release, or leave out --resume to start again"
-                )
-            if not data.startswith(header):
+            is_older = data.startswith(_MARK + b" 1 ")
+            if not data.startswith(tuple(headers.values())):
                 raise ValueError(
                     f"{self.path}: that run had another command, detector or options; repeat "
                     "those, or leave out --resume to start again"
+                    + " (a new release may have retrained the detector)"
+                    * is_older
                 )
             sound = data.index(b"\n") + 1
             self.adds = data[:sound].endswith(b"adds\n")
@@ -116,14 +124,24 @@ class Journal:
                 key, _, outcome = line.partition(b"\t")
                 if b"\0" in line or not outcome.endswith(b'""]'):  # as a power cut leaves it
                     break
-                self._done[key] = outcome
+                self._done[key] = _renewed(key, outcome) if is_older else outcome
                 sound += len(line) + 1
         self._file.truncate(sound)
-        self._append(b"" if sound else header + (b"adds\n" if resume else b"replaces\n"))
+        self._append(b"" if sound else headers[2] + (b" adds\n" if resume else b" replaces\n"))
 
     def _append(self, data: bytes) -> None:
         while data:
             data = data[self._file.write(data) :]
+
+
+def _renewed(key: bytes, stored: bytes) -> bytes:
+    """An outcome from a file of version 1, unless gaps or damage may have shifted its times."""
+    rows, rate, frames, channels, *notes = json.loads(stored)
+    if len(notes) > 2:  # appended since
+        return stored
+    if frames and not any(notes) and json.loads(key)[0].lower().endswith(_UNSTAMPED):
+        return json.dumps(Outcome(rows, rate, frames, channels)).encode()
+    return b""
 
 
 def _key(job: Job) -> bytes:

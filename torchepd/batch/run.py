@@ -8,7 +8,7 @@ from pathlib import Path
 from torchepd.batch.earlier import SharedOutput, refuse_dropping
 from torchepd.batch.inputs import Inputs
 from torchepd.batch.jobs import Job, Outcome, lots_of
-from torchepd.batch.journal import Journal, fingerprint
+from torchepd.batch.journal import Journal, fingerprints
 from torchepd.batch.report import Report, say
 from torchepd.batch.runner import Runner
 from torchepd.detectors.base import Detector
@@ -40,7 +40,7 @@ class Run:
     failed: int = 0
 
     def __post_init__(self) -> None:
-        self._settings = fingerprint(self.detector, self.cut, self.track, self.column)
+        self._settings = fingerprints(self.detector, self.cut, self.track, self.column)
         self._runner = Runner(
             self.detector,
             device=self.device,
