@@ -70,7 +70,7 @@ def resampled(pieces: Iterable[Tensor], rate: int, new_rate: int) -> Iterator[Te
         yield from pieces
         return
     held, received, done = None, 0, 0
-    for piece, is_last in _marking_last(pieces):
+    for piece in pieces:
         resampler = _resampler(rate, new_rate, piece.device)
         if held is None:
             held = piece
@@ -81,11 +81,14 @@ def resampled(pieces: Iterable[Tensor], rate: int, new_rate: int) -> Iterator[Te
             yield _block(resampler, seam, received - held.shape[1], done, ready - done)
             held, done = piece, ready
         received += piece.shape[1]
-        offset = received - held.shape[1]
-        ready = -(-received * new_rate // rate) if is_last else resampler.ready(received)
+        offset, ready = received - held.shape[1], resampler.ready(received)
         for first in range(done, ready, BLOCK):
             yield _block(resampler, held, offset, first, min(BLOCK, ready - first))
         done, held = ready, held[:, resampler.span(ready, 1)[0] - offset :].clone()
+        del piece  # so that the next one can have its memory
+    if held is not None:
+        total = -(-received * new_rate // rate)
+        yield _block(resampler, held, received - held.shape[1], done, total - done)
 
 
 def windows(
@@ -126,6 +129,8 @@ def judge(
     for window, kept, is_last in windows(detector, pieces, block):
         with torch.no_grad():
             found = detector(to_device(window, detector.anchor.device), None, threshold)
+        if is_last and not probs:
+            return Detection(*(x.cpu() for x in found)), torch.full([len(window)], window.shape[1])
         probs.append(found.probs[:, kept].cpu())
         speech.append(found.speech[:, kept].cpu())
         end = window.shape[1] if is_last else kept.stop * detector.hop
@@ -184,13 +189,3 @@ def _block(resampler: Resample, rows: Tensor, offset: int, first: int, count: in
             return torch.from_numpy(found)
     with no_autocast(rows.device):
         return resampler.block(rows, offset, first, count)
-
-
-def _marking_last(pieces: Iterable[Tensor]) -> Iterator[tuple[Tensor, bool]]:
-    previous = None
-    for piece in pieces:
-        if previous is not None:
-            yield previous, False
-        previous = piece
-    if previous is not None:
-        yield previous, True

@@ -147,6 +147,7 @@ class AudioFile:
                 count += piece.shape[1]
                 self.frames = round(count * self.rate / rate)
                 yield piece
+                del piece  # so that the next one can have its memory
         if self.frames == 0 and self.decoder.container in ("", "MP3"):
             raise ValueError(f"{self.path}: holds no audio that can be decoded")
         self._compare_lengths(self.decoder.frames, self.frames, "samples")

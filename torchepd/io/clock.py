@@ -76,7 +76,7 @@ class Clock(NamedTuple):
         return self.steps[passed - 1][1] if passed else 0.0
 
     def _shifted(self, seconds: float, passed: int) -> float:
-        return max(seconds + self._lead(passed), 0.0)
+        return max(round(seconds + self._lead(passed), 7), 0.0)  # a lead is a sum of many floats
 
 
 def _time(step: tuple[float, float]) -> float:
