@@ -64,6 +64,24 @@ def test_a_state_that_falls_behind_and_then_wins(gap):
     assert hmm.posteriors(*args)[0, :, 1].tolist() == pytest.approx([1 / (1 + 1 / math.e)] * 40)
 
 
+@pytest.mark.parametrize("function", [hmm.forward, hmm.viterbi])
+@pytest.mark.parametrize("forbid", [0.0, 0.5])
+def test_the_shortcut_of_small_calls_changes_nothing(function, forbid):
+    emissions, transitions, initial, lengths, _ = problem(3, 9, 3, forbid=forbid)
+    for rows, given in [(emissions, lengths), (emissions[:1], None), (emissions[:1, ::2], None)]:
+        expected = function(rows, transitions, initial, given, torch.zeros(3))
+        torch.testing.assert_close(function(rows, transitions, initial, given), expected)
+    function(*problem(1, 2, 11)[:3])
+    for wrong in [
+        (emissions, transitions[:2], initial),
+        (emissions, transitions, initial[:2]),
+        (emissions, transitions, initial, lengths + 1),
+        (emissions[:, :, :0], transitions[:0, :0], initial[:0]),
+    ]:
+        with pytest.raises(ValueError, match="must"):
+            function(*wrong)
+
+
 @pytest.mark.parametrize("function", FUNCTIONS)
 def test_rows_are_shared_among_torchs_threads(function, request, monkeypatch):
     args = problem(8, 30, 3, per_row=True)

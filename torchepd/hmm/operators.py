@@ -39,8 +39,10 @@ def infer(
     final: Tensor | None,
 ) -> Any:
     """What `plain`'s function of that name gives for unchecked arguments, by the best back end."""
-    if lengths is None and final is None and _is_simple(emissions, transitions, initial):
-        return _compute("cpu", name, Trellis(emissions, transitions, initial, None, None), ())
+    if final is None and _is_simple(emissions, transitions, initial, lengths):
+        found = cpu.at_once(name, emissions, transitions, initial, lengths)
+        if found is not None:
+            return found
     trellis = checked(emissions, transitions, initial, lengths, final)
     return call(name, trellis) if apply(trellis) else getattr(plain, name)(trellis)
 
@@ -60,8 +62,10 @@ def call(name: str, trellis: Trellis, *options: Any) -> Any:
     return getattr(torch.ops.torchepd, f"hmm_{name}")(*trellis, *options)
 
 
-def _is_simple(emissions: Tensor, transitions: Tensor, initial: Tensor) -> bool:
-    """Whether `checked`, `apply` and `call` would pass these on as they are; but quicker."""
+def _is_simple(
+    emissions: Tensor, transitions: Tensor, initial: Tensor, lengths: Tensor | None
+) -> bool:
+    """Whether `checked`, `apply` and `call` would hand these to `cpu`, if their shapes fit."""
     return (
         not is_compiling()
         and type(emissions) is type(transitions) is type(initial) is Tensor
@@ -69,9 +73,8 @@ def _is_simple(emissions: Tensor, transitions: Tensor, initial: Tensor) -> bool:
         and (emissions.is_cpu and transitions.is_cpu and initial.is_cpu)
         and not (emissions.requires_grad or transitions.requires_grad or initial.requires_grad)
         and not (is_transformed() or is_watched())
-        and len(shape := emissions.shape) == 3
-        and (states := shape[2]) > 0
-        and (transitions.shape == (states, states) and initial.shape == (states,))
+        and (lengths is None or type(lengths) is Tensor)
+        and _backends["cpu"] is cpu
     )
 
 

@@ -13,8 +13,9 @@ from torchepd.hmm.cpu import best, sums
 from torchepd.hmm.cpu.job import LANES, Job, pack
 from torchepd.hmm.cpu.sweeps import ExactSweep, QuickSweep
 from torchepd.hmm.trellis import Expectations, Trellis, room_for_expectations
+from torchepd.internal.lengths import checked_lengths
 
-_BEST = {"best paths": best.best_paths, "best beliefs": best.best_beliefs}
+_BEST = {"best_paths": best.best_paths, "best_beliefs": best.best_beliefs}
 _SUMS: dict[str, Callable[..., None]] = {
     "likelihoods": sums.likelihoods,
     "beliefs": sums.beliefs,
@@ -23,6 +24,7 @@ _SUMS: dict[str, Callable[..., None]] = {
     "slopes": partial(sums.expectations, count_arcs=True, slopes=True),
 }
 _THREAD_WORK = 2_000_000  # frames * states * (states + LANES) that pay for a thread
+_SMALL = 20_000  # frames in a call, which is then too short to share among threads
 _Key = tuple[str, torch.dtype, int, bool]  # name, dtype, `Job.few`, whether the sweep is exact
 _INTEGERS = torch.empty(0, dtype=torch.int64, device="cpu")  # quicker than naming a dtype
 
@@ -46,13 +48,13 @@ def best_paths(trellis: Trellis) -> tuple[Tensor, Tensor]:
     if states > best.MOST_STATES:
         return plain.best_paths(trellis)
     paths, scores = _INTEGERS.new_empty(rows, frames), emissions.new_empty(rows)
-    _run("best paths", trellis, scores.data_ptr(), paths.data_ptr())
+    _run("best_paths", trellis, scores.data_ptr(), paths.data_ptr())
     return paths, scores
 
 
 def beliefs(trellis: Trellis, best: bool) -> Tensor:
     found = trellis.emissions.new_empty(trellis.emissions.shape)
-    _run("best beliefs" if best else "beliefs", trellis, 0, found.data_ptr())
+    _run("best_beliefs" if best else "beliefs", trellis, 0, found.data_ptr())
     return found
 
 
@@ -64,10 +66,42 @@ def slopes(trellis: Trellis, direction: Tensor) -> tuple[Tensor, Tensor]:
     return found.states, found.arcs
 
 
+def at_once(
+    name: str, emissions: Tensor, transitions: Tensor, initial: Tensor, lengths: Tensor | None
+) -> Tensor | tuple[Tensor, Tensor] | None:
+    """`likelihoods` or `best_paths` of a small call, whose time is all Python's; else None."""
+    if len(shape := emissions.shape) != 3:
+        return None
+    rows, frames, states = shape
+    kernel = native.loaded.get((name, emissions.dtype, states, False))
+    if (
+        kernel is None
+        or not (0 < states <= LANES and rows * frames <= _SMALL)
+        or (transitions.shape != (states, states) or initial.shape != (states,))
+        or not (
+            emissions.is_contiguous() and transitions.is_contiguous() and initial.is_contiguous()
+        )
+    ):
+        return None
+    if lengths is not None:
+        lengths = checked_lengths(lengths, emissions, "frames").contiguous()
+    totals = emissions.new_empty(rows)
+    paths = _INTEGERS.new_empty(rows, frames) if name == "best_paths" else None
+    arguments = pack(
+        0, 1, rows, frames, states, 0, 0, 0,
+        emissions.data_ptr(), transitions.data_ptr(), initial.data_ptr(), 0,
+        0 if lengths is None else lengths.data_ptr(), 0,
+        totals.data_ptr(), 0 if paths is None else paths.data_ptr(), 0,
+    )  # fmt: skip
+    if kernel(arguments) < rows:
+        return None
+    return totals if paths is None else (paths, totals)
+
+
 def _run(
     name: str, trellis: Trellis, totals: int, by_frame: int, by_arc: int = 0, direction: int = 0
 ) -> None:
-    """Call a kernel with the addresses of its outputs. A short row takes less time than this."""
+    """Call a kernel with the addresses of its outputs."""
     emissions, transitions, initial, final, lengths = trellis
     rows, frames, states = emissions.shape
     key = name, emissions.dtype, states if states <= LANES else 0, False
