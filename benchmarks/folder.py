@@ -30,7 +30,7 @@ def with_pyav(path: Path) -> np.ndarray:
 
 
 def with_soundfile(path: Path) -> np.ndarray:
-    """For files that are 16 kHz mono already."""
+    """For files that are 16 kHz mono already. PyAV's opening of a WAV would handicap Silero."""
     import soundfile
 
     return soundfile.read(path, dtype="float32")[0]
@@ -74,7 +74,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", nargs="+", choices=HOURS, default=HOURS)
     parser.add_argument("--hours", type=float, help="of each set")
-    parser.add_argument("--reader", choices=READERS, default="PyAV", help="the peer's, for WAV")
+    parser.add_argument("--reader", choices=READERS, default="soundfile", help="for Silero's WAV")
     parser.add_argument("--device", default="cpu", help="where torchepd runs; Silero uses the CPU")
     parser.add_argument("--cpu-time", action="store_true", help="for a machine that is not idle")
     parser.add_argument("--silero", nargs=4, help=argparse.SUPPRESS)
