@@ -16,6 +16,7 @@ class BaumWelch:
     """Re-estimates an `HMM` with Gaussian or categorical emissions, in place.
 
     Args:
+        model: the `HMM` whose parameters `update` sets.
         variance_floor: the least variance, as a share of the whole data's.
         min_frames: a state or mixture component that gets fewer frames is started afresh.
 
@@ -45,8 +46,12 @@ class BaumWelch:
     ) -> Tensor:
         """Count a batch, and return its `(batch,)` log-likelihoods.
 
-        `allowed`, `(batch, frames, states)` bool, holds each frame to the states that its label
-        permits. A row that no path explains scores -inf and counts for nothing.
+        A row that no path explains scores -inf and counts for nothing.
+
+        Args:
+            features: `(batch, frames, ...)`, as the emissions take them.
+            lengths: `(batch,)` frames of each row; all of them by default.
+            allowed: `(batch, frames, states)` bool, the states that each frame's label permits.
         """
         model = self.model
         scores = model.log_emissions(features, lengths, allowed)
@@ -61,9 +66,13 @@ class BaumWelch:
 
     @torch.no_grad()
     def accumulate_paths(self, features: Tensor, lengths: Tensor | None, paths: Tensor) -> None:
-        """Count a batch whose states, `(batch, frames)`, are given: the way to start a model.
+        """Count a batch whose states are given: the way to start a model.
 
         The emissions' present parameters play no part, and the arcs are left as they are.
+
+        Args:
+            features, lengths: as for `accumulate`.
+            paths: `(batch, frames)` integers, each frame's state.
         """
         states = len(self.model.ties)
         if paths.shape != features.shape[:2] or paths.is_floating_point():

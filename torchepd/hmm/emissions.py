@@ -14,7 +14,12 @@ from torchepd.internal.lengths import on_host
 
 
 class GaussianMixture(nn.Module):
-    """`(..., features)` to `(..., states)`, with "diagonal" or "full" covariances.
+    """`(..., features)` to `(..., states)` log-densities.
+
+    Args:
+        states, features: how many of each.
+        components: Gaussians in each state's mixture.
+        covariance: "diagonal" or "full".
 
     Attributes:
         logits: `(states, components)`, the weights before a softmax.
@@ -39,6 +44,7 @@ class GaussianMixture(nn.Module):
         self.shears = nn.Parameter(torch.zeros(*shape, features)) if self.full else None
 
     def forward(self, features: Tensor) -> Tensor:
+        """`(..., states)` log-densities of `(..., features)`."""
         scores = self.component_scores(features)
         return scores.squeeze(-1) if scores.shape[-1] == 1 else scores.logsumexp(-1)
 
@@ -154,7 +160,14 @@ def _refill(counts: Tensor, means: Tensor, covariances: Tensor, min_frames: floa
 
 
 class Categorical(nn.Module):
-    """Integer symbols `(...)` to `(..., states)`; `logits` is `(states, symbols)`."""
+    """Integer symbols `(...)` to `(..., states)` log-probabilities.
+
+    Args:
+        states, symbols: how many of each; symbols are numbered from 0.
+
+    Attributes:
+        logits: `(states, symbols)`, the probabilities before a softmax.
+    """
 
     def __init__(self, states: int, symbols: int) -> None:
         super().__init__()
@@ -163,6 +176,7 @@ class Categorical(nn.Module):
         self.logits = nn.Parameter(0.1 * torch.randn(states, symbols))
 
     def forward(self, symbols: Tensor) -> Tensor:
+        """`(..., states)` log-probabilities of integer `symbols`, `(...)`."""
         if symbols.is_floating_point():
             raise ValueError("symbols must be integers")
         last = self.logits.shape[1] - 1

@@ -87,7 +87,13 @@ class HMM(nn.Module):
     def forward(
         self, features: Tensor, lengths: Tensor | None = None, allowed: Tensor | None = None
     ) -> Tensor:
-        """`(batch,)` log-likelihoods, over the paths that keep to the `allowed` states."""
+        """`(batch,)` log-likelihoods, over the paths that keep to the `allowed` states.
+
+        Args:
+            features: `(batch, frames, ...)`, as the emissions take them.
+            lengths: `(batch,)` frames of each row; all of them by default.
+            allowed: `(batch, frames, states)` bool; all states by default.
+        """
         scores = self.log_emissions(features, lengths, allowed)
         return inference.forward(
             scores, self.log_transitions(), self.log_initial(), lengths, self.log_final()
@@ -97,7 +103,11 @@ class HMM(nn.Module):
     def viterbi(
         self, features: Tensor, lengths: Tensor | None = None, allowed: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The best paths, `(batch, frames)`, and their scores, `(batch,)`."""
+        """The best paths, `(batch, frames)`, and their scores, `(batch,)`.
+
+        Args:
+            features, lengths, allowed: as for `forward`.
+        """
         scores = self.log_emissions(features, lengths, allowed)
         return inference.viterbi(
             scores, self.log_transitions(), self.log_initial(), lengths, self.log_final()
@@ -107,7 +117,11 @@ class HMM(nn.Module):
     def posteriors(
         self, features: Tensor, lengths: Tensor | None = None, allowed: Tensor | None = None
     ) -> Tensor:
-        """`(batch, frames, states)` probabilities."""
+        """`(batch, frames, states)` probabilities.
+
+        Args:
+            features, lengths, allowed: as for `forward`.
+        """
         scores = self.log_emissions(features, lengths, allowed)
         return inference.posteriors(
             scores, self.log_transitions(), self.log_initial(), lengths, self.log_final()

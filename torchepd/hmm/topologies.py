@@ -21,7 +21,13 @@ class Topology(NamedTuple):
 
 
 def left_to_right(states: int, *, skip: int = 0, stay: float = 0.9) -> Topology:
-    """A chain from the first state to the last, in which a move may jump `skip` states."""
+    """A chain from the first state to the last.
+
+    Args:
+        states: how many.
+        skip: states that a move may jump over.
+        stay: each state's probability of following itself.
+    """
     if skip < 0:
         raise ValueError(f"skip must be 0 or more, not {skip}")
     _check(states, stay)
@@ -31,7 +37,12 @@ def left_to_right(states: int, *, skip: int = 0, stay: float = 0.9) -> Topology:
 
 
 def ergodic(states: int, *, stay: float = 0.9) -> Topology:
-    """Every state can start, end, and follow every other."""
+    """Every state can start, end, and follow every other.
+
+    Args:
+        states: how many.
+        stay: each state's probability of following itself.
+    """
     _check(states, stay)
     anywhere = torch.ones(states)
     return Topology(_with_loops(1.0 - torch.eye(states), stay), anywhere / states, anywhere)
