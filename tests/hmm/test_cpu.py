@@ -68,9 +68,9 @@ def test_a_state_that_falls_behind_and_then_wins(gap):
 @pytest.mark.parametrize("forbid", [0.0, 0.5])
 def test_the_shortcut_of_small_calls_changes_nothing(function, forbid):
     emissions, transitions, initial, lengths, _ = problem(3, 9, 3, forbid=forbid)
-    for rows, given in [(emissions, lengths), (emissions[:1], None), (emissions[:1, ::2], None)]:
-        expected = function(rows, transitions, initial, given, torch.zeros(3))
-        torch.testing.assert_close(function(rows, transitions, initial, given), expected)
+    for rows, sizes in [(emissions, lengths), (emissions[:1], None), (emissions[:1, ::2], None)]:
+        expected = function(rows, transitions, initial, sizes, torch.zeros(3))
+        torch.testing.assert_close(function(rows, transitions, initial, sizes), expected)
     function(*problem(1, 2, 11)[:3])
     for wrong in [
         (emissions, transitions[:2], initial),

@@ -80,7 +80,7 @@ def target() -> Target:
 def _optimised(text: str, machine: Any) -> Any:
     llvm = _llvm()
     module = llvm.parse_assembly(text, llvm.create_context())
-    module.triple, module.data_layout = llvm.get_process_triple(), str(machine.target_data)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     options = llvm.create_pipeline_tuning_options(speed_level=1)
     # The kernels say themselves what is a vector and what is unrolled.
