@@ -56,8 +56,6 @@ def _llvm() -> Any:
     from llvmlite import binding as llvm
 
     llvm.check_jit_execution()
-    if llvm.llvm_version_info < (20,):  # later versions need no such call, and refuse it
-        llvm.initialize()
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     for name in (ALLOCATE, RELEASE):
