@@ -25,11 +25,11 @@ def fill_padding(x: Tensor, lengths: Tensor | None, value: float = 0.0) -> Tenso
     if lengths is None:
         return x
     if on_host(lengths):
-        if bool((lengths >= x.shape[1]).all()):
+        ends: list[int] = lengths.long().tolist()
+        if len(ends) == 0 or min(ends) >= x.shape[1]:
             return x
         if x.shape[1] >= 4096 and not x.requires_grad:  # slices beat a mask on long rows
             filled = x.clone()
-            ends: list[int] = lengths.long().tolist()
             for row, end in enumerate(ends):
                 filled[row, end:].fill_(value)
             return filled

@@ -47,9 +47,9 @@ class PowerSpectrum(FullPrecision):
         if batch == 0 or count == 0:
             return waveforms.new_zeros(batch, count, self.bands)
         frames = windows(fill_padding(waveforms, lengths), size, self.hop, count, self.before)
-        if exporting() or frames.device.type != "cpu" or frames.requires_grad:
-            return self._power(frames)
         tile = max((1 << 17) // size, 1)  # frames that stay in the cache
+        if exporting() or not frames.is_cpu or frames.requires_grad or batch * count <= 2 * tile:
+            return self._power(frames)
         parts: list[Tensor] = []
         for rows in frames.split(max(tile // count, 1)):
             for part in rows.chunk((count + tile - 1) // tile, 1):
@@ -58,7 +58,7 @@ class PowerSpectrum(FullPrecision):
 
     def _power(self, frames: Tensor) -> Tensor:
         parts = torch.view_as_real(torch.fft.rfft(frames * self.window.to(frames.dtype)))
-        squares = parts * parts
+        squares = parts * parts if parts.requires_grad else parts.mul_(parts)
         power = squares.select(-1, 0) + squares.select(-1, 1)
         bank = self.bank
         if bank is None:
