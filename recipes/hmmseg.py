@@ -8,7 +8,7 @@ from torchepd.detectors.hmmseg import HMMseg
 
 def main() -> None:
     data = mixtures(snr=(10.0, 45.0), white=0.5)
-    detector = counted(HMMseg, data(), rounds=1)  # more teach the last speech state to match noise
+    detector = counted(HMMseg, data(), rounds=6)
     checkpoints.save(detector, checkpoints.WEIGHTS / "hmmseg.safetensors", credits=CREDITS)
 
 
