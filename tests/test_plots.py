@@ -8,6 +8,7 @@ from tests.speech import scene
 from torchepd import plots
 from torchepd.dsp.shrink import WaveShrink
 from torchepd.hmm import GaussianMixture
+from torchepd.plots.canvas import Figure
 from torchepd.plots.recordings import shrink_thresholds
 
 AUDIO, SPANS = scene(0, snr=20, names=("hello", "six"))
@@ -28,8 +29,9 @@ def test_detection_shows_what_each_detector_finds():
         np.testing.assert_allclose(bars(lane), [segment[:2] for segment in found])
         probs = torchepd.load(name)(torch.from_numpy(AUDIO)[None]).probs[0]
         np.testing.assert_allclose(lane.lines[0].get_ydata(), probs, atol=1e-5)
-    hybrid, dnhmm = (set(twin.lines[0].get_ydata()) for twin in figure.axes[5:])
-    assert {2, 5} <= hybrid and dnhmm == {0, 1, 2}
+    [states] = figure.axes[5:]  # only dnhmm's
+    assert set(states.lines[0].get_ydata()) == {0, 1, 2}
+    assert [label.get_text() for label in states.get_yticklabels()][:2] == ["silence", "speech"]
 
 
 def test_integer_stereo_and_digital_silence_can_be_drawn():
@@ -60,9 +62,21 @@ def test_ellipses_lie_two_deviations_out():
 
 
 def test_ellipsoids_show_every_state_and_a_recordings_frames():
-    [axes] = plots.ellipsoids("two-hmm", AUDIO, 16000).axes
-    assert len(axes.collections) == 6
-    assert len(axes.lines[0].get_data_3d()[2]) == -(-len(AUDIO) // 64)
+    panels = plots.ellipsoids("two-hmm", AUDIO, 16000).axes
+    assert [axes.get_ylabel() for axes in panels] == ["feature 1", "feature 2"]
+    assert len(panels[1].lines) == 1 + 6
+    assert len(panels[1].lines[0].get_xdata()) == -(-len(AUDIO) // 64)
+    solid = Figure().add_subplot(projection="3d")
+    plots.ellipsoids("dnhmm-as-published", axes=solid)
+    assert len(solid.collections) == 3 and solid.get_zlabel() == "feature 2"
+
+
+def test_a_mixture_is_drawn_as_one_gaussian_of_its_moments():
+    mixture = GaussianMixture(1, 2, components=2)
+    means = torch.tensor([[[-1.0, 0.0], [3.0, 0.0]]])
+    mixture.assign(torch.tensor([[0.75, 0.25]]), means, torch.eye(2).expand(1, 2, 2, 2))
+    points = plots.ellipsoids(mixture, features=(0, 1)).axes[0].lines[0].get_xydata()
+    np.testing.assert_allclose(points.max(0), [2 * (1 + 3) ** 0.5, 2], atol=1e-4)
 
 
 def test_snr_curves_put_clean_audio_last():

@@ -41,7 +41,13 @@ def check_format(path: str | os.PathLike[str]) -> None:
 
 
 def save(figure: Figure, path: str | os.PathLike[str], *, dpi: int = 110) -> None:
-    """Write a PNG, SVG, PDF or JPEG file, whole or not at all."""
+    """Write a PNG, SVG, PDF or JPEG file, whole or not at all.
+
+    Args:
+        figure: what any of the plots returns.
+        path: the file, whose suffix picks the format.
+        dpi: pixels an inch.
+    """
     check_format(path)
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=dpi)

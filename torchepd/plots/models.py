@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchepd.checkpoints import method_of
 from torchepd.detectors.two_hmm import TwoHMM
 from torchepd.detectors.word_hmm import WordHMM
 from torchepd.hmm import GaussianMixture
-from torchepd.plots.canvas import GREY, Figure, axes_or_new, colour
+from torchepd.plots.canvas import GREY, Figure, colour
 from torchepd.plots.excerpt import Audio, DetectorLike, loaded, read
 
 DEVIATIONS = 2.0
@@ -25,43 +26,70 @@ def ellipsoids(
     features: Sequence[int] = (0, 1, 2),
     axes: Any = None,
 ) -> Figure:
-    """Each state's Gaussians, at two standard deviations.
+    """Where each state expects its frames: an outline two standard deviations from its mean.
 
     Args:
         model: dnhmm, hmmseg, a two-HMM detector, or any `GaussianMixture`.
         audio, sample_rate: a recording whose frames to draw among them, as dots.
-        features: three give ellipsoids, and two ellipses.
-        axes: to draw on, rather than a new figure's; 3D ones for three features.
+        features: the numbers of two or three. The first is drawn against each of the others.
+        axes: to draw on, rather than a new figure's. Three features need 3D ones, and then give
+            solid ellipsoids.
     """
     source = model if isinstance(model, GaussianMixture) else loaded(model)
     mixtures, labels = _mixtures(source)
     chosen, width = list(features), mixtures[0].means.shape[2]
     if len(chosen) not in (2, 3) or len(set(chosen) & set(range(width))) < len(chosen):
         raise ValueError(f"features must be two or three different ones, from 0 to {width - 1}")
-    means = torch.cat([mixture.means for mixture in mixtures])[..., chosen].cpu().numpy()
-    covariances = torch.cat([mixture.covariances() for mixture in mixtures]).cpu().double().numpy()
-    factors = np.linalg.cholesky(covariances[..., chosen, :][..., chosen]) * DEVIATIONS
-    solid = len(chosen) == 3
-    figure, axes = axes_or_new(axes, projection="3d" if solid else None)
+    means, covariances = (
+        torch.cat(part).cpu().numpy() for part in zip(*map(moments, mixtures), strict=True)
+    )
+    frames = None
     if audio is not None:
         if not isinstance(source, WordHMM | TwoHMM):
             raise ValueError("only a detector can turn audio into features")
-        frames = source.features(*read(audio, sample_rate).heard_by(source))[0, :, chosen]
-        dots = frames[:: len(frames) // 2000 + 1].cpu().numpy().T
-        axes.plot(*dots, ".", color=GREY, markersize=1.5, alpha=0.5, label="frames")
-    for state, label in enumerate(labels):
-        for component, (mean, factor) in enumerate(zip(means[state], factors[state], strict=True)):
-            outline = np.moveaxis(mean + _unit_sphere(solid) @ factor.T, -1, 0)
-            style = {"color": colour(state), "label": None if component else label}
-            if solid:
-                axes.plot_wireframe(*outline, rstride=3, cstride=3, lw=0.6, alpha=0.6, **style)
-            else:
-                axes.plot(*outline, linewidth=1.3, **style)
-    axes.set(**{f"{axis}label": f"feature {i}" for axis, i in zip("xyz", chosen, strict=False)})
-    if solid:
-        axes.set_box_aspect(None, zoom=0.9)
-    axes.legend(fontsize="small", loc="upper left" if solid else "best")
-    return figure
+        frames = source.features(*read(audio, sample_rate).heard_by(source))[0].cpu().numpy()
+        frames = frames[:: len(frames) // 2000 + 1]
+    if axes is not None:
+        panels = [(axes, chosen)]
+    else:
+        figure = Figure(figsize=(1.5 + 4.0 * (len(chosen) - 1), 4.0), layout="constrained")
+        row = figure.subplots(1, len(chosen) - 1, sharex=True, squeeze=False)[0]
+        panels = [(own, [chosen[0], other]) for own, other in zip(row, chosen[1:], strict=True)]
+    for panel, shown in panels:
+        if frames is not None:
+            panel.plot(*frames[:, shown].T, ".", color=GREY, ms=2, alpha=0.4, label="frames")
+        for state, label in enumerate(labels):
+            spread = covariances[state][np.ix_(shown, shown)]
+            _outline(panel, means[state, shown], spread, colour(state), label)
+        names = [
+            f"feature {i}" + " (level)" * (i == 0 and source is not mixtures[0]) for i in shown
+        ]
+        panel.set(**{f"{axis}label": name for axis, name in zip("xyz", names, strict=False)})
+    panels[0][0].legend(fontsize="small")
+    return panels[0][0].figure
+
+
+def moments(mixture: GaussianMixture) -> tuple[Tensor, Tensor]:
+    """Each state's mean `(states, n)` and covariance `(states, n, n)`, over all its Gaussians."""
+    weights = mixture.logits.double().softmax(1).unsqueeze(2)
+    means = (weights * mixture.means).sum(1)
+    offsets = mixture.means - means.unsqueeze(1)
+    spreads = mixture.covariances() + offsets.unsqueeze(3) * offsets.unsqueeze(2)
+    return means, (weights.unsqueeze(3) * spreads).sum(1)
+
+
+def _outline(axes: Any, mean: np.ndarray, covariance: np.ndarray, shade: str, label: str) -> None:
+    turn = np.linspace(0, 2 * np.pi, 73)
+    points = np.stack([np.cos(turn), np.sin(turn)], -1)
+    if len(mean) == 3:
+        tilt = np.linspace(0, np.pi, 37)[:, None, None]
+        points = np.concatenate([np.sin(tilt) * points, np.cos(tilt).repeat(len(turn), 1)], -1)
+    outline = np.moveaxis(mean + DEVIATIONS * points @ np.linalg.cholesky(covariance).T, -1, 0)
+    if len(mean) == 3:
+        axes.plot_surface(*outline, color=shade, alpha=0.25, label=label)
+    else:
+        axes.plot(*outline, color=shade, linewidth=1.5, label=label)
+        axes.fill(*outline, color=shade, alpha=0.12)
 
 
 def _mixtures(model: Any) -> tuple[list[Any], list[str]]:
@@ -69,8 +97,11 @@ def _mixtures(model: Any) -> tuple[list[Any], list[str]]:
     if isinstance(model, GaussianMixture):
         return [model], [f"state {state}" for state in range(len(model.means))]
     if isinstance(model, WordHMM):
-        speech = [f"speech {state}" for state in range(1, model.hmm.outputs)]
-        return [model.hmm.emissions], ["silence", *(speech if len(speech) > 1 else ["speech"])]
+        inner = range(1, len(model.hmm.ties) - 1)
+        speech = [f"speech {state}" for state in inner] if len(inner) > 1 else ["speech"]
+        if model.hmm.outputs == len(model.hmm.ties):
+            return [model.hmm.emissions], ["silence before", *speech, "silence after"]
+        return [model.hmm.emissions], ["silence", *speech]
     if isinstance(model, TwoHMM):
         states = range(1, model.speech.outputs + 1)
         labels = [f"{kind} {state}" for kind in ("silence", "speech") for state in states]
@@ -79,13 +110,3 @@ def _mixtures(model: Any) -> tuple[list[Any], list[str]]:
         f"{method_of(model)} has no Gaussians to draw; dnhmm, hmmseg, two-hmm and "
         "two-hmm-adaptive have"
     )
-
-
-def _unit_sphere(solid: bool) -> np.ndarray:
-    """Points `(37, 19, 3)` on a sphere, or `(73, 2)` on a circle."""
-    if not solid:
-        turn = np.linspace(0, 2 * np.pi, 73)
-        return np.stack([np.cos(turn), np.sin(turn)], -1)
-    turn, tilt = np.meshgrid(np.linspace(0, 2 * np.pi, 37), np.linspace(0, np.pi, 19))
-    ring = np.sin(tilt)
-    return np.stack([ring * np.cos(turn), ring * np.sin(turn), np.cos(tilt)], -1).swapaxes(0, 1)

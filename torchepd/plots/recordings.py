@@ -13,9 +13,7 @@ from torchepd import hmm
 from torchepd.checkpoints import method_of
 from torchepd.detectors import DEFAULT
 from torchepd.detectors.base import Detector
-from torchepd.detectors.discrete_hmm import DiscreteHMM
-from torchepd.detectors.hybrid import Hybrid
-from torchepd.detectors.hybrid_live import HybridLive
+from torchepd.detectors.discrete_hmm import SymbolHMM
 from torchepd.detectors.word_hmm import WordHMM
 from torchepd.dsp.shrink import WaveShrink
 from torchepd.internal import blocks
@@ -37,7 +35,9 @@ def detection(
     start: float = 0.0,
     end: float = math.inf,
 ) -> Figure:
-    """The waveform, the spectrogram, and each detector's probability, states and segments.
+    """The waveform, the spectrogram, and each detector's probability and segments.
+
+    The lanes of `dnhmm`, `hmmseg` and `discrete-hmm` also show their HMM's likeliest states.
 
     Args:
         audio, sample_rate: as for `torchepd.detect`.
@@ -79,7 +79,10 @@ def wavelet_levels(
 ) -> Figure:
     """The signal, its finest `levels` of details with their thresholds, and the denoised signal.
 
-    `denoiser` is by default the one of the DNHMM paper: soft thresholds on `bior2.2`.
+    Args:
+        audio, sample_rate: as for `torchepd.detect`.
+        denoiser: by default the one of the DNHMM paper, soft thresholds on `bior2.2`.
+        levels: how many to show.
     """
     recording, denoiser = read(audio, sample_rate), denoiser or WaveShrink()
     samples, duration = recording.samples.to(denoiser.log_gain), recording.duration
@@ -112,20 +115,25 @@ def shrink_thresholds(denoiser: WaveShrink, details: list[np.ndarray], samples: 
     return [float(gains[level]) * float(np.median(abs(details[level]))) for level in sources]
 
 
-def state_path(detector: Detector, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, int] | None:
-    """One row's Viterbi path and the number of states; None for a method without such a path."""
-    if isinstance(detector, DiscreteHMM):
-        return detector.hmm.viterbi(detector.features(waveforms, lengths)[0])[0][0], 3
-    if isinstance(detector, WordHMM):
-        scores = detector.score(waveforms, lengths)
-        arcs, initial = detector.hmm.log_transitions(), detector.hmm.log_initial()
-    elif isinstance(detector, Hybrid | HybridLive):
-        scores = detector.durations.log_emissions(detector.score(waveforms, lengths))
-        arcs = detector.durations.log_transitions()
-        initial = arcs.new_zeros(len(arcs))
-    else:
+def state_path(
+    detector: Detector, waveforms: Tensor, lengths: Tensor
+) -> tuple[Tensor, list[str]] | None:
+    """One row's Viterbi path and its states' labels; None if the states mean little to a reader."""
+    if isinstance(detector, SymbolHMM):
+        path = detector.hmm.viterbi(detector.features(waveforms, lengths)[0])[0][0]
+        return path, ["noise", "speech", "end"]
+    if not isinstance(detector, WordHMM):
         return None
-    return hmm.viterbi(scores, arcs, initial)[0][0], len(arcs)
+    model, scores = detector.hmm, detector.score(waveforms, lengths)
+    paths = hmm.viterbi(
+        scores, model.log_transitions(), model.log_initial(), None, model.log_final()
+    )
+    inner = len(model.ties) - 2
+    return paths[0][0], [
+        "silence",
+        *("speech" * (i == inner // 2) for i in range(inner)),
+        "silence",
+    ]
 
 
 def _labelled(
@@ -152,11 +160,12 @@ def _lane(
     axes.set(ylim=(-0.08, 1.08), yticks=[0, 1], ylabel="P(speech)")
     is_short = recording.duration <= STATES_LIMIT
     if is_short and (decoded := state_path(detector, waveforms, lengths)):
-        path, states = decoded
+        path, names = decoded
         twin = axes.twinx()
         twin.step(times, path[shown].cpu().numpy(), "k", where="mid", linewidth=0.6, alpha=0.7)
-        margin = 0.2 * (states - 1)
-        twin.set(ylim=(-margin, states - 1 + margin), yticks=[0, states - 1], ylabel="state")
+        top = len(names) - 1
+        twin.set_yticks(range(top + 1), names, fontsize="small")
+        twin.set(ylim=(-0.2 * top, 1.2 * top), ylabel="HMM state")
 
 
 def _shade(axes: Any, spans: np.ndarray, shade: str, label: str) -> None:

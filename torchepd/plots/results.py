@@ -15,9 +15,12 @@ def snr_curves(
     label: str = "accuracy, %",
     axes: Any = None,
 ) -> Figure:
-    """A line for each system through its `{snr: score}`; the SNR None is clean audio.
+    """A line for each system, through its score at each level of noise.
 
-    `label` names the score; `axes` are drawn on, rather than a new figure's.
+    Args:
+        curves: `{name: {snr: score}}`. An SNR is in dB, or None for clean audio.
+        label: names the score.
+        axes: to draw on, rather than a new figure's.
     """
     if not curves or not all(curves.values()):
         raise ValueError("there are no scores to draw")
