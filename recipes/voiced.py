@@ -57,13 +57,13 @@ def training_rows() -> list[dict[str, object]]:
     return rows
 
 
-def main() -> None:
+def main(method: str = "voiced") -> None:
     with tempfile.TemporaryDirectory() as folder:
         listing = Path(folder) / "phones.jsonl"
         listing.write_text("".join(json.dumps(row) + "\n" for row in training_rows()))
         output = Path(folder) / "voiced.safetensors"
-        model = train(listing, output, detector="voiced", from_scratch=True, progress=False)
-    checkpoints.save(model, checkpoints.WEIGHTS / "voiced.safetensors", credits=CREDITS)
+        model = train(listing, output, detector=method, from_scratch=True, progress=False)
+    checkpoints.save(model, checkpoints.WEIGHTS / f"{method}.safetensors", credits=CREDITS)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchepd.checkpoints import load
-from torchepd.detectors import DEFAULT, METHODS
+from torchepd.detectors import DEFAULT, NAMED
 from torchepd.detectors.base import Detector, to_float
 from torchepd.internal import blocks
 from torchepd.internal.configure import with_floor_and_chunks
@@ -79,7 +79,7 @@ def detect(
         [1, 4, 5]
     """
     if not isinstance(detector, Detector):
-        is_name = isinstance(detector, str) and detector in METHODS
+        is_name = isinstance(detector, str) and detector in NAMED
         detector = _shipped(str(detector)) if is_name else load(detector)
     detector = with_floor_and_chunks(detector, min_level, max_chunk, min_chunk)
     given = {"min_speech": min_speech, "min_silence": min_silence, "pad": pad}

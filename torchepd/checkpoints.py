@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 
 from torchepd import recognition
-from torchepd.detectors import DEFAULT, METHODS
+from torchepd.detectors import AS_PUBLISHED, DEFAULT, METHODS, NAMED
 from torchepd.detectors.base import Detector
 from torchepd.detectors.model import Model
 from torchepd.io.atomic import replacing
@@ -22,7 +22,7 @@ _INSTALLED = Path(__file__).with_name("weights")
 WEIGHTS = _INSTALLED if _INSTALLED.is_dir() else Path(__file__).parents[1] / "checkpoints"
 OPTIONS = ("threshold", "min_speech", "min_silence", "pad", "max_speech")
 
-_LOCATIONS = {name: f"torchepd.detectors.{method.location}" for name, method in METHODS.items()} | {
+_LOCATIONS = {name: f"torchepd.detectors.{method.location}" for name, method in NAMED.items()} | {
     name: f"torchepd.recognition.{location}" for name, location in recognition.METHODS.items()
 }
 
@@ -45,13 +45,14 @@ def load(detector: str | os.PathLike[str] = DEFAULT) -> Detector:
     """
     if not isinstance(detector, str | os.PathLike):
         raise TypeError(f"expected a detector's name or a checkpoint's path, not {detector!r}")
-    if isinstance(detector, str) and detector in METHODS:
-        trained = METHODS[detector].trained
+    if isinstance(detector, str) and detector in NAMED:
+        trained = NAMED[detector].trained
         model = read(WEIGHTS / f"{detector}.safetensors") if trained else build(detector)
     elif isinstance(detector, str) and not _looks_like_path(detector):
         raise ValueError(
             f"unknown detector {detector!r}; give a checkpoint's path or one of: "
             + ", ".join(METHODS)
+            + f"; all but the hybrids also as NAME{AS_PUBLISHED}"
         )
     else:
         model = read(detector)

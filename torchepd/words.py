@@ -14,7 +14,11 @@ __all__ = ["load", "recognise"]
 
 
 def load(path: str | os.PathLike[str]) -> Recogniser:
-    """The recogniser in a checkpoint, on the CPU, in eval mode, its weights frozen."""
+    """The recogniser in a checkpoint, on the CPU, in eval mode, its weights frozen.
+
+    Args:
+        path: a checkpoint that `torchepd train` wrote for a recogniser.
+    """
     model = checkpoints.read(path)
     if not isinstance(model, Recogniser):
         method = checkpoints.method_of(model)
@@ -31,6 +35,7 @@ def recognise(
     """The word in an audio file; None if it holds no speech, or too little for any word.
 
     Args:
+        audio: the file's path.
         recogniser: a checkpoint's path, or what `load` made of it.
         detector: says where the word is, as for `torchepd.detect`; None hands on the whole file.
     """

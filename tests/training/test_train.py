@@ -11,7 +11,7 @@ from torch.nn.utils import parameters_to_vector
 import torchepd
 from tests.speech import NAMES, scene
 from torchepd.cli import main
-from torchepd.detectors import METHODS
+from torchepd.detectors import NAMED
 from torchepd.training.data import RecordingData
 from torchepd.training.recordings import load_recordings
 from torchepd.training.train import PLANS, train
@@ -58,7 +58,7 @@ def assert_finds_speech(checkpoint):
 
 
 def test_every_trained_detector_has_a_plan():
-    assert {name for name, method in METHODS.items() if method.trained} <= set(PLANS)
+    assert {name for name, method in NAMED.items() if method.trained} <= set(PLANS)
 
 
 def test_first_guess_spreads_each_run_over_the_states():
@@ -76,6 +76,23 @@ def test_from_scratch_it_learns_to_find_speech(corpus, tmp_path, name, algorithm
     options = {"algorithm": algorithm, "epochs": 2, "from_scratch": True, "progress": False}
     train(corpus / f"{labels}.jsonl", output, detector=name, **options)
     assert_finds_speech(output)
+
+
+@pytest.mark.parametrize(
+    ("name", "labels"),
+    [
+        ("hmmseg", "unlabelled"),
+        ("dnhmm", "unlabelled"),
+        ("two-hmm", "labelled"),
+        ("discrete-hmm", "labelled"),
+    ],
+)
+def test_a_published_form_learns_to_find_a_word(corpus, tmp_path, name, labels):
+    output, method = tmp_path / "new.safetensors", f"{name}-as-published"
+    train(corpus / f"{labels}.jsonl", output, detector=method, from_scratch=True, progress=False)
+    audio, [truth] = scene(99, snr=25, names=("hello",))
+    found = torchepd.detect(audio, 16000, detector=output, min_speech=0.1, min_silence=0.1)
+    assert [segment[:2] for segment in found] == [pytest.approx(truth, abs=0.15)]
 
 
 @pytest.mark.parametrize("labels", ["labelled", "unlabelled"])

@@ -42,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     length.add_argument("--epochs", type=count, metavar="N", help="passes over the manifest")
     length.add_argument("--steps", type=count, metavar="N", help="updates of the weights")
     add("--algorithm", choices=["baum-welch", "gradient"], help="for dnhmm and hmmseg")
+    add("--learn-wavelet", action="store_true", help="train dnhmm's denoising filters too")
     add("--learning-rate", dest="rate", type=float, metavar="RATE", help="for gradient training")
     add("--seed", type=options.whole_number(0), default=0, metavar="N", help="(default: 0)")
     options.add_device(parser)

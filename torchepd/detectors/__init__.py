@@ -33,3 +33,27 @@ METHODS = {
     "hirsch": Method("hirsch:Hirsch", False, "noise level from histograms by band"),
     "histogram": Method("histogram:Histogram", False, "two Gaussians fitted to log power"),
 }
+
+# The name of a paper's method with this suffix stands for that method without our changes.
+AS_PUBLISHED = "-as-published"
+_PUBLISHED = {
+    "dnhmm": "word_hmm:PublishedDNHMM",
+    "hmmseg": "word_hmm:PublishedHMMseg",
+    "two-hmm": "two_hmm:PublishedTwoHMM",
+    "two-hmm-adaptive": "two_hmm:PublishedAdaptiveTwoHMM",
+    "discrete-hmm": "discrete_hmm:PublishedDiscreteHMM",
+    "wavelet-mlr": "wavelet_mlr:PublishedWaveletMLR",
+    "voiced": "voiced:PublishedVoiced",
+    "energy": "baselines:PublishedEnergy",
+    "ezc": "baselines:PublishedEZC",
+    "dnezc": "baselines:PublishedDNEZC",
+    "cepstral": "baselines:PublishedCepstral",
+    "mlr": "baselines:PublishedMLR",
+    "hirsch": "baselines:PublishedHirsch",
+    "histogram": "baselines:PublishedHistogram",
+}
+PUBLISHED = {
+    name + AS_PUBLISHED: Method(f"published.{location}", METHODS[name].trained, "its paper's form")
+    for name, location in _PUBLISHED.items()
+}
+NAMED = METHODS | PUBLISHED

@@ -60,7 +60,50 @@ def trailing_minimum(keyed: Tensor, doublings: int) -> Tensor:
     return keyed
 
 
-class DiscreteHMM(Detector):
+class SymbolHMM(Detector):
+    """Frame energies, and the three-state HMM that decodes their symbols with a fixed lag."""
+
+    def __init__(self, sample_rate: int, hop: int, *, lag: int, ending: int, context: int) -> None:
+        super().__init__(sample_rate=sample_rate, hop=hop, context=context)
+        self.lag = lag
+        self.ending = ending
+        self.hmm = HMM(Categorical(3, 4), ergodic(3))
+
+    def score(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
+        whole = torch.div(lengths, self.hop, rounding_mode="floor")
+        return fill_padding(self._energies(waveforms), whole).unsqueeze(2)
+
+    def features(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """What the HMM is trained on: `(batch, frames)` symbols, and each row's frames."""
+        raise NotImplementedError
+
+    def _energies(self, waveforms: Tensor) -> Tensor:
+        frames = frame(waveforms, self.hop, self.hop)
+        return (frames - frames.mean(2, keepdim=True)).square().mean(2) + 1e-13
+
+    def _first_scores(self, batch: int) -> Tensor:
+        return _on_grid(self.hmm.log_initial()).expand(batch, -1)
+
+    def _moves(self, symbols: Tensor) -> Tensor:
+        """`(batch, frames, from, to)` log-scores; where there is no frame, the state stays."""
+        emitted = self.hmm.emissions(torch.arange(4, device=symbols.device)).unsqueeze(1)
+        stay = 1024.0 * (torch.eye(3, dtype=emitted.dtype, device=emitted.device) - 1.0)
+        table = torch.cat([_on_grid(self.hmm.log_transitions() + emitted), stay.unsqueeze(0)])
+        return torch.nn.functional.embedding(symbols, table.flatten(1)).unflatten(2, [3, 3])
+
+    def _margins(self, symbols: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """How far speech leads noise in all but the last `lag` frames; the scores after those."""
+        count, moves = symbols.shape[1] - self.lag, self._moves(symbols)
+        past = windowed.best_scores(scores, moves.narrow(1, 0, count))
+        future = torch.zeros_like(past).unsqueeze(3)
+        for ahead in range(self.lag, 0, -1):
+            future = move(future, moves.narrow(1, ahead, count), "best")
+        # Its greatest is where tracing back from `lag` frames on leads.
+        through = past + future.squeeze(3)
+        return through[:, :, 1:].amax(2) - through[:, :, 0], past[:, -1].clone()
+
+
+class DiscreteHMM(SymbolHMM):
     """Three states (noise, speech, end of speech), and Viterbi with a fixed lag.
 
     `forward` judges whole recordings; `start`, `step` and `finish` give the same frames piecemeal.
@@ -99,20 +142,14 @@ class DiscreteHMM(Detector):
             raise ValueError(f"dynamic_range must be positive, not {dynamic_range}")
         history = 2**doublings + noise_frames - 2
         # Viterbi's paths have long merged after 500 frames.
-        super().__init__(sample_rate=sample_rate, hop=hop, context=(history + lag + 500) * hop)
+        context = (history + lag + 500) * hop
+        super().__init__(sample_rate, hop, lag=lag, ending=ending, context=context)
         self.noise_frames = noise_frames
         self.doublings = doublings
         self.history = history
-        self.lag = lag
-        self.ending = ending
         self.floor = 10.0 ** (-dynamic_range / 10.0) / 5.0
         self.delay = noise_frames - 1 + lag
         self.look_ahead = self.delay * hop
-        self.hmm = HMM(Categorical(3, 4), ergodic(3))
-
-    def score(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
-        whole = torch.div(lengths, self.hop, rounding_mode="floor")
-        return fill_padding(self._energies(waveforms), whole).unsqueeze(2)
 
     def decide(self, scores: Tensor, frames: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
         energies = pad(scores[:, :, 0], [0, self.delay])
@@ -120,7 +157,6 @@ class DiscreteHMM(Detector):
         return probs[:, self.delay :], speech[:, self.delay :]
 
     def features(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """What the HMM is trained on: `(batch, frames)` symbols, and each row's frames."""
         energies = self.score(waveforms, lengths)[:, :, 0]
         symbols = self._symbols(pad(energies, [self.history, self.noise_frames - 1]))
         return symbols[:, self.noise_frames - 1 :] % 4, self.frame_count(lengths)
@@ -157,12 +193,8 @@ class DiscreteHMM(Detector):
         return StepState(
             like.new_zeros(batch, self.history),
             torch.full([batch, self.lag], 4, dtype=torch.int64, device=like.device),
-            _on_grid(self.hmm.log_initial()).expand(batch, -1),
+            self._first_scores(batch),
         )
-
-    def _energies(self, waveforms: Tensor) -> Tensor:
-        frames = frame(waveforms, self.hop, self.hop)
-        return (frames - frames.mean(2, keepdim=True)).square().mean(2) + 1e-13
 
     def _noise(self, energies: Tensor) -> tuple[Tensor, Tensor]:
         """The noise's mean and deviation as known at each frame after the first `history`."""
@@ -192,29 +224,15 @@ class DiscreteHMM(Detector):
         symbols = to_symbols(interim_features(recent, mean, deviation))
         return symbols.masked_fill(recent[:, 2:] == 0, 4)
 
-    def _moves(self, symbols: Tensor) -> Tensor:
-        """`(batch, frames, from, to)` log-scores; where there is no frame, the state stays."""
-        emitted = self.hmm.emissions(torch.arange(4, device=symbols.device)).unsqueeze(1)
-        stay = 1024.0 * (torch.eye(3, dtype=emitted.dtype, device=emitted.device) - 1.0)
-        table = torch.cat([_on_grid(self.hmm.log_transitions() + emitted), stay.unsqueeze(0)])
-        return torch.nn.functional.embedding(symbols, table.flatten(1)).unflatten(2, [3, 3])
-
     def _advance(
         self, energies: Tensor, state: StepState, threshold: float | None
     ) -> tuple[Tensor, Tensor, StepState]:
         count = energies.shape[1]
         heard = torch.cat([state.energies, energies], 1)
         symbols = torch.cat([state.waiting, self._symbols(heard)], 1)
-        moves = self._moves(symbols)
-        past = windowed.best_scores(state.scores, moves.narrow(1, 0, count))
-        future = torch.zeros_like(past).unsqueeze(3)
-        for ahead in range(self.lag, 0, -1):
-            future = move(future, moves.narrow(1, ahead, count), "best")
-        # Its greatest is where tracing back from `lag` frames on leads.
-        through = past + future.squeeze(3)
-        margin = through[:, :, 1:].amax(2) - through[:, :, 0]
+        margin, scores = self._margins(symbols, state.scores)
         speech = margin > logit(self.threshold if threshold is None else threshold)
-        kept = StepState(heard[:, count:].clone(), symbols[:, count:].clone(), past[:, -1].clone())
+        kept = StepState(heard[:, count:].clone(), symbols[:, count:].clone(), scores)
         return torch.sigmoid(margin), speech, kept
 
 

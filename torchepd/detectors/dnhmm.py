@@ -7,12 +7,20 @@ from torchepd.dsp.shrink import WaveShrink
 
 
 class DNHMM(WordHMM):
-    """`WordHMM` after soft wave shrink, with the paper's wavelet, depth, frames and states.
+    """Wave shrink, MFCCs and an HMM whose first and last states are silence. It starts untrained.
 
     Args:
+        sample_rate: in Hz.
         wavelet, level: as for `WaveShrink`.
         shrink: a factor on the universal threshold.
         learnable: let gradient training move that factor.
+        learn_wavelet: let it move the wavelet's filters.
+        frame_length, frame_step: in seconds.
+        states: of the HMM, 3 or more.
+        components, covariance: the Gaussians of a state; "full" or "diagonal".
+        evidence: the weight of a frame's scores against the transitions.
+        hangover: seconds added after each stretch of speech.
+        single_word: find exactly one stretch of speech, between two silences.
     """
 
     def __init__(
@@ -23,6 +31,7 @@ class DNHMM(WordHMM):
         level: int = 16,
         shrink: float = 1.0,
         learnable: bool = False,
+        learn_wavelet: bool = False,
         frame_length: float = 0.023,
         frame_step: float = 0.009,
         states: int = 3,
@@ -43,7 +52,13 @@ class DNHMM(WordHMM):
             hangover=hangover,
             single_word=single_word,
         )
-        self.denoiser = WaveShrink(wavelet=wavelet, level=level, scale=shrink, learnable=learnable)
+        self.denoiser = WaveShrink(
+            wavelet=wavelet,
+            level=level,
+            scale=shrink,
+            learnable=learnable,
+            learn_wavelet=learn_wavelet,
+        )
 
     def clean(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
         return self.denoiser(waveforms, lengths)

@@ -61,8 +61,13 @@ class EZC(Energy):
     ) -> Tensor:
         frames = self.frame_count(lengths)
         reference = self.reference(background, frames)
-        margins = self.margins(self.energies(waveforms), frames, reference)
-        return torch.cat([margins, self.crossing_margin(waveforms, lengths, reference)], 2)
+        energies, signal = self.energies_and_signal(waveforms, lengths)
+        margins = self.margins(energies, frames, reference)
+        return torch.cat([margins, self.crossing_margin(signal, lengths, reference)], 2)
+
+    def energies_and_signal(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """`(batch, frames, 1)` energies, and the `(batch, time)` whose crossings are counted."""
+        return self.energies(waveforms), waveforms
 
     def crossing_margin(self, waveforms: Tensor, lengths: Tensor, reference: Tensor) -> Tensor:
         """`(batch, frames, 1)` standard deviations over the zero-crossing threshold."""
@@ -73,7 +78,11 @@ class EZC(Energy):
 
     def decide(self, scores: Tensor, frames: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
         probs, speech = self.between_thresholds(scores, frames, threshold)
+        return probs, self.widened(speech, scores, threshold)
+
+    def widened(self, speech: Tensor, scores: Tensor, threshold: float) -> Tensor:
+        """Bool `(batch, frames)` with each end moved out over the many zero crossings near it."""
         busy = scores[:, :, 2] > max(logit(threshold), 0.0)
         earlier = extend_starts(speech, busy, self.search, self.needed)
         later = extend_starts(speech.flip(1), busy.flip(1), self.search, self.needed).flip(1)
-        return probs, earlier | later
+        return earlier | later

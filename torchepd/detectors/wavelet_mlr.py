@@ -46,7 +46,75 @@ def correct_starts(speech: Tensor, peaks: Tensor, raised: Tensor, reach: int) ->
     return speech | (joined & (peak > previous_true(~raised)) & (start - peak < reach))
 
 
-class WaveletMLR(Untrained):
+class Segmenter(Untrained):
+    """What follows from a record's log variances. A method supplies `measure` and `peaks`."""
+
+    def __init__(
+        self, sample_rate: int, frame_step: float, combine: str, statistics: str, memory: float
+    ) -> None:
+        super().__init__(sample_rate=sample_rate, frame_step=frame_step)
+        if combine not in ("sum", "max"):
+            raise ValueError(f'combine must be "sum" or "max", not {combine!r}')
+        if statistics not in ("record", "running"):
+            raise ValueError(f'statistics must be "record" or "running", not {statistics!r}')
+        self.greatest = combine == "max"
+        self.running = statistics == "running"
+        self.memory = float(memory)
+        self.min_piece = 3
+
+    def changes(self, level: Tensor, frames: Tensor) -> Tensor:
+        """Steps 6 and 7: `(batch, frames, 2)` normalised rises and falls of log variances."""
+        steps = level - repeat_edges(level, frames, 1, 0)[:, :-1]
+        if not self.greatest:
+            steps = steps.sum(2, keepdim=True)
+        if self.running:
+            scores = running_scores(steps, frames, self.memory)
+        else:
+            mean, deviation = masked_mean_std(steps, inside(steps, frames))
+            scores = (steps - mean) / deviation.clamp(min=1e-2)
+        return torch.stack([scores.amax(2), -scores.amin(2)], 2).relu()
+
+    def peaks(self, scores: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """Step 8: each frame's change, `(batch, frames)`, and the mean of its valleys."""
+        raise NotImplementedError
+
+    @torch.jit.export
+    def boundaries(
+        self, waveforms: Tensor, lengths: Tensor | None = None, strength: float = 1.0
+    ) -> Tensor:
+        """Acoustic changes inside speech, roughly between phones: `(n, 2)` int64 row and sample.
+
+        Args:
+            waveforms: `(batch, time)` at `sample_rate`, float or integer PCM.
+            lengths: `(batch,)` samples of each row.
+            strength: standard deviations; pieces are merged across weaker changes.
+        """
+        samples = self.checked_lengths(waveforms, lengths)
+        if waveforms.numel() == 0:
+            return samples.new_zeros(0, 2)
+        rows, spans = self._cleared(waveforms.detach(), samples)
+        require_finite(spans * 0.0)
+        scores = self._score_rows(rows, samples)
+        frames = self.frame_count(samples)
+        speech = self.decide(scores, frames, self.threshold)[1]
+        magnitude, least = self.peaks(scores, frames)
+        cuts = strongest(magnitude, self.min_piece) & (magnitude > least.clamp(min=strength))
+        for lag in range(1 - self.min_piece, self.min_piece + 1):
+            cuts = cuts & delay(speech, lag)
+        found = cuts.nonzero()
+        return torch.stack([found[:, 0], found[:, 1] * self.hop], 1)
+
+    @torch.jit.export
+    def usable(self, waveforms: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """`(batch,)` bool: false for a record that is too short, empty, or only transients.
+
+        The arguments are those of `boundaries`.
+        """
+        rows = self.segments(waveforms, lengths, None, None, None, None, None)[:, 0]
+        return torch.bincount(rows, minlength=waveforms.shape[0]) > 0
+
+
+class WaveletMLR(Segmenter):
     """Cuts a recording where its wavelet variances change, and keeps the pieces above the noise.
 
     `boundaries` gives the cuts inside speech, and `usable` says which records to train on.
@@ -87,12 +155,8 @@ class WaveletMLR(Untrained):
         transient: float = 0.04,
         dynamic_range: float = 35.0,
     ) -> None:
-        super().__init__(sample_rate=sample_rate, frame_step=frame_step)
+        super().__init__(sample_rate, frame_step, combine, statistics, memory)
         require_positive(lower=lower, upper=upper, min_piece=min_piece, dynamic_range=dynamic_range)
-        if combine not in ("sum", "max"):
-            raise ValueError(f'combine must be "sum" or "max", not {combine!r}')
-        if statistics not in ("record", "running"):
-            raise ValueError(f'statistics must be "record" or "running", not {statistics!r}')
         if not all(0.0 < share < 1.0 for share in (floor, noise_memory, memory)):
             raise ValueError("floor, noise_memory and memory must lie strictly between 0 and 1")
         if not all(value >= 0.0 for value in (oversubtraction, correction, min_record, transient)):
@@ -106,9 +170,6 @@ class WaveletMLR(Untrained):
             floor=floor,
             memory=noise_memory,
         )
-        self.greatest = combine == "max"
-        self.running = statistics == "running"
-        self.memory = float(memory)
         self.lower = float(lower)
         self.upper = float(upper)
         self.correction = round(correction / frame_step)
@@ -130,20 +191,7 @@ class WaveletMLR(Untrained):
         energy = frame_energy(waveforms, self.hop, self.hop).unsqueeze(2)
         return torch.cat([height, self.changes(level, frames), energy], 2)
 
-    def changes(self, level: Tensor, frames: Tensor) -> Tensor:
-        """Steps 6 and 7: `(batch, frames, 2)` normalised rises and falls of log variances."""
-        steps = level - repeat_edges(level, frames, 1, 0)[:, :-1]
-        if not self.greatest:
-            steps = steps.sum(2, keepdim=True)
-        if self.running:
-            scores = running_scores(steps, frames, self.memory)
-        else:
-            mean, deviation = masked_mean_std(steps, inside(steps, frames))
-            scores = (steps - mean) / deviation.clamp(min=1e-2)
-        return torch.stack([scores.amax(2), -scores.amin(2)], 2).relu()
-
     def peaks(self, scores: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
-        """Step 8: each frame's change, `(batch, frames)`, and the mean of its valleys."""
         magnitude = scores[:, :, 1:3].amax(2)
         return magnitude, masked_mean(magnitude, valleys(magnitude, frames))
 
@@ -171,32 +219,3 @@ class WaveletMLR(Untrained):
         duration = run_sums(energy, speech).square() / (run_sums(energy.square(), speech) + 1e-20)
         sustained = (duration >= self.transient) | (run_lengths(speech) > 4 * self.span)
         return speech & hysteresis(bridge(speech, 3 * self.span), speech & sustained)
-
-    @torch.jit.export
-    def boundaries(
-        self, waveforms: Tensor, lengths: Tensor | None = None, strength: float = 1.0
-    ) -> Tensor:
-        """Acoustic changes inside speech, roughly between phones: `(n, 2)` int64 row and sample.
-
-        Pieces are merged across changes weaker than `strength` standard deviations.
-        """
-        samples = self.checked_lengths(waveforms, lengths)
-        if waveforms.numel() == 0:
-            return samples.new_zeros(0, 2)
-        rows, spans = self._cleared(waveforms.detach(), samples)
-        require_finite(spans * 0.0)
-        scores = self._score_rows(rows, samples)
-        frames = self.frame_count(samples)
-        speech = self.decide(scores, frames, self.threshold)[1]
-        magnitude, least = self.peaks(scores, frames)
-        cuts = strongest(magnitude, self.min_piece) & (magnitude > least.clamp(min=strength))
-        for lag in range(1 - self.min_piece, self.min_piece + 1):
-            cuts = cuts & delay(speech, lag)
-        found = cuts.nonzero()
-        return torch.stack([found[:, 0], found[:, 1] * self.hop], 1)
-
-    @torch.jit.export
-    def usable(self, waveforms: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """`(batch,)` bool: false for a record that is too short, empty, or only transients."""
-        rows = self.segments(waveforms, lengths, None, None, None, None, None)[:, 0]
-        return torch.bincount(rows, minlength=waveforms.shape[0]) > 0

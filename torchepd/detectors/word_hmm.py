@@ -23,7 +23,7 @@ class WordHMM(Detector):
         states, components, covariance: of the HMM and its Gaussian mixtures.
         evidence: the weight of a frame's scores. Overlapping frames repeat one another, and
             would else overrule the transitions.
-        hangover: seconds added to each end of speech, where a word fades under the noise.
+        hangover: seconds added after each stretch of speech, where a word fades under the noise.
         single_word: find exactly one stretch of speech between two silences, as in the paper.
             It may be changed on a trained detector.
     """

@@ -37,6 +37,7 @@ class MFCC(FullPrecision):
     """Pre-emphasis, Hamming window, mel filters, natural logarithm and orthonormal DCT.
 
     Args:
+        sample_rate: in Hz.
         frame_length, frame_step: in seconds.
         coefficients: how many static ones, the first included.
         mels, low, high: the filters, and their range in Hz (by default up to half the rate).
@@ -98,7 +99,12 @@ class MFCC(FullPrecision):
         self.register_buffer("dct", dct.contiguous(), persistent=False)
 
     def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """`(batch, frames, width)`, zero past each row's frames, and their count `(batch,)`."""
+        """The features `(batch, frames, width)`, zero past each row's frames, and those `(batch,)`.
+
+        Args:
+            waveforms: `(batch, time)`, float.
+            lengths: `(batch,)` samples of each row; by default, all.
+        """
         samples = row_lengths(waveforms, lengths)
         frames = ceil_div(samples, self.hop)
         return self.from_energies(self.energies(waveforms, samples), frames), frames

@@ -33,6 +33,13 @@ def run_sums(values: Tensor, flags: Tensor) -> Tensor:
     return totals.scatter_add(1, run, values * flags).gather(1, run) * flags
 
 
+def run_maxima(values: Tensor, flags: Tensor) -> Tensor:
+    """For each true frame, the most of `values` in the run that it is in."""
+    run, own = (~flags).long().cumsum(1), values.masked_fill(~flags, float("-inf"))
+    most = torch.nn.functional.pad(torch.full_like(own, float("-inf")), [0, 1])
+    return most.scatter_reduce(1, run, own, "amax", include_self=False).gather(1, run)
+
+
 def hysteresis(above_lower: Tensor, above_upper: Tensor) -> Tensor:
     """The runs of `above_lower` in which some frame is `above_upper` too."""
     return run_sums(above_upper.long(), above_lower) > 0

@@ -37,6 +37,7 @@ class WaveShrink(FullPrecision):
         scale: a factor on the thresholds; 0 gives the input back.
         learnable: train the factor (one a level, if `per_level`). A hard threshold has no slope,
             so it is trained with the soft one's.
+        learn_wavelet: train the filters too, starting from those of `wavelet`.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class WaveShrink(FullPrecision):
         per_level: bool = False,
         scale: float = 1.0,
         learnable: bool = False,
+        learn_wavelet: bool = False,
     ) -> None:
         super().__init__()
         if mode not in ("soft", "hard"):
@@ -56,7 +58,7 @@ class WaveShrink(FullPrecision):
             raise ValueError(f"level must lie between 1 and 30, not {level}")
         if not 0.0 <= scale < float("inf"):
             raise ValueError(f"scale must be 0 or more, not {scale}")
-        self.dwt = DWT(wavelet)
+        self.dwt = DWT(wavelet, learnable=learn_wavelet)
         self.level = level
         self.soft = mode == "soft"
         self.per_level = per_level
@@ -69,7 +71,12 @@ class WaveShrink(FullPrecision):
             self.register_buffer("log_gain", log_gain, persistent=False)
 
     def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """The denoised `(batch, time)`, zero past `lengths`."""
+        """The denoised `(batch, time)`, zero past each row's length.
+
+        Args:
+            waveforms: `(batch, time)`, float.
+            lengths: `(batch,)` samples of each row; by default, all.
+        """
         samples = row_lengths(waveforms, lengths)
         waveforms = fill_padding(waveforms, samples)
         depth = self._depth(waveforms.shape[1])
@@ -98,7 +105,7 @@ class WaveShrink(FullPrecision):
     def _is_short_clip(self, waveforms: Tensor, samples: Tensor) -> bool:
         """Whether the operators, forty a level, would cost more than PyWavelets' slower loops."""
         return (
-            are_bare(waveforms, self.log_gain)
+            are_bare(waveforms, self.log_gain, self.dwt.filters)
             and waveforms.dtype in (torch.float32, torch.float64)
             and waveforms.shape[1] * self.dwt.taps <= 1_500_000
             and samples.tolist() == [waveforms.shape[1]]
@@ -106,7 +113,7 @@ class WaveShrink(FullPrecision):
 
     def _with_pywavelets(self, waveforms: Tensor, depth: int) -> Tensor:
         """`forward` for one row without padding."""
-        time, wavelet = waveforms.shape[1], pywt.Wavelet(self.dwt.wavelet)
+        time, wavelet = waveforms.shape[1], pywt.Wavelet(filter_bank=self.dwt.filters.tolist())
         signal, details = waveforms.detach().numpy()[0].copy(), []
         factor = self.scale / 0.6745 * math.sqrt(2.0 * math.log(time))
         gains = self.log_gain.exp().tolist()

@@ -23,26 +23,26 @@ def subtract_noise(energy: Tensor, noise: Tensor, oversubtraction: float, floor:
     return torch.maximum(energy - oversubtraction * noise, floor * energy)
 
 
-def suppress_spikes(energy: Tensor, deviation: Tensor) -> Tensor:
+def suppress_spikes(energy: Tensor, deviation: Tensor, heaviest: float = 11.0) -> Tensor:
     """The median of `(batch, n)` over steps -2 to 3, with weights 2, 3, w, 3, 2 and 2.
 
-    `w` is the value over `deviation`, rounded and made odd, or 8 where that rounds to zero. It
-    stays under the others' 12, so that a lone spike never outvotes its neighbours.
+    `w` is the value over `deviation`, rounded and made odd, or 8 where that rounds to zero. It is
+    at most `heaviest`: under the others' 12, a lone spike never outvotes its neighbours.
     """
     padded = nn.functional.pad(energy, [2, 3])
     if not on_host(energy):
-        return _vote(padded, deviation)
+        return _vote(padded, deviation, heaviest)
     step = max(65536 // energy.shape[0], 1024)  # the many temporaries then stay in the cache
     parts = [
-        _vote(padded[:, at : at + step + 5], deviation[:, at : at + step])
+        _vote(padded[:, at : at + step + 5], deviation[:, at : at + step], heaviest)
         for at in range(0, energy.shape[1], step)
     ]
     return torch.cat(parts, 1)
 
 
-def _vote(padded: Tensor, deviation: Tensor) -> Tensor:
+def _vote(padded: Tensor, deviation: Tensor, heaviest: float) -> Tensor:
     values = [padded.narrow(1, at, deviation.shape[1]) for at in range(6)]
-    ratio = (values[2].detach() / deviation.detach().clamp(min=1e-20)).round().clamp(max=11.0)
+    ratio = (values[2].detach() / deviation.detach().clamp(min=1e-20)).round().clamp(max=heaviest)
     own = 2.0 * (ratio / 2.0).floor() + 8.0 - 7.0 * ratio.sign()
     two, three = padded.new_full([1], 2.0), padded.new_full([1], 3.0)
     return weighted_median(values, [two, three, own, three, two, two])

@@ -37,11 +37,14 @@ def period_correlation(
 
 
 class Voicing(FullPrecision):
-    """Pitch from 65 to 400 Hz, and a voicing from -1 to 1, for frames `hop` samples apart."""
+    """Pitch from 65 to 400 Hz, and a voicing from -1 to 1, for frames `hop` samples apart.
 
-    def __init__(self, sample_rate: int, hop: int) -> None:
+    The pitch comes from `window` seconds; 25 ms would not resolve a low voice's harmonics.
+    """
+
+    def __init__(self, sample_rate: int, hop: int, *, window: float = 0.05) -> None:
         super().__init__()
-        size = round(0.05 * sample_rate)  # 25 ms would not resolve a low voice's harmonics
+        size = round(window * sample_rate)
         n_fft = fft_size(size)
         self.hop = hop
         self.shortest, self.longest = round(sample_rate / 400), round(sample_rate / 65)

@@ -14,6 +14,8 @@ class Recogniser(Model):
 
     Args:
         labels: the word of each model. A word may have several, of which the best counts.
+        sample_rate: in Hz.
+        hop: samples a frame.
 
     Attributes:
         words: the vocabulary, sorted, as the scores are.
@@ -84,7 +86,13 @@ class Recogniser(Model):
     def recognise(
         self, waveforms: Tensor, lengths: Tensor | None = None, *, detector: Detector | None = None
     ) -> list[str | None]:
-        """The word of each row of `(batch, time)`; None where `detector` finds no speech."""
+        """The word of each row of `(batch, time)`; None where `detector` finds no speech.
+
+        Args:
+            waveforms: `(batch, time)` at `sample_rate`, float or integer PCM.
+            lengths: `(batch,)` samples of each row; what lies past them is ignored.
+            detector: says where each word is; without one, a word fills its row.
+        """
         spans = None
         if detector is not None:
             spans = detected_spans(detector, waveforms, lengths, self.sample_rate)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchepd.detectors.published.voiced import PublishedVoiced
 from torchepd.detectors.voiced import Voiced
 from torchepd.dsp.runs import bridge, next_true, previous_true
 from torchepd.recognition.bank import ModelBank, best_scores, walk
@@ -107,7 +108,7 @@ class Islands(Recogniser):
         gap: float = 0.05,
         tolerance: float = 1.5,
     ) -> None:
-        detector = Voiced(**(voiced or {}))
+        detector = self._detector(voiced or {})
         super().__init__(labels, detector.sample_rate, detector.hop)
         if not len(labels) == len(backward_states) == len(forward_states):
             raise ValueError("labels, backward_states and forward_states must be equally long")
@@ -120,6 +121,9 @@ class Islands(Recogniser):
             ModelBank(sizes, detector.features.width, components=components, covariance="diagonal")
             for sizes in (backward_states, forward_states)
         )
+
+    def _detector(self, settings: dict[str, Any]) -> Voiced:
+        return Voiced(**settings)
 
     def score(self, waveforms: Tensor, lengths: Tensor, spans: Tensor) -> Tensor:
         features, centres, island = self.finder(waveforms, lengths, spans)
@@ -141,3 +145,10 @@ class Islands(Recogniser):
             )
             totals.append(backward + forward)
         return torch.maximum(totals[0], totals[1])
+
+
+class PublishedIslands(Islands):
+    """`Islands` behind `voiced-as-published`. It is trained on whole words, not their islands."""
+
+    def _detector(self, settings: dict[str, Any]) -> Voiced:
+        return PublishedVoiced(**settings)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchepd.detectors.published.common import NO_FLOOR
 from torchepd.dsp.robust import RobustMFCC
 from torchepd.recognition.bank import ModelBank, best_scores, walk
 from torchepd.recognition.base import Recogniser
@@ -63,7 +64,7 @@ class IslandsReference(WholeWord):
         labels: list[str],
         sample_rate: int = 8000,
         states: int = 16,
-        skip: int = 0,
+        skip: int = 1,
         components: int = 2,
         covariance: str = "diagonal",
         dynamic_range: float = 27.0,
@@ -95,3 +96,10 @@ class IslandsReference(WholeWord):
         arcs[:, -2:, -1:].fill_(0.0)
         ends = torch.arange(states, device=arcs.device) >= states - 2
         return best_scores(walk(densities, spans[:, 0], counts), counts, arcs, ends, 2)
+
+
+class PublishedReference(IslandsReference):
+    """`IslandsReference` on features without a floor, as `PublishedIslands` has them."""
+
+    def __init__(self, *, labels: list[str], sample_rate: int = 8000, skip: int = 1) -> None:
+        super().__init__(labels=labels, sample_rate=sample_rate, skip=skip, dynamic_range=NO_FLOOR)

@@ -46,6 +46,8 @@ class RecordingData(lightning.LightningDataModule):
     """Seeded batches of `recordings`. Iterating over it gives the first epoch's.
 
     Args:
+        recordings: as `load_recordings` gives them.
+        sample_rate: theirs, in Hz.
         noise: audio without speech, at `sample_rate` too. Without any, the noise is white.
         snr: the range in dB from which each row's SNR is drawn; None adds no noise. It is measured
             over the speech, or over all of an unlabelled recording.
@@ -54,6 +56,7 @@ class RecordingData(lightning.LightningDataModule):
         batch_seconds: the most audio in a batch, padding included.
         max_seconds: longer recordings are cut into equal pieces.
         vary: draw new silences and noise in each epoch.
+        seed: fixes the order, the silences and the noise.
     """
 
     def __init__(

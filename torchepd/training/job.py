@@ -49,6 +49,7 @@ class Job:
     steps: int | None = None
     seed: int = 0
     devices: int = 1
+    learn_wavelet: bool = False
 
     def model(self, **settings: Any) -> Any:
         """The model to fine-tune, or else a new one with `settings`."""

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchepd.detectors.discrete_hmm import DiscreteHMM
+from torchepd.detectors.discrete_hmm import SymbolHMM
+from torchepd.detectors.published.two_hmm import PublishedTwoHMM
 from torchepd.detectors.two_hmm import TwoHMM
 from torchepd.dsp.padding import inside, take_steps
 from torchepd.dsp.runs import next_true
@@ -13,7 +14,10 @@ from torchepd.training.job import Job, Plan
 
 
 class TwoHMMTask(BaumWelchTask):
-    """Baum-Welch for each model on its own frames, which start out divided by loudness."""
+    """Baum-Welch for each model on its own frames, which start out divided by loudness.
+
+    The published forms start at random instead: each recording goes to one state, by lot.
+    """
 
     def __init__(self, detector: TwoHMM, *, fresh: bool) -> None:
         super().__init__(detector, [detector.speech, detector.silence], fresh=fresh)
@@ -28,8 +32,12 @@ class TwoHMMTask(BaumWelchTask):
         counts = wanted.sum(1)
         order = (~wanted).argsort(dim=1, stable=True)[:, : max(int(counts.max()), 1)]
         own = take_steps(features, order)
-        ranks = own[:, :, 0].masked_fill(~inside(order, counts), torch.inf).argsort(1).argsort(1)
         states = self.detector.speech.outputs
+        if isinstance(self.detector, PublishedTwoHMM):
+            return Observation(
+                own, counts, torch.randint_like(order[:, :1], states).expand_as(order)
+            )
+        ranks = own[:, :, 0].masked_fill(~inside(order, counts), torch.inf).argsort(1).argsort(1)
         return Observation(own, counts, ranks * states // counts.clamp(min=1).unsqueeze(1))
 
 
@@ -42,7 +50,7 @@ def labelled_states(speech: Tensor, ending: int) -> Tensor:
 class CountingTask(BaumWelchTask):
     """The labels fix every frame's state, so one round yields the counted frequencies."""
 
-    def __init__(self, detector: DiscreteHMM) -> None:
+    def __init__(self, detector: SymbolHMM) -> None:
         super().__init__(detector, [detector.hmm], fresh=False)
         self.detector = detector
 

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchepd import checkpoints
+from torchepd.detectors import AS_PUBLISHED
 from torchepd.dsp.padding import inside
 from torchepd.recognition.bank import ModelBank
 from torchepd.recognition.base import Recogniser
@@ -69,8 +71,8 @@ def plan_for(method: str, data: RecordingData, **settings: Any) -> Plan:
     """How to train `method`, with `settings`, on `data`. Rows of one `group` share a model set."""
     keys = [_key(recording) for recording in data.recordings]
     recogniser: Islands | WholeWord
-    if method == "islands":
-        recogniser, lessons = _island_lessons(data, keys, settings)
+    if method.removesuffix(AS_PUBLISHED) == "islands":
+        recogniser, lessons = _island_lessons(method, data, keys, settings)
     else:
         recogniser, lessons = _word_lessons(method, data, keys, settings)
     columns = [_observations(lesson, recogniser.skip) for lesson in lessons]
@@ -107,8 +109,8 @@ def _word_lessons(
     method: str, data: RecordingData, keys: list[Key], settings: dict[str, Any]
 ) -> tuple[WholeWord, list[Lesson]]:
     examples: dict[Key, list[Tensor]] = {key: [] for key in sorted(set(keys))}
-    build = IslandsReference if method == "islands-reference" else WholeWord
-    recogniser = build(labels=[w for w, _ in examples], sample_rate=data.sample_rate, **settings)
+    settings = settings | {"labels": [w for w, _ in examples], "sample_rate": data.sample_rate}
+    recogniser = cast(WholeWord, checkpoints.build(method, **settings))
     pauses = []
     for batch, spans in _spans(data, recogniser.hop):
         analysis = recogniser.features(batch.waveforms, batch.lengths)
@@ -133,15 +135,17 @@ class _Token(NamedTuple):
 
 
 def _island_lessons(
-    data: RecordingData, keys: list[Key], settings: dict[str, Any]
+    method: str, data: RecordingData, keys: list[Key], settings: dict[str, Any]
 ) -> tuple[Islands, list[Lesson]]:
-    voiced = checkpoints.load("voiced")
-    settings = settings | {"voiced": voiced.settings}
-    finder = Islands(labels=[""], backward_states=[1], forward_states=[1], **settings).finder
+    voiced = checkpoints.load(method.replace("islands", "voiced"))
+    build: Any = partial(checkpoints.build, method, **settings, voiced=voiced.settings)
+    finder = build(labels=[""], backward_states=[1], forward_states=[1]).finder
     finder.voiced.load_state_dict(voiced.state_dict())
     tokens: dict[Key, list[_Token]] = {key: [] for key in sorted(set(keys))}
     for batch, spans in _spans(data, voiced.hop):
         features, centres, islands = finder(batch.waveforms, batch.lengths, spans)
+        if method.endswith(AS_PUBLISHED):  # the paper trains on the whole word
+            islands = torch.where(spans[:, 1:] > 0, spans, islands)
         for row, (first, after) in enumerate(islands.tolist()):
             own = sorted(set((centres[row] - first).tolist()))
             tokens[keys[batch.indices[row]]].append(_Token(features[row, first:after], own))
@@ -156,9 +160,7 @@ def _island_lessons(
     sizes = [
         state_counts([_mean_frames(s) for s in side], mean_word) for side in (backward, forward)
     ]
-    recogniser = Islands(
-        labels=labels, backward_states=sizes[0], forward_states=sizes[1], **settings
-    )
+    recogniser = build(labels=labels, backward_states=sizes[0], forward_states=sizes[1])
     recogniser.finder = finder
     return recogniser, [
         Lesson(f"the word {labels[index]!r}", bank, index, sequences)

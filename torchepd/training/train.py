@@ -10,8 +10,8 @@ import lightning
 import torch
 from lightning.pytorch.utilities import rank_zero_only
 
-from torchepd import checkpoints
-from torchepd.detectors import DEFAULT, METHODS
+from torchepd import checkpoints, recognition
+from torchepd.detectors import AS_PUBLISHED, DEFAULT, NAMED
 from torchepd.detectors.model import Model
 from torchepd.internal.devices import choose_device
 from torchepd.io.atomic import replacing
@@ -33,6 +33,11 @@ PLANS = {
     "whole-word": "recognisers:plan",
     "islands": "recognisers:plan",
     "islands-reference": "recognisers:plan",
+}
+PLANS |= {
+    name + AS_PUBLISHED: plan
+    for name, plan in PLANS.items()
+    if name + AS_PUBLISHED in NAMED | recognition.METHODS
 }
 
 
@@ -56,6 +61,7 @@ def train(
     devices: int = 1,
     resume: bool = False,
     progress: bool = True,
+    learn_wavelet: bool = False,
 ) -> Model:
     """Fine-tune `detector`, a name or a checkpoint, and write the checkpoint `output`.
 
@@ -74,6 +80,7 @@ def train(
         devices: how many processes share the work, one on each GPU or all on the CPU.
         resume: carry on from the state that a run keeps in the folder `OUTPUT.run`.
         progress: show a progress bar.
+        learn_wavelet: for `dnhmm`, train its denoiser's filters too, by gradient. It needs labels.
 
     Returns:
         The trained model, as `output` holds it.
@@ -88,7 +95,7 @@ def train(
     method, start = _starting_point(detector, from_scratch)
     job = Job(
         method, manifest, start, split, noise, rooms, snr, silence, algorithm, rate, epochs, steps,
-        seed, devices,
+        seed, devices, learn_wavelet,
     )  # fmt: skip
     _check(job)
     _check_output(Path(output), job, detector)
@@ -124,11 +131,11 @@ def _starting_point(detector: File, from_scratch: bool) -> tuple[str, Model | No
     """The method, and the model to fine-tune, if any."""
     if isinstance(detector, str) and detector in PLANS:
         shipped = checkpoints.WEIGHTS / f"{detector}.safetensors"
-        fresh = from_scratch or (detector not in METHODS and not shipped.exists())
+        fresh = from_scratch or (detector not in NAMED and not shipped.exists())
         return detector, None if fresh else checkpoints.read(shipped)
-    if not (detector in METHODS or Path(detector).suffix or Path(detector).is_file()):
+    if not (detector in NAMED or Path(detector).suffix or Path(detector).is_file()):
         raise ValueError(f"unknown detector {detector!r}; these can be trained: {', '.join(PLANS)}")
-    model = None if detector in METHODS else checkpoints.read(detector)
+    model = None if detector in NAMED else checkpoints.read(detector)
     method = str(detector) if model is None else checkpoints.method_of(model)
     if method not in PLANS:
         raise ValueError(f"{method} has no weights to train; these do: {', '.join(PLANS)}")
@@ -146,6 +153,8 @@ def _check(job: Job) -> None:
             raise ValueError(f"{name} must be above 0, not {value}")
     if not 0 <= job.seed < 2**32:
         raise ValueError(f"seed must lie between 0 and {2**32 - 1}, not {job.seed}")
+    if job.learn_wavelet and job.method != "dnhmm":
+        raise ValueError(f"only dnhmm can learn a wavelet, not {job.method}")
     if job.algorithm not in (None, "baum-welch", "gradient"):
         raise ValueError(f'algorithm must be "baum-welch" or "gradient", not {job.algorithm!r}')
 
