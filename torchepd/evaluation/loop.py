@@ -51,7 +51,7 @@ def evaluate(
     Args:
         systems: by the name to report: a detector, its name or checkpoint, or a function from
             mono float32 samples and their rate to `(start, end)` seconds or a `Found`.
-        recordings: a labelled manifest, or `Trial`s.
+        recordings: a labelled manifest, or any number of `Trial` tuples.
         snrs: dB over the speech at which to add noise; None adds none.
         noise: a manifest of audio without speech; by default the noise is white.
         silence: add half to all of this many seconds at each end, before the noise.
