@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchepd.dsp.framing import windows
 from torchepd.dsp.padding import ceil_div, exporting, fill_padding, row_lengths
 from torchepd.dsp.precision import FullPrecision
+from torchepd.dsp.spectra_kernel import band_powers
 
 
 def fft_size(size: int) -> int:
@@ -46,9 +47,15 @@ class PowerSpectrum(FullPrecision):
         count = (waveforms.shape[1] + self.hop - 1) // self.hop
         if batch == 0 or count == 0:
             return waveforms.new_zeros(batch, count, self.bands)
-        frames = windows(fill_padding(waveforms, lengths), size, self.hop, count, self.before)
+        waveforms, bank = fill_padding(waveforms, lengths), self.bank
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
+            if bank is not None:
+                found = band_powers(waveforms, self.window, bank, self.hop, self.before)
+                if found is not None:
+                    return found.narrow(2, 0, self.bands)
+        frames = windows(waveforms, size, self.hop, count, self.before)
         tile = max((1 << 17) // size, 1)  # frames that stay in the cache
-        if exporting() or not frames.is_cpu or frames.requires_grad or batch * count <= 2 * tile:
+        if exporting() or not frames.is_cpu or frames.requires_grad:
             return self._power(frames)
         parts: list[Tensor] = []
         for rows in frames.split(max(tile // count, 1)):
