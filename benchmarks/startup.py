@@ -20,7 +20,7 @@ def seconds(checkout: Path, cache: Path, args: argparse.Namespace) -> float:
     clock = (lambda: sum(os.times()[2:4])) if args.cpu_time else time.perf_counter
     start = clock()
     subprocess.run(
-        command, cwd=checkout, env=os.environ | variables, check=True, stdout=subprocess.PIPE
+        command, cwd=checkout, env=os.environ | variables, check=True, capture_output=True
     )
     return clock() - start
 
