@@ -23,8 +23,8 @@ def fingerprints(detector: Detector, cut: str, track: int | None, column: str) -
     """For each version of the file that can tell: what differs between runs that must not mix."""
     options = [float(getattr(detector, name)) for name in OPTIONS]
     later = [float(getattr(detector, name)) for name in _LATER_OPTIONS]
-    first = [type(detector), detector.settings, options, cut]
-    described = {2: [*first, later, track, column]}
+    first: list[object] = [type(detector), detector.settings, options, cut]
+    described: dict[int, list[object]] = {2: [*first, later, track, column]}
     if [later, track, column] == [list(_LATER_OPTIONS.values()), None, "audio"]:
         described[1] = first
     digests = {version: hashlib.sha256(repr(own).encode()) for version, own in described.items()}

@@ -57,11 +57,10 @@ class Judge:
             OSError: the device has failed, through no row's fault.
         """
         launches = self._launches(sorted(rows, key=lambda row: -row.length))
+        end: tuple[list[Row], Fetch] = ([], list)
         try:
             with torch.inference_mode():
-                for (batch, fetch), _ in itertools.pairwise(
-                    itertools.chain(launches, [([], list)])
-                ):
+                for (batch, fetch), _ in itertools.pairwise(itertools.chain(launches, [end])):
                     self._read(batch, *fetch())
         except RuntimeError as error:
             raise failure(self.device, error) from error

@@ -106,7 +106,8 @@ def _mixed_pair(parts: Iterable[Part], size: int) -> np.ndarray:
     if shared < 0:
         for part, start in doubtful:
             target = mix[0, start : start + len(part[0])]
-            np.subtract(*joined([part], len(target)), out=target)
+            left, right = joined([part], len(target))
+            np.subtract(left, right, out=target)
             target *= 0.5 if first >= 0.99 * second else -0.5  # a near tie must not flip the sign
     return _first(mix, count)
 
@@ -114,7 +115,7 @@ def _mixed_pair(parts: Iterable[Part], size: int) -> np.ndarray:
 def _mean_of_pair(part: Part, target: np.ndarray) -> list[float]:
     """`kernels.mean_of_pair`, for any type of sample and any processor."""
     rows = joined([part], len(target))
-    np.add(*rows, out=target)
+    np.add(rows[0], rows[1], out=target)
     target *= 0.5
     left, right = rows.astype(np.float64)
     sums = [left.sum(), right.sum(), left.dot(left), right.dot(right), left.dot(right)]
