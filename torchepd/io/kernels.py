@@ -60,7 +60,7 @@ def _mixing(kind: str, is_woven: bool, lanes: int) -> str:
     left, right, target, found = (code.array(own) for own in (Type(kind), Type(kind), FLOAT, REAL))
     whole = count // lanes * lanes
     found.clear(code.value(5, count.type))
-    for width, start, stop in [(lanes, 0, whole), (1, whole, count)]:
+    for width, start, stop in [(lanes, code.value(0, count.type), whole), (1, whole, count)]:
         # In float64, as an offset would drown the rest of a quiet signal.
         sums = [Variable(code.value(0, Type("double", width))) for _ in range(5)]
         for at in code.rolled_loop(start, stop, width):
