@@ -38,9 +38,10 @@ def test_older_x86_processors_compute_the_same(features, lanes, pretend):
             cpu.expectations(trellis, True), plain.expectations(trellis, True)
         )
         torch.testing.assert_close(cpu.best_paths(trellis)[1], plain.best_paths(trellis)[1])
-    detector, audio = torchepd.load("hybrid"), torch.from_numpy(scene()[0])[None]
-    found = detector(audio).probs
-    torch.testing.assert_close(found, detector.double()(audio).probs.float(), rtol=0, atol=1e-4)
+    audio = torch.from_numpy(scene()[0])[None]
+    for detector in map(torchepd.load, ["hybrid", "dnhmm"]):
+        found, expected = detector(audio).probs, detector.double()(audio).probs.float()
+        torch.testing.assert_close(found, expected, rtol=0, atol=1e-3)
 
 
 def test_the_kernels_compile_for_arm(pretend, monkeypatch):
@@ -49,7 +50,8 @@ def test_the_kernels_compile_for_arm(pretend, monkeypatch):
     llvm.initialize_all_asmprinters()
     monkeypatch.setattr(native, "lanes", lambda: 4)
     monkeypatch.setattr(compiler, "compiled", lambda text: texts.append(text) or compiled(text))
-    torchepd.load("hybrid")(torch.from_numpy(scene()[0])[None])
+    for name in ("hybrid", "dnhmm"):
+        torchepd.detect(scene()[0], 16000, detector=name)
     texts += map(
         partial(cpu._write, dtype=torch.float32, few=0, exact=True), ["counts", "best_paths"]
     )

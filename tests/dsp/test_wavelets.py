@@ -70,6 +70,14 @@ def test_shrink_matches_pywavelets_row_by_row(name, mode, per_level):
         np.testing.assert_allclose(denoiser(audio[None, row, :size])[0], expected, atol=1e-4)
 
 
+@given(name=st.sampled_from(NAMES), time=st.integers(1, 700), per_level=st.booleans())
+def test_a_lone_row_of_any_length_matches_pywavelets(name, time, per_level):
+    audio = noise(1, 2 * time)[:, ::2] ** 3
+    expected = shrink_with_pywavelets(audio[0].double().numpy(), name, "soft", per_level)
+    found = WaveShrink(wavelet=name, per_level=per_level)(audio)
+    np.testing.assert_allclose(found[0], expected, atol=1e-4)
+
+
 @pytest.mark.parametrize("mode", ["soft", "hard"])
 def test_learning_lowers_a_threshold_that_is_too_high(mode):
     clean = 6 * torch.sin(torch.arange(2000) / 4)[None] * (torch.arange(2000) % 500 < 150)

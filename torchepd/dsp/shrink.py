@@ -2,13 +2,13 @@
 
 import math
 
-import pywt
 import torch
 from torch import Tensor, nn
 
 from torchepd.dsp.padding import crop, exporting, fill_padding, row_lengths
 from torchepd.dsp.precision import FullPrecision
-from torchepd.dsp.statistics import quantile, row_median
+from torchepd.dsp.shrink_kernel import shrunk
+from torchepd.dsp.statistics import row_median
 from torchepd.dsp.wavelets import DWT
 from torchepd.native import are_bare
 
@@ -82,9 +82,10 @@ class WaveShrink(FullPrecision):
         depth = self._depth(waveforms.shape[1])
         if depth == 0:
             return waveforms
-        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
-            if self._is_short_clip(waveforms, samples):
-                return self._with_pywavelets(waveforms, depth)
+        if not torch.jit.is_scripting():
+            found = self._compiled(waveforms, samples, depth)
+            if found is not None:
+                return found
         sizes = self.dwt.sizes(samples, depth)
         bands = self.dwt.decompose(waveforms, sizes)
 
@@ -102,32 +103,14 @@ class WaveShrink(FullPrecision):
             bands[depth + 1 - level] = self._shrink(detail, median * factors[level - 1])
         return fill_padding(crop(self.dwt.inverse(bands), 1, waveforms.shape[1]), samples)
 
-    def _is_short_clip(self, waveforms: Tensor, samples: Tensor) -> bool:
-        """Whether the operators, forty a level, would cost more than PyWavelets' slower loops."""
-        return (
-            are_bare(waveforms, self.log_gain, self.dwt.filters)
-            and waveforms.dtype in (torch.float32, torch.float64)
-            and waveforms.shape[1] * self.dwt.taps <= 1_500_000
-            and samples.tolist() == [waveforms.shape[1]]
-        )
-
-    def _with_pywavelets(self, waveforms: Tensor, depth: int) -> Tensor:
-        """`forward` for one row without padding."""
-        time, wavelet = waveforms.shape[1], pywt.Wavelet(filter_bank=self.dwt.filters.tolist())
-        signal, details = waveforms.detach().numpy()[0].copy(), []
-        factor = self.scale / 0.6745 * math.sqrt(2.0 * math.log(time))
-        gains = self.log_gain.exp().tolist()
-        for level in range(depth):
-            signal, detail = pywt.dwt(signal, wavelet)
-            if self.per_level or level == 0:
-                limit = quantile(abs(detail), 0.5) * factor * gains[level]
-            kept = (
-                detail - detail.clip(-limit, limit) if self.soft else detail * (abs(detail) > limit)
-            )
-            details.append(kept)
-        for detail in reversed(details):
-            signal = pywt.idwt(signal[: len(detail)], detail, wavelet)
-        return torch.from_numpy(signal[None, :time])
+    def _compiled(self, waveforms: Tensor, samples: Tensor, depth: int) -> Tensor | None:
+        """`forward`, if this is one row without padding that the kernels take."""
+        time = waveforms.shape[1]
+        if not are_bare(waveforms, self.log_gain) or samples.tolist() != [time]:
+            return None
+        universal = self.scale / 0.6745 * math.sqrt(2.0 * math.log(time))
+        factors = [universal * gain for gain in self.log_gain[:depth].exp().tolist()]
+        return shrunk(waveforms, self.dwt.filters, factors, depth, self.soft)
 
     def _depth(self, time: int) -> int:
         if exporting():

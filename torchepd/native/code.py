@@ -182,6 +182,11 @@ class Array:
         size = count * self.type.size
         self.code.call(Type("void"), "llvm.memset.p0.i64", self.start, zero, size, is_volatile)
 
+    def copy(self, source: Array, count: Value) -> None:
+        """Set the first `count` from an array that lies elsewhere."""
+        operands = self.start, source.start, count * self.type.size, self.code.value(0, FLAG)
+        self.code.call(Type("void"), "llvm.memcpy.p0.p0.i64", *operands)
+
     def read_where(self, mask: Value, others: float) -> Value:
         """The first vector, of which only the lanes in `mask` are touched."""
         name = f"llvm.masked.load.{self.type.suffix}.p0"
