@@ -129,7 +129,7 @@ class _Cutter(nn.Module):
     def _segments(self, mono: Tensor, lengths: Tensor | None) -> Tensor:
         if torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
             if autocasting(mono) and not mono.is_mps:
-                return self.wide_finder.segments(mono, lengths)
+                return self.wide_finder.segments(mono, lengths)  # type: ignore
         return self.finder.segments(mono, lengths)
 
     def __prepare_scriptable__(self) -> Self:

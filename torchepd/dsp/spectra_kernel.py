@@ -151,7 +151,7 @@ class Spectra:
         code, half = self.code, self.half
         places = code.table(INTEGER, [_digits_reversed(n % half, half) for n in range(half + 1)])
         for at in code.rolled_loop(0, half + 1):
-            own, mirror = self.points[places[at]], self.points[places[-at + half]].conjugate()
+            own, mirror = self.points[places[at]], self.points[places[half - at]].conjugate()
             twice = own + mirror + (own - mirror).over_i() * self.turns[at]
             self.powers[at] = (twice.real * twice.real + twice.imag * twice.imag) * 0.25
 

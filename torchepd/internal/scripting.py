@@ -49,7 +49,7 @@ def computing_in_float64(module: nn.Module) -> nn.Module:
     }
     if floats:
         twin.stored = nn.ModuleDict({name: _Widening(value) for name, value in floats.items()})
-        twin.__class__ = _with_properties(type(module), tuple(floats))
+        twin.__class__ = _with_properties(type(module), tuple(floats))  # type: ignore[arg-type]
     return twin
 
 

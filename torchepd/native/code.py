@@ -81,6 +81,9 @@ class Value:
     def __neg__(self) -> Value:
         return self * -1
 
+    def __rsub__(self, number: float) -> Value:
+        return self.code.value(number, self.type) - self
+
     def __invert__(self) -> Value:
         return self ^ 1
 

@@ -67,7 +67,7 @@ class HybridCore(nn.Module):
         like, width = self.transitions, self.network.stem.out_features
         pasts: list[Tensor] = []
         for layer in self.network.layers:
-            pasts.append(like.new_zeros(layer.reach * batch, width))
+            pasts.append(like.new_zeros(layer.reach * batch, width))  # type: ignore
         memory = Memory(
             like.new_zeros(batch, self.log_mel.overhang),
             like.new_zeros(batch, self.log_mel.whole.shape[1]),

@@ -93,7 +93,8 @@ class Sweep:
         job = self.job
         for block in job.each_block():
             self._scores[block] = job.emissions(row, frame, block)
-        for name, at in [("initial", 0), ("final", row.length - 1)][: 1 + self.closed]:
+        ends: list[tuple[str, Index]] = [("initial", 0), ("final", row.length - 1)]
+        for name, at in ends[: 1 + self.closed]:
             with job.code.when(frame.equals(at)):
                 for block in job.each_block():
                     self._scores[block] += job.end_scores(name, row, block)
