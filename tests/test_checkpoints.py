@@ -11,6 +11,7 @@ from tests.speech import scene
 from torchepd import checkpoints
 
 FIXTURES = Path(__file__).parent / "data" / "format-1"
+SHIPPED = sorted(checkpoints.WEIGHTS.glob("*.safetensors"))
 
 
 def rewritten(tmp_path, **changes):
@@ -23,7 +24,7 @@ def rewritten(tmp_path, **changes):
     return path
 
 
-@pytest.mark.parametrize("path", sorted(checkpoints.WEIGHTS.iterdir()), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", SHIPPED, ids=lambda p: p.stem)
 def test_shipped_checkpoints_are_small_and_say_what_they_are(path):
     with safetensors.safe_open(path, "np") as file:
         description = json.loads(file.metadata()["torchepd"])
