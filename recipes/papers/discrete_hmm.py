@@ -15,7 +15,14 @@ from torchepd.plots.canvas import Figure, axes_or_new, colour
 
 RATE = 16000
 TOLERANCES = (7.5, 15.0, 22.5, 25.0, 30.0, 37.5, 50.0, 62.5, 75.0)  # ms
-DETECTORS = ("discrete-hmm", "wavelet-mlr", "ezc", "hybrid")
+DETECTORS = (
+    "discrete-hmm-as-published",
+    "ezc-as-published",
+    "discrete-hmm",
+    "wavelet-mlr",
+    "ezc",
+    "hybrid",
+)
 OFFICE = ("airconditioner", "copymachine")
 PAPER = {
     "paper's HMM": {7.5: 87.2, 15.0: 93.9, 22.5: 96.9, 30.0: 98.8, 37.5: 99.9, 50.0: 100.0},

@@ -35,8 +35,19 @@ class Table(NamedTuple):
         return "\n".join([head, rule, *rows])
 
 
+def label(name: str) -> str:
+    """A row's first cell: the detector as code, then whatever follows a comma."""
+    detector, comma, remark = name.partition(",")
+    return f"`{detector}`{comma}{remark}"
+
+
 def parse(
-    description: str | None, name: str, argv: Sequence[str] | None, *, words: str = "eval-words"
+    description: str | None,
+    name: str,
+    argv: Sequence[str] | None,
+    *,
+    words: str = "eval-words",
+    phones: bool = False,
 ) -> argparse.Namespace:
     """A recipe's options; the manifests default to the corpus's."""
     parser = argparse.ArgumentParser(description=description)
@@ -49,6 +60,8 @@ def parse(
     add("--only", nargs="+", metavar="NAME", help="run just these rows' detectors, such as hybrid")
     add("--page", type=Path, help="also put the new rows into this page's tables")
     add("--seed", type=whole_number(0), default=0)
+    if phones:
+        add("--phones", type=Path, metavar="MANIFEST", help="with `phones` (default: the corpus's)")
     args = parser.parse_args(argv)
     args.manifest = args.manifest or corpus.manifest(words)
     args.noise = args.noise or corpus.manifest("noise")
@@ -76,6 +89,20 @@ def extended(word: Trial, seconds: float = 0.5) -> Trial:
     after = np.pad(tail, (0, extra), "reflect")[len(tail) :]
     spans = [(a + extra / rate, b + extra / rate) for a, b in word.segments]
     return Trial(word.id, np.concatenate([before, word.audio, after]), rate, spans)
+
+
+def joined(trials: Sequence[Trial]) -> Trial:
+    """One recording after another."""
+    starts = np.cumsum([0.0, *(trial.duration for trial in trials)]).tolist()
+    spans = [(at + a, at + b) for t, at in zip(trials, starts, strict=False) for a, b in t.segments]
+    audio = np.concatenate([trial.audio for trial in trials])
+    return Trial(trials[0].id, audio, trials[0].sample_rate, spans)
+
+
+def strings(words: Sequence[Trial], count: int) -> list[Trial]:
+    """The words, all at one level, `count` at a time."""
+    level = [w._replace(audio=w.audio * (0.05 / max(w.audio.std(), 1e-9))) for w in words]
+    return [joined(level[first : first + count]) for first in range(0, len(level), count)]
 
 
 def noise_of(manifest: Path, kinds: Sequence[str]) -> Noise:

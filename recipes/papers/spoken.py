@@ -61,11 +61,14 @@ def recordings(entries: Sequence[Entry], sample_rate: int) -> list[Recording]:
     ]
 
 
-def trained(method: str, data: Callable[[], RecordingData], args: argparse.Namespace) -> Recogniser:
+def trained(
+    method: str, data: Callable[[], RecordingData], args: argparse.Namespace, **settings: Any
+) -> Recogniser:
     """A new recogniser, which the output folder keeps; `--only` takes the one that is there."""
-    path = args.output / f"{method}.safetensors"
+    variant = "".join(f"-{name}-{value}" for name, value in settings.items())
+    path = args.output / f"{method}{variant}.safetensors"
     if not (args.only and path.exists()):
-        plan = plan_for(method, data())
+        plan = plan_for(method, data(), **settings)
         fit(plan.task, plan.data, epochs=plan.epochs, seed=args.seed, **QUIET)
         checkpoints.save(plan.model, path, credits=f"Trained on {args.manifest.name}.")
     return words.load(path)

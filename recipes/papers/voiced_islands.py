@@ -2,7 +2,7 @@
 
 import argparse
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from typing import cast
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from recipes.papers import endpoints, spoken
-from recipes.papers.endpoints import Table
+from recipes.papers.endpoints import Table, label
 from recipes.papers.spoken import Words, share
 from recipes.voiced import held_out, pronunciation
 from torchepd import plots
@@ -28,6 +28,14 @@ SNRS = (15, 10, 5, 0)
 INTERIOR = ("babble", "airconditioner", "copymachine", "vacuumcleaner")
 UNVOICED = ("p", "t", "k", "ch", "f", "th", "s", "sh", "hh")
 HIGH_VOICE = 165.0  # Hz
+MARKERS = ("voiced-as-published", "voiced", "voiced, segments")
+RECOGNISERS: dict[str, dict[str, int]] = {
+    "islands-reference-as-published": {},
+    "islands-as-published": {},
+    "islands-reference": {},
+    "islands-reference, no skips": {"skip": 0},
+    "islands": {},
+}
 KINDS = {"Vowels found": VOWELS, "Consonants marked": CONSONANTS, "Unvoiced marked": UNVOICED}
 PAPER_PHONES = {
     "Vowels found": (78.9, 62.6, 53.2, 65.0, 57.4),
@@ -49,10 +57,10 @@ def centres(voiced: Voiced, trials: Sequence[Trial]) -> Iterator[list[float]]:
 def marks(row: str, entries: Sequence[Entry], trials: Sequence[Trial]) -> Tensor:
     """For each phone, whether a centre lies in it, or else whether a segment covers its middle."""
     phones = [[(start, end) for start, end, _ in entry.extra["phones"]] for entry in entries]
-    if row == "centres":
-        points = zip(phones, centres(cast(Voiced, load("voiced")), trials), strict=True)
+    if not row.endswith("segments"):
+        points = zip(phones, centres(cast(Voiced, load(row)), trials), strict=True)
         return torch.tensor([any(a <= t < b for t in at) for own, at in points for a, b in own])
-    detector = load(row)
+    detector = load(row.partition(",")[0])
     detector.pad = 0.0
     spans = zip(phones, endpoints.find(detector, trials), strict=True)
     return torch.tensor(
@@ -69,10 +77,9 @@ def phone_tables(
         for snr in (5, 0):
             noisy = [mix(trial, snr, noise, seed=seed) for trial in conditions["Clean"]]
             conditions[f"{kind}, {snr} dB"] = noisy
-    rows = {"centres": "`voiced` centres", "voiced": "`voiced` segments", "hybrid": "`hybrid`"}
     marked = {
-        label: [marks(row, entries, trials) for trials in conditions.values()]
-        for row, label in rows.items()
+        label(row): [marks(row, entries, trials) for trials in conditions.values()]
+        for row in MARKERS
         if row in parts
     }
     numbers = [phone_number(name) for entry in entries for _, _, name in entry.extra["phones"]]
@@ -80,7 +87,7 @@ def phone_tables(
     for title, members in KINDS.items():
         own = torch.tensor([n is not None and PHONES[n] in members for n in numbers])
         paper = [["paper", *map(str, PAPER_PHONES[title])]] if title in PAPER_PHONES else []
-        ours = [[label, *(share(m[own]) for m in found)] for label, found in marked.items()]
+        ours = [[name, *(share(m[own]) for m in found)] for name, found in marked.items()]
         tables.append(Table([title, *conditions], paper + ours))
     return tables
 
@@ -119,19 +126,24 @@ def grouped_by_pitch(recordings: list[Recording]) -> list[Recording]:
 def error_tables(
     words: Words, noises: Mapping[str, Noise], parts: Sequence[str], args: argparse.Namespace
 ) -> list[Table]:
-    """Tables 4 and 5; draws them if both recognisers are among the `parts`."""
+    """Tables 4 and 5; draws them if all the recognisers are among the `parts`."""
 
     @cache
     def data() -> RecordingData:
         recordings = grouped_by_pitch(spoken.recordings(words.training, RATE))
         return RecordingData(recordings, RATE, silence=(0.1, 0.3), seed=args.seed)
 
-    reference = spoken.trained("islands-reference", data, args)
-    systems = {"reference": reference.recognise} if "reference" in parts else {}
-    if "islands" in parts:
-        systems["islands"] = spoken.trained("islands", data, args).recognise
+    systems: dict[str, Callable[..., list[str | None]]] = {
+        name: spoken.trained(name.partition(",")[0], data, args, **settings).recognise
+        for name, settings in RECOGNISERS.items()
+        if name in parts
+    }
     if "hybrid" in parts:
-        systems["`hybrid`, then reference"] = partial(reference.recognise, detector=load("hybrid"))
+        reference = (
+            systems.get("islands-reference")
+            or spoken.trained("islands-reference", data, args).recognise
+        )
+        systems["hybrid, then the reference"] = partial(reference, detector=load("hybrid"))
     trials = words.trials(RATE)
 
     def errors(snr: int | None, noise: Noise) -> dict[str, float]:
@@ -141,19 +153,21 @@ def error_tables(
         heard = {n: [w for x, size, _ in mixed for w in run(x, size)] for n, run in systems.items()}
         return {name: float(share(~words.right(found))) for name, found in heard.items()}
 
-    clean, tables, drawn = errors(None, Noise()), [], {"reference", "islands"} <= set(parts)
+    clean, tables, drawn = errors(None, Noise()), [], set(RECOGNISERS) <= set(parts)
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     for axes, (kind, noise) in zip(figure.subplots(1, 2, sharey=True), noises.items(), strict=True):
         by_snr = {None: clean} | {snr: errors(snr, noise) for snr in SNRS}
         paper = [
             [f"paper's {n}", "-", *(f"{e:.2f}" for e in r)] for n, r in PAPER_ERRORS[kind].items()
         ]
-        ours = [[name, *(f"{found[name]:.1f}" for found in by_snr.values())] for name in systems]
+        ours = [
+            [label(name), *(f"{found[name]:.1f}" for found in by_snr.values())] for name in systems
+        ]
         tables.append(Table([f"{kind} noise", "Clean", *(f"{s} dB" for s in SNRS)], paper + ours))
         lines: dict[str, dict[float | None, float]] = {
             name: {snr: found[name] for snr, found in by_snr.items()}
             for name in systems
-            if name in PAPER_ERRORS[kind]
+            if "," not in name
         }
         if drawn:
             plots.snr_curves(lines, label="word errors, %", axes=axes)
@@ -165,17 +179,17 @@ def error_tables(
 
 def main(argv: Sequence[str] | None = None) -> None:
     args = endpoints.parse(__doc__, "voiced-islands", argv, words="speech")
-    names = ["centres", "voiced", "speakers", "reference", "islands", "hybrid"]
+    names = [*MARKERS, "speakers", *RECOGNISERS, "hybrid"]
     parts, words = spoken.wanted(names, args.only), Words.read(args.manifest)
     kinds = {"Engine": endpoints.ENGINES, "Interior": INTERIOR}
-    noises = {label: endpoints.noise_of(args.noise, own) for label, own in kinds.items()}
+    noises = {kind: endpoints.noise_of(args.noise, own) for kind, own in kinds.items()}
     entries, tables = read_manifest(args.manifest), []
     timed = [entry for entry in entries if held_out(entry)]
-    if timed and {"centres", "voiced", "hybrid"} & set(parts):
+    if timed and set(MARKERS) & set(parts):
         tables += phone_tables(timed, noises, parts, args.seed)
     if "speakers" in parts:
         tables.append(speakers_table(entries))
-    if {"reference", "islands", "hybrid"} & set(parts):
+    if {*RECOGNISERS, "hybrid"} & set(parts):
         tables += error_tables(words, noises, parts, args)
     endpoints.publish(tables, args)
 

@@ -1,20 +1,35 @@
-"""The wavelet MLR paper's Table 1 of endpoint grades, also by kind of noise and by SNR."""
+"""The wavelet MLR paper's Table 1 of endpoint grades, and what its statistic can tell."""
 
+import argparse
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.signal import butter, sosfilt
 
+from recipes import corpus
 from recipes.papers import endpoints
-from recipes.papers.endpoints import Table
+from recipes.papers.endpoints import Table, label
+from recipes.papers.wavelet_statistic import (
+    Remembering,
+    boundaries_table,
+    peaks_table,
+    with_random_statistic,
+    with_slower_statistic,
+)
+from recipes.voiced import held_out
 from torchepd import plots
 from torchepd.checkpoints import build, load
+from torchepd.detectors import AS_PUBLISHED
+from torchepd.detectors.wavelet_mlr import WaveletMLR
 from torchepd.evaluation.report import percent
 from torchepd.evaluation.trials import Noise, Trial, mix
+from torchepd.io.manifests import read_manifest
 from torchepd.metrics import grades
 
 RATE = 8000
+WAVELET = "wavelet-mlr-as-published"
 SNRS = (0, 5, 10, 15, 20, 25)
 KINDS = {
     "Street": ("city",),
@@ -22,19 +37,10 @@ KINDS = {
     "Babble": ("babble",),
     "Transient": ("shuttingdoor", "clock-tick"),
 }
-METHODS: dict[str, tuple[str, dict[str, str]]] = {
-    "ezc": ("ezc", {}),
-    "mlr": ("mlr", {}),
-    "wavelet-mlr": ("wavelet-mlr", {}),
-    "wavelet-mlr, max": ("wavelet-mlr", {"combine": "max"}),
-    "wavelet-mlr, running": ("wavelet-mlr", {"statistics": "running"}),
-    "hirsch": ("hirsch", {}),
-    "histogram": ("histogram", {}),
-}
 PAPER = {
-    "ezc": (0.55, 0.036, 0.35, 0.064),
-    "mlr": (0.586, 0.098, 0.254, 0.062),
-    "wavelet-mlr": (0.723, 0.22, 0.051, 0.006),
+    "energy and crossings": (0.55, 0.036, 0.35, 0.064),
+    "base MLR": (0.586, 0.098, 0.254, 0.062),
+    "wavelet MLR": (0.723, 0.22, 0.051, 0.006),
 }
 
 
@@ -45,26 +51,63 @@ def channel(seed: int) -> Noise:
     return Noise([Trial("channel", band.astype(np.float32), RATE, [])])
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    args = endpoints.parse(__doc__, "wavelet-mlr", argv)
-    built: dict[str, Any] = {
-        name: build(method, sample_rate=RATE, **settings)
-        for name, (method, settings) in METHODS.items()
+def all_detectors() -> dict[str, Any]:
+    """The rows of the tables by noise and by SNR."""
+    at_rate = partial(build, sample_rate=RATE)
+    names = ("ezc", "mlr", "hirsch", "histogram", "wavelet-mlr")
+    published = {name + AS_PUBLISHED: at_rate(name + AS_PUBLISHED) for name in names}
+    published[WAVELET] = Remembering()
+    published[f"{WAVELET}, max"] = Remembering(combine="max")
+    published[f"{WAVELET}, running"] = Remembering(statistics="running")
+    return published | {name: at_rate(name) for name in names} | {"hybrid": load("hybrid")}
+
+
+def controls() -> dict[str, Any]:
+    """The wavelet segmenter with one part after another changed."""
+    mended = partial(Remembering, falls=True, correct=False)
+    return {
+        f"{WAVELET}, no merging": Remembering(strength=0.0),
+        f"{WAVELET}, random statistic": with_random_statistic(Remembering()),
+        f"{WAVELET}, with falls": Remembering(falls=True),
+        f"{WAVELET}, with falls, no correction": mended(),
+        f"{WAVELET}, with falls, no correction, 50 ms": with_slower_statistic(mended()),
+        "wavelet-mlr, random statistic": with_random_statistic(WaveletMLR(sample_rate=RATE)),
     }
-    detectors = endpoints.chosen(built | {"hybrid": load("hybrid")}, args.only)
+
+
+def phone_table(args: argparse.Namespace) -> Table:
+    """Boundaries inside speech, on the sentences whose phone times nothing was tuned on."""
+    manifest = args.phones or corpus.manifest("speech")
+    entries = [entry for entry in read_manifest(manifest) if held_out(entry)]
+    if not entries:
+        raise SystemExit(f"{manifest}: no row has `phones`")
+    published = partial(Remembering, strength=0.0)
+    detectors = {
+        WAVELET: (published(), 0.0),
+        f"{WAVELET}, with falls": (published(falls=True), 0.0),
+        f"{WAVELET}, random statistic": (with_random_statistic(published()), 0.0),
+        "wavelet-mlr": (WaveletMLR(sample_rate=RATE), 1.0),
+        "wavelet-mlr, strength 0": (WaveletMLR(sample_rate=RATE), 0.0),
+    }
+    return boundaries_table(entries, {label(n): d for n, d in detectors.items()}, args.seed)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    args = endpoints.parse(__doc__, "wavelet-mlr", argv, phones=True)
+    detectors = endpoints.chosen(all_detectors(), args.only)
     words = [
         endpoints.extended(word) for word in endpoints.words(args.manifest, RATE) if word.segments
     ]
-    noises = {label: endpoints.noise_of(args.noise, kinds) for label, kinds in KINDS.items()}
+    noises = {title: endpoints.noise_of(args.noise, kinds) for title, kinds in KINDS.items()}
     noises["Channel"] = channel(args.seed)
 
     # Every word meets every noise once, and each time at another SNR.
     trials, kinds, snrs = [], [], []
-    for turn, (label, noise) in enumerate(noises.items()):
+    for turn, (title, noise) in enumerate(noises.items()):
         for index, word in enumerate(words):
             snr = SNRS[(index + turn) % len(SNRS)]
             trials.append(mix(word, snr, noise, seed=args.seed + turn))
-            kinds.append(label)
+            kinds.append(title)
             snrs.append(snr)
     errors = {name: endpoints.score(d, trials).errors for name, d in detectors.items()}
 
@@ -73,9 +116,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         return {n: {v: grades(e[g])["A"] for v, g in groups.items()} for n, e in errors.items()}
 
     def rows(shares: dict[str, dict[Any, float]]) -> list[list[str]]:
-        return [[f"`{name}`", *map(percent, row.values())] for name, row in shares.items()]
+        return [[label(name), *map(percent, row.values())] for name, row in shares.items()]
 
-    paper = [[f"paper's `{name}`", *map(percent, shares)] for name, shares in PAPER.items()]
+    paper = [[f"paper's {name}", *map(percent, shares)] for name, shares in PAPER.items()]
     by_snr = very_good(snrs)
     levels = [f"{snr} dB" for snr in dict.fromkeys(snrs)]
     tables = [
@@ -83,6 +126,17 @@ def main(argv: Sequence[str] | None = None) -> None:
         Table(["Grade A by noise", *noises], rows(very_good(kinds))),
         Table(["Grade A by SNR", *levels], rows(by_snr)),
     ]
+    if not args.only:
+        changed = {
+            name: grades(endpoints.score(d, trials).errors)
+            for name, d in endpoints.chosen(controls(), None).items()
+        }
+        groups = {snr: [t for t, s in zip(trials, snrs, strict=True) if s == snr] for snr in snrs}
+        tables += [
+            Table(["Parts changed", *"ABCD"], rows(changed)),
+            peaks_table(groups),
+            phone_table(args),
+        ]
     endpoints.publish(tables, args)
     lines = {name: {snr: 100 * a for snr, a in row.items()} for name, row in by_snr.items()}
     plots.save(plots.snr_curves(lines, label="grade A, %"), args.output / "wavelet-mlr-grades.png")

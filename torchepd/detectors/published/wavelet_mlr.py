@@ -77,17 +77,22 @@ class PublishedWaveletMLR(Segmenter):
         self.register_buffer("transform", torch.cat(details, 1), persistent=False)
         keep_raw_decisions(self)
 
-    def measure(
-        self, waveforms: Tensor, lengths: Tensor, background: Tensor, silent: Tensor
-    ) -> Tensor:
-        """`(batch, frames, 2)`: the normalised rises and falls."""
-        frames, segments = self.frame_count(lengths), frame(waveforms, self.size, self.hop)
+    def log_variances(self, waveforms: Tensor, frames: Tensor) -> Tensor:
+        """Steps 1 to 5: `(batch, frames, levels)`."""
+        segments = frame(waveforms, self.size, self.hop)
         # A segment that overhangs the recording would look like a change, so it is left out.
         steps = torch.arange(segments.shape[1], device=frames.device).clamp(min=2)
         segments = take_steps(segments, torch.minimum(steps, (frames - 4).clamp(min=0)[:, None]))
         levels = (segments @ self.transform).split(self.widths, 2)
         variance = torch.stack([denoised_variance(level) for level in levels], 2)
-        changes = fill_padding(self.changes((variance + 1e-12).log(), frames), frames)
+        return (variance + 1e-12).log()
+
+    def measure(
+        self, waveforms: Tensor, lengths: Tensor, background: Tensor, silent: Tensor
+    ) -> Tensor:
+        """`(batch, frames, 2)`: the normalised rises and falls."""
+        frames = self.frame_count(lengths)
+        changes = fill_padding(self.changes(self.log_variances(waveforms, frames), frames), frames)
         # A sound enters a segment a frame before it reaches the middle, and leaves a frame after.
         return torch.stack([delay(changes[:, :, 0], 1), delay(changes[:, :, 1], -1)], 2)
 
