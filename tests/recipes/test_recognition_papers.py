@@ -1,12 +1,15 @@
 """The two recognition papers' recipes, end to end on a tiny vocabulary."""
 
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 
 from recipes.papers import hmmseg_dnhmm, voiced_islands
+from tests.recipes.tables import assert_at_least, read_tables
 from tests.spoken import write_words
 
 
@@ -19,11 +22,27 @@ def options(tmp_path):
     return [str(manifest), "--noise", str(tmp_path / "noise.jsonl"), "-o", str(tmp_path / "out")]
 
 
+def assert_page_shows(printed, name):
+    """The page's tables are those that the recipe prints."""
+    page = (Path(__file__).parents[2] / "docs" / "papers" / f"{name}.md").read_text()
+    ours, shown = (
+        set(re.findall(r"^\| (.*?) \|.*\n\|---\|--:", t, re.MULTILINE)) for t in (printed, page)
+    )
+    assert ours == shown
+
+
 def test_hmmseg_dnhmm(options, tmp_path, capsys):
     hmmseg_dnhmm.main(options)
     whole = capsys.readouterr().out
-    assert "| labels | 100.0 | 100.0 | 100.0 | 100.0 |" in whole and "| `sym4` |" in whole
-    assert "| Detection, ms |" in whole and len(list((tmp_path / "out").glob("*.png"))) == 2
+    tables = read_tables(whole)
+    assert_page_shows(whole, "hmmseg-dnhmm")
+    assert_at_least(tables["White noise"], 1, 80, none=0)
+    assert_at_least(tables["Wavelet"], 2, 80)
+    assert_at_least(tables["Ends within 50 ms"], 1, 65)
+    assert_at_least(tables["Four words in a row"], 0, 100, **{"dnhmm, single": 25})
+    assert tables["Four words in a row"]["dnhmm"][2] == 100
+    assert tables["Moved by, ms"]["start"][5] == 100 > tables["Moved by, ms"]["start"][-1]
+    assert len(list((tmp_path / "out").glob("*.png"))) == 2
     kept = (tmp_path / "out" / "whole-word.safetensors").stat().st_mtime_ns
     hmmseg_dnhmm.main([*options, "--only", "hybrid"])
     again = capsys.readouterr().out
@@ -34,7 +53,12 @@ def test_hmmseg_dnhmm(options, tmp_path, capsys):
 def test_voiced_islands(options, tmp_path, capsys):
     voiced_islands.main(options)
     whole = capsys.readouterr().out
-    assert "| `voiced` centres | 100.0 |" in whole and whole.count("| islands | 0.0 |") == 2
+    tables = read_tables(whole)
+    assert_page_shows(whole, "voiced-islands")
+    assert_at_least(tables["Vowels found"], 0, 90, **{"voiced, segments": 50})
+    assert all(figures[0] <= 20 for figures in tables["Unvoiced marked"].values())
+    for kind in ("Engine noise", "Interior noise"):
+        assert all(errors[0] == 0 for errors in tables[kind].values()), tables[kind]
     assert (tmp_path / "out" / "voiced-islands-errors.png").exists()
     voiced_islands.main([*options, "--only", "hybrid"])
     again = capsys.readouterr().out
