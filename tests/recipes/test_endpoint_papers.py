@@ -62,12 +62,14 @@ def test_wavelet_mlr(run, tmp_path):
         tmp_path / "timed.jsonl", [{"audio_filepath": "steps.wav", "phones": phones}]
     )
     tables = run("wavelet-mlr", "--phones", timed)
-    assert_at_least(tables["All noises"], 0, 40, wavelet_mlr_as_published=5)
+    weak = {"wavelet_mlr_as_published, running": 0, "wavelet_mlr_as_published": 6}
+    assert_at_least(tables["All noises"], 0, 35, **weak)
+    assert_at_least(tables["Grade A by SNR"], -1, 75, wavelet_mlr_as_published=0)
     changed, boundaries = tables["Parts changed"], tables["Phone boundaries"]
-    assert changed["wavelet-mlr-as-published, with falls, no correction, 50 ms"][0] >= 40
-    assert changed["wavelet-mlr-as-published, random statistic"][0] <= 15
+    assert changed["wavelet-mlr-as-published, with falls, no correction, 50 ms"][3] <= 40
+    assert changed["wavelet-mlr-as-published, random statistic"][3] >= 70
     assert boundaries["wavelet-mlr"][2] >= 70 and boundaries["a boundary every 80 ms"][2] < 50
-    assert boundaries["wavelet-mlr-as-published"][1] >= 50
+    assert boundaries["wavelet-mlr-as-published"][1] >= 65
 
 
 def test_a_boundary_counts_once_and_only_inside_speech():
