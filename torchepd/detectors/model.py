@@ -1,7 +1,7 @@
 """What a checkpoint needs to know of a module."""
 
 import inspect
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from torchepd.dsp.precision import FullPrecision
 
@@ -12,6 +12,9 @@ class Model(FullPrecision):
     Subclasses name every argument, keyword-only, with values that JSON can hold. Defaults are
     recorded too: a stored model must not change when a default does.
     """
+
+    if TYPE_CHECKING:  # TorchScript would read a real annotation
+        settings: dict[str, Any]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         model = super().__new__(cls)

@@ -45,7 +45,7 @@ class TwoHMM(Detector):
         level: float = 0.2,
         guard: float = 2.5,
         smoothing: int = 11,
-        dynamic_range: float = 45.0,
+        dynamic_range: float = 35.0,
     ) -> None:
         require_positive(frame_step=frame_step, guard=guard, dynamic_range=dynamic_range)
         if not all(0.0 < share < 1.0 for share in (lowest, highest, level)):

@@ -84,7 +84,7 @@ class PublishedAdaptiveTwoHMM(PublishedTwoHMM):
         live, batch = inside(speech, frames), features.shape[0]
         means = self.silence.emissions.means[:, 0].expand(batch, -1, -1)  # type: ignore[index]
         trained = (-2.0 * self.silence.emissions.log_scales[:, 0]).exp()  # type: ignore[index]
-        variances, floor = trained.expand(batch, -1, -1), 0.1 * trained.amin(0)
+        variances, floor = trained.expand(batch, -1, -1), trained.amin(0)
         prior = self.silence.log_transitions().exp().expand(batch, -1, -1) + 1e-6
         arcs = torch.zeros_like(prior)
         sums = features.new_zeros(batch, prior.shape[1], counted.shape[2])
