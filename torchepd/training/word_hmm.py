@@ -1,5 +1,7 @@
 """Trains HMMseg and DNHMM, by Baum-Welch or by gradient, with labels or without."""
 
+from typing import Any
+
 import lightning
 import torch
 from torch import Tensor
@@ -138,7 +140,8 @@ class WordGradient(lightning.LightningModule):
 
 def with_learnable_wavelet(detector: WordHMM) -> DNHMM:
     """A copy of a `dnhmm` whose filters are weights."""
-    twin = DNHMM(**detector.settings | {"learn_wavelet": True})
+    settings: dict[str, Any] = detector.settings | {"learn_wavelet": True}
+    twin = DNHMM(**settings)
     twin.load_state_dict(twin.state_dict() | detector.state_dict())
     vars(twin).update({name: getattr(detector, name) for name in (*OPTIONS, "credits")})
     return twin
