@@ -49,7 +49,6 @@ class Hybrid(Detector):
             context=(frames // grid + 2) * grid * HOP,
             alignment=grid * HOP,
             tile=900_000,
-            threshold=0.55,
             min_silence=0.25,
         )
         self.stride = stride

@@ -48,6 +48,7 @@ class HybridLive(Detector):
             context=(frames // grid + 2) * grid * HOP,
             alignment=grid * HOP,
             tile=800_000,
+            threshold=0.6,
             min_speech=0.02,
             min_silence=0.14,
         )
