@@ -143,11 +143,11 @@ def test_no_segment_ends_after_the_file(detector, rate, extra):
 
 def test_max_speech_cuts_in_the_pause():
     first, second = utterance("sentence"), utterance("question")
-    audio = np.concatenate([first, np.zeros(RATE // 8), second])
+    audio = np.concatenate([first, np.zeros(RATE // 5), second])  # `first` has one of 130 ms
     audio += hiss(len(audio), 1e-3)
     assert len(spans(audio)) == 1
     (_, cut), _ = spans(audio, max_speech=3.5)
-    assert cut == pytest.approx(len(first) / RATE + 1 / 16, abs=0.1)
+    assert cut == pytest.approx(len(first) / RATE + 0.1, abs=0.1)
 
 
 def test_autograd_keeps_nothing_though_it_is_on(detector):

@@ -48,9 +48,9 @@ class HybridLive(Detector):
             context=(frames // grid + 2) * grid * HOP,
             alignment=grid * HOP,
             tile=800_000,
-            threshold=0.6,
+            threshold=0.55,
             min_speech=0.02,
-            min_silence=0.14,
+            min_silence=0.15,
         )
         self.stride, self.delay, self.lag = stride, delay, lag
         self.log_mel = LogMel(HOP * stride // spectra)
