@@ -62,7 +62,8 @@ def test_pcm_is_kept_only_where_it_is_exact(tmp_path, rate, subtype, channel, ke
     found = []
     for keep_pcm in (False, True):
         with audio.AudioFile(path) as file:
-            found += blocks.file_pieces(file, torchepd.load(), channel, keep_pcm=keep_pcm)
+            pieces = blocks.file_pieces(file, torchepd.load(), channel, keep_pcm=keep_pcm)
+            found.append(torch.cat(list(pieces), 1))
     floats, other = found
     assert torch.equal(floats, other / 32768 if kept else other)
 
