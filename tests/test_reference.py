@@ -13,7 +13,7 @@ import pytest
 import torchepd
 
 ROOT = Path(__file__).parents[1]
-DIRECTIVE = re.compile(r"(currentmodule|autofunction|autoclass|members)::? (.+)")
+DIRECTIVE = re.compile(r"[ :](currentmodule|autofunction|autoclass|members)::? (.+)")
 # What the docs of the first release named.
 RELEASED = {
     "": "detect load Segment Detection Stream Event",
