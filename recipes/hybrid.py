@@ -1,27 +1,69 @@
-"""Train `hybrid` and `hybrid-live` from scratch. Run it again to resume."""
+"""Train `hybrid` or `hybrid-live` from scratch. Run it again to resume.
+
+A small network first learns from the plainer kinds of scene. It is then grown, and learns from all.
+"""
 
 import argparse
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import lightning
-import torch
 from lightning.pytorch.loggers import CSVLogger
 
 from recipes import corpus
+from recipes.growth import grown
 from recipes.relabel import with_doubts, with_fricatives
 from torchepd import checkpoints
-from torchepd.detectors.hybrid import Hybrid
-from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.detectors.neural.front_end import SAMPLE_RATE
-from torchepd.training.augment.composer import Composer
+from torchepd.training.augment.composer import KINDS, Composer
 from torchepd.training.fit import fit
-from torchepd.training.hybrid import FROM_SCRATCH_RATE, HybridTask, loss
+from torchepd.training.hybrid import FROM_SCRATCH_RATE, NO_COSTS, HybridTask
 from torchepd.training.recordings import Recording, load_recordings
-from torchepd.training.scenes import SceneData, Scenes
+from torchepd.training.scenes import SceneData
 
-STEPS = 26_000
+
+class Plan(NamedTuple):
+    """A detector's second stage; `size` holds its constructor's keywords."""
+
+    size: Mapping[str, Any]
+    steps: int
+    frames_only: float
+    kinds: Mapping[str, float]
+
+
 SEED = 0
+FIRST_STEPS = 26_000
+FIRST_KINDS = {
+    "phrases": 0.34,
+    "meeting": 0.12,
+    "call": 0.09,
+    "shouting": 0.10,
+    "whispering": 0.03,
+    "edited": 0.06,
+    "foreground": 0.19,
+    "ambience": 0.07,
+}
+SECOND_RATE = 3e-3
+PLANS = {
+    "hybrid": Plan(
+        {"layers": [(3, dilation) for dilation in (1, 1, 2, 4, 8, 16, 32, 6, 2, 1)]},
+        steps=30_000,
+        frames_only=0.0,
+        kinds=KINDS,
+    ),
+    # A held call is like a cry until it ends, and a live model cannot wait for that.
+    "hybrid-live": Plan(
+        {
+            "width": 64,
+            "layers": [(3, 1), (3, 1), (3, 2), (2, 6), (2, 12), (2, 20), (3, 44), (3, 1)],
+        },
+        steps=30_000,
+        frames_only=0.7,
+        kinds=KINDS | {"calling": 0.005, "radio": 0.015, "call": 0.06, "conversation": 0.14},
+    ),
+}
 # Acted lines are the only excited speech, and these the rarest sounds; there are too many babies.
 WEIGHTS = {
     **dict.fromkeys(["banglaser", "emodb", "games"], 1.6),
@@ -46,55 +88,54 @@ def composer(split: str) -> Composer:
     return Composer(rows, rooms=[row.audio for row in recordings("rooms", "small-rooms")])
 
 
-class BothHybrids(HybridTask):
-    """The two learn apart, but from the same scenes, which cost as much as either network."""
-
-    def __init__(self, bfloat16: bool) -> None:
-        super().__init__(Hybrid(), rate=FROM_SCRATCH_RATE, frames_only=0.6)
-        self.live, self.bfloat16 = HybridLive(), bfloat16
-        self.by_name = {"hybrid": self.detector, "hybrid-live": self.live}
-
-    def training_step(self, batch: Scenes) -> torch.Tensor:
-        sequences = self.global_step >= self.frames_only * self.trainer.max_steps
-        return sum(loss(one, batch, sequences, self.bfloat16) for one in self.by_name.values())
-
-    def validation_step(self, batch: Scenes) -> None:
-        for name, one in self.by_name.items():
-            self.log(name, loss(one, batch, sequences=False), prog_bar=True, batch_size=1)
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        for one in self.by_name.values():
-            torch.nn.utils.clip_grad_norm_(one.parameters(), 1.0)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=STEPS, help="fewer, for a quick trial")
-    parser.add_argument("--float32", action="store_true", help="for processors without bfloat16")
-    parser.add_argument("--runs", type=Path, default=Path("runs"), help="keeps the state to resume")
-    parser.add_argument("--output", type=Path, default=checkpoints.WEIGHTS)
-    args = parser.parse_args()
-
-    lightning.seed_everything(SEED)
-    task = BothHybrids(bfloat16=not args.float32)
-    data = SceneData(
-        composer("train"), composer("dev"), batch_size=32, plain=0.03, reuse=8, seed=SEED, workers=1
-    )
+def train(task: HybridTask, data: SceneData, steps: int, run_dir: Path) -> None:
+    """Run one stage to its end, from where it was left."""
     fit(
         task,
         data,
-        steps=args.steps,
-        seed=SEED,
-        run_dir=args.runs / "hybrids",
+        steps=steps,
+        seed=data.seed,
+        run_dir=run_dir,
         resume=True,
-        logger=CSVLogger(args.runs, "hybrids"),
+        logger=CSVLogger(run_dir, "losses"),
         limit_val_batches=1.0,
-        val_check_interval=1000,
+        val_check_interval=min(steps, 1000),
         check_val_every_n_epoch=None,
     )
-    for name, detector in task.by_name.items():
-        path = args.output / f"{name}.safetensors"
-        checkpoints.save(detector, path, credits=corpus.HYBRID_CREDITS)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("name", choices=PLANS)
+    add("--steps", type=int, help="of each stage, for a quick trial")
+    add("--small", type=Path, help="a checkpoint of the first stage, which is then skipped")
+    add("--float32", action="store_true", help="for processors without bfloat16")
+    add("--runs", type=Path, default=Path("runs"), help="keeps the state to resume")
+    add("--output", type=Path, default=checkpoints.WEIGHTS, help="a folder")
+    args = parser.parse_args(argv)
+    plan, runs, bfloat16 = PLANS[args.name], args.runs / args.name, not args.float32
+    composers = composer("train"), composer("dev")
+
+    def scenes(kinds: Mapping[str, float], reuse: int, seed: int) -> SceneData:
+        for one in composers:
+            one.kinds = kinds
+        return SceneData(*composers, batch_size=32, plain=0.03, reuse=reuse, seed=seed)
+
+    lightning.seed_everything(SEED)
+    small: Any = checkpoints.load(args.small) if args.small else checkpoints.build(args.name)
+    if not args.small:
+        task = HybridTask(
+            small, rate=FROM_SCRATCH_RATE, frames_only=0.6, costs=NO_COSTS, bfloat16=bfloat16
+        )
+        train(task, scenes(FIRST_KINDS, 8, SEED), args.steps or FIRST_STEPS, runs / "small")
+        checkpoints.save(small, runs / "small.safetensors", credits=corpus.HYBRID_CREDITS)
+
+    lightning.seed_everything(SEED + 1)
+    large = grown(small, **plan.size)
+    task = HybridTask(large, rate=SECOND_RATE, frames_only=plan.frames_only, bfloat16=bfloat16)
+    train(task, scenes(plan.kinds, 11, SEED + 1), args.steps or plan.steps, runs / "large")
+    checkpoints.save(large, args.output / f"{args.name}.safetensors", credits=corpus.HYBRID_CREDITS)
 
 
 if __name__ == "__main__":

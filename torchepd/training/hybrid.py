@@ -1,12 +1,18 @@
 """Trains a hybrid: a frame loss, and on top of it a CRF loss through the forward algorithm."""
 
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import lightning
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import binary_cross_entropy, binary_cross_entropy_with_logits, pad
+from torch.nn.functional import (
+    binary_cross_entropy,
+    binary_cross_entropy_with_logits,
+    max_pool1d,
+    pad,
+    softplus,
+)
 
 from torchepd import hmm
 from torchepd.detectors.hybrid import Hybrid
@@ -19,6 +25,25 @@ from torchepd.training.scenes import Scenes
 FINE_TUNING_RATE = 5e-4
 FROM_SCRATCH_RATE = 5e-3
 SLACK = 1  # frames by which a path's boundary may miss a label's
+WORD = 52  # frames in which a false segment is counted once
+
+
+class Costs(NamedTuple):
+    """What is added for the errors that users mind most.
+
+    Attributes:
+        speech: to the weight of each frame of speech.
+        onset: to that of its first 100 ms, without which a word is misheard.
+        invented: the weight of `invention_loss`.
+    """
+
+    speech: float = 0.0
+    onset: float = 0.0
+    invented: float = 0.0
+
+
+NO_COSTS = Costs()
+COSTS = {Hybrid: Costs(0.15, 0.45, 0.1), HybridLive: Costs(0.4, 0.0, 0.08)}
 
 
 def sequence_loss(durations: Durations, scores: Tensor, labels: Tensor) -> Tensor:
@@ -39,7 +64,16 @@ def sequence_loss(durations: Durations, scores: Tensor, labels: Tensor) -> Tenso
     return (every - fitting).sum() / labels.numel()
 
 
-def frame_weights(labels: Tensor, live: bool) -> Tensor:
+def invention_loss(logits: Tensor, labels: Tensor) -> Tensor:
+    """The loss of the likeliest frame in each word's length of `(batch, frames)` far from speech.
+
+    A false segment of three frames hardly shows in a mean over frames, but it is a false segment.
+    """
+    far = logits.masked_fill(_near(labels != SILENCE, 20, 20) > 0, -30)
+    return softplus(max_pool1d(far, WORD, ceil_mode=True)).mean()
+
+
+def frame_weights(labels: Tensor, live: bool, costs: Costs = NO_COSTS) -> Tensor:
     """How much each of `(batch, frames)` counts; nothing where the label is `UNKNOWN`.
 
     Far from speech a false alarm is a whole false segment, so it counts for more; so do the frames
@@ -54,6 +88,7 @@ def frame_weights(labels: Tensor, live: bool) -> Tensor:
     weights = 2 - _near(spoken, 30, 30) + at_edge * torch.where(spoken, inner, outer)
     if live:
         weights += 3 * (_near(spoken, 15, 0) - speech) + 2 * _near(~spoken, 10, 0) * speech
+    weights += speech * (costs.speech + costs.onset * _near(~spoken, 10, 0))
     return weights * (labels != UNKNOWN)
 
 
@@ -64,7 +99,11 @@ def _near(flags: Tensor, before: int, after: int) -> Tensor:
 
 
 def loss(
-    detector: Hybrid | HybridLive, batch: Scenes, sequences: bool = True, bfloat16: bool = False
+    detector: Hybrid | HybridLive,
+    batch: Scenes,
+    sequences: bool = True,
+    bfloat16: bool = False,
+    costs: Costs = NO_COSTS,
 ) -> Tensor:
     """The frame loss and, if `sequences`, the losses that pass through the HMM.
 
@@ -78,12 +117,14 @@ def loss(
     lengths = torch.full((rows,), frames * detector.hop, device=features.device)
     with torch.autocast(features.device.type, torch.bfloat16) if bfloat16 else nullcontext():
         scores = detector.emit(features, lengths).to(features.dtype)
-    targets, weights = (batch.labels == SPEECH).float(), frame_weights(batch.labels, live)
+    targets, weights = (batch.labels == SPEECH).float(), frame_weights(batch.labels, live, costs)
     by_frame = binary_cross_entropy_with_logits(scores[..., 0], targets, weights)
+    total = costs.invented * invention_loss(scores[..., 0], batch.labels)
     if not sequences:
-        return by_frame + 0 * sum(p.sum() for p in detector.durations.parameters())  # for DDP
+        unused = sum(p.sum() for p in detector.durations.parameters())  # DDP wants them all
+        return total + by_frame + 0 * unused
     probs = detector.decide(scores, detector.frame_count(lengths), 0.5)[0]
-    total = by_frame / 2 + binary_cross_entropy(probs * (1 - 2e-6) + 1e-6, targets, weights)
+    total += by_frame / 2 + binary_cross_entropy(probs * (1 - 2e-6) + 1e-6, targets, weights)
     if live:  # it must decide before the path is complete, so only its posteriors count
         return total
     some = max(rows // 4, 1)  # few weights need it
@@ -96,6 +137,8 @@ class HybridTask(lightning.LightningModule):
     Args:
         rate: Muon's peak learning rate. It warms up, holds, and falls linearly to zero.
         frames_only: the share of the steps that passes before the sequence loss sets in.
+        costs: by default, the detector's `COSTS`.
+        bfloat16: as for `loss`.
     """
 
     def __init__(
@@ -104,13 +147,17 @@ class HybridTask(lightning.LightningModule):
         *,
         rate: float = FINE_TUNING_RATE,
         frames_only: float = 0.0,
+        costs: Costs | None = None,
+        bfloat16: bool = False,
     ) -> None:
         super().__init__()
         self.detector, self.rate, self.frames_only = detector, rate, frames_only
+        usual = COSTS[HybridLive if isinstance(detector, HybridLive) else Hybrid]
+        self.costs, self.bfloat16 = usual if costs is None else costs, bfloat16
 
     def training_step(self, batch: Scenes) -> Tensor:
         sequences = self.global_step >= self.frames_only * self.trainer.max_steps
-        total = loss(self.detector, batch, sequences)
+        total = loss(self.detector, batch, sequences, self.bfloat16, self.costs)
         self.log("loss", total, prog_bar=True)
         return total
 

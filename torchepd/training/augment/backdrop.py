@@ -41,6 +41,7 @@ class Backdrop:
         self.short_shares = np.cumsum((0.3 + likeness) * [r.weight for r in short])
         self.cries = [n for n, like in zip(self.short, likeness, strict=True) if like > 0.6]
         self.throats = Bank(self._throat, 6000, 9)
+        self.laughs = Bank(lambda rng: wordless.laugh(rng, self._vowel(rng)), 600, 11)
         self.crowds = Bank(self._crowd, 60, 10)
 
     def bed(self, rng: Generator, length: int) -> np.ndarray:
@@ -61,6 +62,19 @@ class Backdrop:
             sound = sound * looped(rng, self.banks.rhythms.draw(rng), len(sound))
         sound = sound * np.float32(1 / max(level, rms(sound)))
         return sound[::-1] if rng.random() < 0.1 else sound
+
+    def lively_bed(self, rng: Generator) -> np.ndarray:
+        """A scene's length of one real noise, much as it was recorded, and often with a voice."""
+        if not self.short or rng.random() < 0.4:
+            if not self.noise:
+                return self.bed(rng, LENGTH)
+            source = self.noise[pick(rng, self.shares)]
+        else:
+            source = self.short[pick(rng, self.short_shares)]
+            source = np.pad(source, (0, int(rng.uniform(0, 1) * RATE)))
+        factor = acoustics.speed(rng, 0.75, 1.25)
+        sound = acoustics.change_speed(looped(rng, source, int(LENGTH * factor) + 2), factor)
+        return sound[:LENGTH] / np.float32(max(rms(source), rms(sound)))
 
     def add_beds(self, rng: Generator, track: np.ndarray, level: float) -> None:
         """One to three layers of noise, the loudest at `level`."""
@@ -107,6 +121,11 @@ class Backdrop:
                     at += len(sound) + int(log_uniform(rng, 0.1, 1.8) * RATE)
                     sound = self._foreground(rng)
 
+    def laugh(self, rng: Generator) -> np.ndarray:
+        """A short laugh, whose loud frames have unit power."""
+        sound = self.laughs.draw(rng)[: int(rng.uniform(0.4, 1.5) * RATE)]
+        return sound * np.linspace(1, 0, len(sound), dtype=np.float32) ** 0.3 / loud_rms(sound)
+
     def cry(self, rng: Generator) -> np.ndarray | None:
         """The loud part of a real sound with a voice's pitch, if there is any."""
         if not self.cries:
@@ -133,10 +152,13 @@ class Backdrop:
         slowest = 0.45 if rng.random() < 0.4 else 0.8  # slowed, a baby is an adult or a cow
         return acoustics.change_speed(sound, acoustics.speed(rng, slowest, 1.35))
 
-    def _throat(self, rng: Generator) -> np.ndarray:
+    def _vowel(self, rng: Generator) -> np.ndarray:
         voice = vocoder.analyse(self.talkers.turn(rng, 0.6).audio)
         openness = voice.envelope[:, (vocoder.HERTZ > 500) & (vocoder.HERTZ < 2000)].sum(1)
-        vowel = voice.envelope[(openness * (voice.voiced + 0.1)).argmax()] + 1e-9
+        return voice.envelope[(openness * (voice.voiced + 0.1)).argmax()] + 1e-9
+
+    def _throat(self, rng: Generator) -> np.ndarray:
+        vowel = self._vowel(rng)
         make = wordless.MAKERS[rng.integers(len(wordless.MAKERS))]
         return make(rng, vowel)[: 3 * RATE]
 

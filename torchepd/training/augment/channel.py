@@ -92,7 +92,12 @@ def interrupt(rng: Generator, audio: np.ndarray, labels: np.ndarray) -> None:
     elif draw < 0.12 and spoken.any():
         frames[np.convolve(spoken, np.ones(rng.integers(1, 30)), "same") == 0] = 0
     elif draw < 0.27 and not spoken.any():
-        audio *= _openings(rng) + np.float32(log_uniform(rng, 1e-4, 0.05) * (rng.random() < 0.3))
+        audio *= switching(rng)
+
+
+def switching(rng: Generator) -> np.ndarray:
+    """Gains that turn a sound on and off, as a mute button or a noise gate does."""
+    return _openings(rng) + np.float32(log_uniform(rng, 1e-4, 0.05) * (rng.random() < 0.3))
 
 
 def _openings(rng: Generator) -> np.ndarray:

@@ -1,12 +1,12 @@
 """Scenes: labelled speech laid out in time, put in a room, among other sounds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from numpy.random import Generator
 from scipy import fft
 
-from torchepd.training.augment import channel, manners
+from torchepd.training.augment import channel, codecs, manners
 from torchepd.training.augment.backdrop import Backdrop
 from torchepd.training.augment.bank import Banks
 from torchepd.training.augment.sounds import RATE, log_uniform, wander
@@ -24,22 +24,28 @@ from torchepd.training.augment.tracks import (
     rms,
     runs,
 )
-from torchepd.training.data import SPEECH
+from torchepd.training.data import SILENCE, SPEECH, UNKNOWN
 from torchepd.training.recordings import Recording
 
 # How often each kind of scene comes; each is the method of that name.
 KINDS = {
-    "phrases": 0.34,
-    "meeting": 0.12,
-    "call": 0.09,
-    "shouting": 0.10,
-    "whispering": 0.03,
-    "edited": 0.06,
-    "foreground": 0.19,
-    "ambience": 0.07,
+    "phrases": 0.26,
+    "rivalry": 0.11,
+    "meeting": 0.05,
+    "conversation": 0.11,
+    "call": 0.085,
+    "radio": 0.035,
+    "shouting": 0.04,
+    "calling": 0.025,
+    "whispering": 0.02,
+    "edited": 0.035,
+    "foreground": 0.165,
+    "ambience": 0.05,
+    "switched": 0.015,
 }
 ON_AIR = 0.13  # the share of scenes, of any kind, that come over a radio or a poor line
 BRIDGED_FRAMES = 15
+BREATH_FRAMES = 35
 
 
 class Composer:
@@ -51,6 +57,7 @@ class Composer:
         speech: labelled recordings; those without any speech serve as noise.
         noise: audio with no foreground speech. Made-up sounds are used as well.
         rooms: impulse responses. Simulated rooms are used as well.
+        kinds: the share of each kind of scene.
     """
 
     def __init__(
@@ -58,10 +65,12 @@ class Composer:
         speech: Sequence[Recording],
         noise: Sequence[np.ndarray] = (),
         rooms: Sequence[np.ndarray] = (),
+        kinds: Mapping[str, float] = KINDS,
     ) -> None:
         for recording in speech:
             if recording.segments is None:
                 raise ValueError(f"{recording.id}: has no segments; a hybrid needs labels")
+        self.kinds = kinds
         self.banks = Banks(FFT_SIZE, rooms)
         self.talkers = Talkers([r for r in speech if r.segments])
         speechless = [*(Recording("", n) for n in noise), *(r for r in speech if not r.segments)]
@@ -69,7 +78,7 @@ class Composer:
 
     def scene(self, rng: Generator, kind: str | None = None) -> tuple[np.ndarray, np.ndarray]:
         """A scene of one of `KINDS`, by default drawn by its share."""
-        kind = kind or list(KINDS)[pick(rng, np.cumsum(list(KINDS.values())))]
+        kind = kind or list(self.kinds)[pick(rng, np.cumsum(list(self.kinds.values())))]
         labels = np.zeros(FRAMES, np.int8)
         audio = getattr(self, f"_{kind}")(rng, labels)
         # Turns that nearly touch are one stretch of speech, as they are within a recording.
@@ -79,9 +88,9 @@ class Composer:
         if kind == "edited":
             return peaking_at_one(audio), labels
         channel.interrupt(rng, audio, labels)
-        if kind not in ("call", "whispering") and rng.random() < ON_AIR:
+        if kind == "radio" or (kind not in ("call", "whispering") and rng.random() < ON_AIR):
             return channel.transmitted(rng, audio, labels, self.banks), labels
-        loud = kind == "shouting" or (kind == "foreground" and rng.random() < 0.5)
+        loud = kind in ("shouting", "calling") or (kind == "foreground" and rng.random() < 0.5)
         return channel.recorded(rng, audio, overloaded=loud), labels
 
     def excerpt(self, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -112,6 +121,20 @@ class Composer:
             self.backdrop.add_foreground(rng, voice, labels)
         return self._mixed(rng, self._heard(rng, voice, 0.22), labels, -_any_snr(rng))
 
+    def _rivalry(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
+        """A few words, or none, against a dog, a baby, music or other real noise."""
+        voice, noise = _track(), _track()
+        at = int(rng.uniform(0.2, 2) * RATE) if rng.random() < 0.75 else LENGTH
+        while at < LENGTH:
+            shares = self.talkers.short if rng.random() < 0.6 else self.talkers.any
+            at = _say(voice, labels, self.talkers.phrase(rng, shares), at)
+            at += int(rng.uniform(0.8, 2.5) * RATE)
+        snr = rng.uniform(-3, 8) if rng.random() < 0.55 else rng.uniform(8, 28)
+        add(noise, self.backdrop.lively_bed(rng), 0, gain(-snr))
+        audio = fft.irfft(self._heard(rng, voice, 0.1) + self._heard(rng, noise, 0.15))[:LENGTH]
+        self._add_floor(rng, audio, -snr - rng.uniform(15, 55))
+        return audio
+
     def _meeting(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
         """Turns that overlap, from near and far, among the noises of people."""
         voices, at = (_track(), _track()), int(rng.uniform(-1.5, 1.8) * RATE)
@@ -125,6 +148,37 @@ class Composer:
             voices[0][:] *= np.exp(wander(rng, 1.5, FFT_SIZE) * 0.6).clip(0.4, 3).astype(np.float32)
         spectrum = self._heard(rng, voices[0], 0.5) + self._heard(rng, voices[1], 0.7)
         return self._mixed(rng, spectrum, labels, -spread * 0.8 - _any_snr(rng), bustle=0.35)
+
+    def _conversation(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
+        """Unbroken talk with hesitations and laughs, as a recorder on a table hears it.
+
+        A laugh amid talk, and a pause for breath, may be kept or not: they teach nothing.
+        """
+        voice, at = _track(), int(rng.uniform(-1.5, 1) * RATE)
+        spread = rng.uniform(0, 14)
+        while at < LENGTH:
+            turn = self.talkers.turn(rng, rng.uniform(0.4, 3), self.talkers.long)
+            draw, level = rng.random(), -rng.uniform(0, spread)
+            if draw < 0.25:
+                turn = manners.hesitation(rng, turn)
+            elif draw < 0.35:
+                laugh = self.backdrop.laugh(rng)
+                turn = Phrase(laugh, np.zeros((0, 2)), np.array([[0, len(laugh)]]))
+            at = _say(voice, labels, turn, at, level) + int(log_uniform(rng, 0.05, 0.9) * RATE)
+            at -= RATE // 8
+        for end, start in runs(labels != SILENCE).ravel()[1:-1].reshape(-1, 2):
+            labels[end:start] = UNKNOWN if start - end < BREATH_FRAMES else SILENCE
+        snr = spread / 2 + rng.uniform(0, 22)
+        audio = self._mixed(rng, self._heard(rng, voice, 0.6), labels, -snr, bustle=0.3)
+        return codecs.through_any(rng, peaking_at_one(audio)) if rng.random() < 0.15 else audio
+
+    def _radio(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
+        """Sentences close to a microphone; `scene` puts them on the air."""
+        voice, at = _track(), int(rng.uniform(-0.5, 1.2) * RATE)
+        while at < LENGTH:
+            at = _say(voice, labels, self.talkers.phrase(rng, self.talkers.any), at)
+            at += int(rng.uniform(0, 1.2) * RATE)
+        return self._mixed(rng, self._heard(rng, voice, 0.1), labels, -rng.uniform(10, 45))
 
     def _call(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
         """Two people in turn, one much quieter: down a line, or across the room."""
@@ -151,6 +205,16 @@ class Composer:
 
         voice = self._in_a_manner(rng, labels, shout, 0.6)
         return self._mixed(rng, self._heard(rng, voice, 0.5), labels, -rng.uniform(5, 50))
+
+    def _calling(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
+        """A word or two called to somebody far off, with one vowel held."""
+
+        def call(phrase: Phrase) -> Phrase:
+            cry = self.backdrop.cry(rng) if rng.random() < 0.2 else None
+            return manners.shouted(rng, phrase, cry, held=log_uniform(rng, 0.25, 1.7))
+
+        voice = self._in_a_manner(rng, labels, call, 0.7, longest=1.1)
+        return self._mixed(rng, self._heard(rng, voice, 0.5), labels, -rng.uniform(10, 50))
 
     def _whispering(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
         """Whispers, close to the microphone."""
@@ -185,14 +249,28 @@ class Composer:
         silence = np.zeros(FFT_SIZE // 2 + 1, np.complex64)
         return self._mixed(rng, silence, labels, -rng.uniform(5, 22))
 
+    def _switched(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
+        """No speech: a room's noise behind a mute button or a noise gate."""
+        noise = _track()
+        self.backdrop.add_beds(rng, noise, 0.0)
+        return fft.irfft(self._heard(rng, noise, 0.25))[:LENGTH] * channel.switching(rng)
+
     def _in_a_manner(
-        self, rng: Generator, labels: np.ndarray, manner: Callable[[Phrase], Phrase], words: float
+        self,
+        rng: Generator,
+        labels: np.ndarray,
+        manner: Callable[[Phrase], Phrase],
+        words: float,
+        longest: float = 3.0,
     ) -> np.ndarray:
-        """A track of phrases said in `manner`; `words` is the share drawn from the short ones."""
+        """A track of phrases said in `manner`, each cut to at most `longest` seconds before.
+
+        `words` is the share drawn from the short recordings.
+        """
         voice, at = _track(), int(rng.uniform(-0.2, 1.5) * RATE)
         while at < LENGTH:
             shares = self.talkers.short if rng.random() < words else self.talkers.any
-            turn = self.talkers.turn(rng, rng.uniform(0.7, 3), shares)
+            turn = self.talkers.turn(rng, rng.uniform(0.7, longest), shares)
             for _ in range(
                 rng.integers(2, 4) if len(turn.audio) < RATE and rng.random() < 0.2 else 1
             ):

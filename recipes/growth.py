@@ -1,0 +1,37 @@
+"""Gives a trained hybrid a larger network that starts by computing just what the old one did."""
+
+from typing import Any, TypeVar
+
+import torch
+
+from torchepd.detectors.hybrid import Hybrid
+from torchepd.detectors.hybrid_live import HybridLive
+
+AnyHybrid = TypeVar("AnyHybrid", Hybrid, HybridLive)
+
+
+@torch.no_grad()
+def grown(small: AnyHybrid, **size: Any) -> AnyHybrid:
+    """`small` with a greater `width`, or with more `layers` among its own.
+
+    What is new has random weights of its own, but none yet into the old channels.
+    """
+    large = type(small)(**size)
+    others = {key: x for key, x in small.state_dict().items() if not key.startswith("network.")}
+    large.load_state_dict(others, strict=False)
+    old, new = small.network, large.network
+    width = old.stem.out_features
+    new.stem.weight[:width], new.stem.bias[:width] = old.stem.weight, old.stem.bias
+    new.head.weight[:, width:] = 0
+    new.head.weight[:, :width], new.head.bias[:] = old.head.weight, old.head.bias
+    waiting: list[Any] = list(old.layers)
+    layer: Any
+    for layer in new.layers:
+        layer.weight[:width] = 0
+        if waiting and (layer.taps, layer.dilation) == (waiting[0].taps, waiting[0].dilation):
+            kept, by_tap = waiting.pop(0), (layer.taps, -1)
+            layer.weight.unflatten(1, by_tap)[:width, :, :width] = kept.weight.unflatten(1, by_tap)
+            layer.bias[:width] = kept.bias
+    if waiting:
+        raise ValueError("the new layers must include the old ones, in their order")
+    return large
