@@ -17,7 +17,9 @@ from torchepd.training.fit import fit
 from torchepd.training.recordings import load_recordings
 
 
-def main(method: str, task: Callable[[Any], BaumWelchTask], *, epochs: int) -> None:
+def main(
+    method: str, task: Callable[[Any], BaumWelchTask], *, epochs: int, threshold: float = 0.5
+) -> None:
     """Train `method` on a twentieth of the corpus, in white and real noise, and save it."""
     parser = argparse.ArgumentParser(description=f"Train the {method} that ships.")
     parser.add_argument("-o", "--output", type=Path, help="default: the package's own weights")
@@ -30,6 +32,7 @@ def main(method: str, task: Callable[[Any], BaumWelchTask], *, epochs: int) -> N
     clips = [recording.audio for recording in noise]
     data = RecordingData(speech, rate, noise=clips, snr=(5, 35), white=0.3, silence=(0.3, 0.8))
     fit(task(detector), data, epochs=epochs, enable_progress_bar=False)
+    detector.threshold = threshold
     checkpoints.save(detector, output, credits=corpus.CREDITS)
     print(f"wrote {output}")
 

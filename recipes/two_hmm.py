@@ -4,4 +4,5 @@ from recipes.labelled_hmms import main
 from torchepd.training.labelled_hmms import TwoHMMTask
 
 if __name__ == "__main__":
-    main("two-hmm", lambda detector: TwoHMMTask(detector, fresh=True), epochs=5)
+    # At 0.5, stretches of loud hiss next to a word pass for speech.
+    main("two-hmm", lambda detector: TwoHMMTask(detector, fresh=True), epochs=5, threshold=0.6)
