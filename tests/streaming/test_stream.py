@@ -67,6 +67,19 @@ def test_step_gives_the_offline_probabilities_for_any_settings(batch, settings, 
     torch.testing.assert_close(streamed, detector(audio).probs, atol=tolerance, rtol=0)
 
 
+def test_many_streams_keep_their_past_through_any_chunks_and_a_copy():
+    torch.manual_seed(0)
+    detector = checkpoints.build("hybrid-live", width=64, layers=[[3, 4]]).requires_grad_(False)
+    audio = torch.randn(40, 24000) * torch.linspace(0, 20, 24000).sin()
+    step = Step(detector, 16000)
+    state, parts = step.initial_state(40), []
+    for count, chunk in enumerate(chunked(audio, [320, 700, 512, 512, 512, 512, 3000, 2560])):
+        probs, _, state = step(chunk, [x.clone() for x in state] if count == 11 else state)
+        parts.append(probs)
+    streamed = torch.cat([*parts, step.finish(state)[0]], 1)
+    torch.testing.assert_close(streamed, detector(audio).probs, atol=1e-4, rtol=0)
+
+
 @pytest.mark.parametrize("rate", [16000, 8000, 48000])
 def test_hybrid_live_looks_at_most_100_ms_ahead_in_all(rate):
     step = Step(load("hybrid-live"), rate)

@@ -11,6 +11,22 @@ from torchepd.detectors.neural.kernels.convolution import Shape, convolve
 from torchepd.dsp.padding import exporting, on_host
 
 
+def _extended(past: Tensor, x: Tensor) -> Tensor:
+    """`x` after `past`. To copy the past of many streams at each step would take most of the time.
+
+    So a large one lives in a buffer of twice its size, and creeps along it. One that is no such
+    view, like a first or a copied one, is known by its offset of zero.
+    """
+    if exporting() or past.numel() < 16_384 or x.shape[0] > past.shape[0]:
+        return torch.cat([past, x])
+    (kept, width), rows = past.shape, x.shape[0]
+    if not 0 < past.storage_offset() <= (kept - rows) * width:
+        past = past.new_empty(2 * kept, width)[:kept].copy_(past)
+    wide = past.as_strided([kept + rows, width], [width, 1])
+    wide[kept:] = x
+    return wide
+
+
 class Taps(nn.Module):
     """A convolution over `(batch, steps, width)`, centred or looking back only.
 
@@ -46,7 +62,7 @@ class Taps(nn.Module):
 
     def resume(self, x: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
         """`forward` for interleaved streams, `(steps * batch, width)`, and the next `past`."""
-        wide, (rows, width) = torch.cat([past, x]), x.shape
+        wide, (rows, width) = _extended(past, x), x.shape
         gap = past.shape[0] // max(self.taps - 1, 1)
         if exporting():
             taps = torch.cat([wide.narrow(0, tap * gap, rows) for tap in range(self.taps)], 1)
