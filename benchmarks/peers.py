@@ -76,6 +76,7 @@ def ten() -> Listener:
     def listen(audio: np.ndarray) -> Found:
         model = TenVad(hop_size=256)
         probs = np.array([model.process(frame)[0] for frame in _pcm_frames(audio, 256)])
+        probs = np.append(probs[1:], probs[-1:])  # each answer is about the frame before
         return Found(_runs(probs > model.threshold, 256), probs, 256 / RATE)
 
     return listen
@@ -113,8 +114,10 @@ def webrtc() -> Listener:
 def librosa() -> Listener:
     from librosa.effects import split
 
-    # At its default of 60 dB, any audible noise counts as sound.
-    return lambda audio: Found((split(audio, top_db=30) / RATE).tolist())
+    # At its default of 60 dB, any audible noise counts as sound. Its frames are for music.
+    return lambda audio: Found(
+        (split(audio, top_db=30, frame_length=512, hop_length=160) / RATE).tolist()
+    )
 
 
 def torchaudio() -> Listener:

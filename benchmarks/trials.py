@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 
 import numpy as np
+import soundfile
 from scipy import signal
 
 from recipes import corpus
 from torchepd.evaluation import Trial
-from torchepd.evaluation.trials import read_trial
-from torchepd.io.manifests import read_manifest
+from torchepd.io.manifests import Entry, read_manifest
 from torchepd.training.augment.tracks import runs
 
 RATE = 16000
@@ -26,7 +26,7 @@ def recordings(name: str, kinds: tuple[str, ...] = (), every: int = 1) -> list[T
         if entry.extra.get("split") != "train"
         and (entry.extra.get("kind") in kinds if kinds else entry.extra.get("kind") != "babble")
     ]
-    return [read_trial(entry).at(RATE) for entry in entries[::every]]
+    return [_read(entry) for entry in entries[::every]]
 
 
 def noises() -> list[Trial]:
@@ -78,6 +78,15 @@ def gated_noise() -> Iterator[Trial]:
         brief, lasting = (_at(-40, _excerpt(rng, clip, 2 * RATE)) for _ in range(2))
         yield _trial(np.pad(brief[: len(gate)] * gate, RATE), [])
         yield _trial(np.pad(lasting, (RATE, 0)), [])
+
+
+def _read(entry: Entry) -> Trial:
+    """By libsndfile, which gives 16 kHz Opus as it is.
+
+    FFmpeg's goes by way of 48 kHz and loses some of the top band, to which several peers react.
+    """
+    audio, rate = soundfile.read(entry.audio_filepath, dtype="float32")
+    return Trial(entry.id, audio, rate, entry.segments or []).at(RATE)
 
 
 def _loud(audio: np.ndarray) -> np.ndarray:
