@@ -34,6 +34,7 @@ class Plan(NamedTuple):
 
 
 SEED = 0
+BATCH = 32
 FIRST_STEPS = 26_000
 FIRST_KINDS = {
     "phrases": 0.34,
@@ -120,7 +121,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     def scenes(kinds: Mapping[str, float], reuse: int, seed: int) -> SceneData:
         for one in composers:
             one.kinds = kinds
-        return SceneData(*composers, batch_size=32, plain=0.03, reuse=reuse, seed=seed)
+        return SceneData(*composers, batch_size=BATCH, plain=0.03, reuse=reuse, seed=seed)
 
     lightning.seed_everything(SEED)
     small: Any = checkpoints.load(args.small) if args.small else checkpoints.build(args.name)

@@ -12,7 +12,7 @@ from torchepd.training.augment import acoustics, codecs, manners, sounds, vocode
 from torchepd.training.augment.composer import KINDS, Composer
 from torchepd.training.augment.tracks import HOP, LENGTH, Phrase
 from torchepd.training.data import SPEECH, UNKNOWN
-from torchepd.training.hybrid import frame_weights, sequence_loss
+from torchepd.training.hybrid import Costs, frame_weights, invention_loss, sequence_loss
 from torchepd.training.muon import MuonAndAdam
 from torchepd.training.recordings import Recording
 from torchepd.training.scenes import SceneData
@@ -78,6 +78,22 @@ def test_another_manner_keeps_the_labels_on_the_words(manner, seed):
     assert (voiced < 0.6) == (manner is manners.whispered)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_held_call_lasts_longer_and_its_label_too(seed):
+    word = utterance("stop")
+    phrase = Phrase(np.pad(word, 4000), np.array([[4000, 4000 + len(word)]]), np.zeros((0, 2)))
+    said = manners.shouted(np.random.default_rng(seed), phrase, held=1.5)
+    power = frame_power(said.audio)
+    assert (power > power.max() / 30).sum() > 140
+    assert np.ptp(said.spans) > len(word) + 1.3 * RATE
+    assert power[slice(*said.spans[0].astype(int) // HOP)].sum() > 0.99 * power.sum()
+
+
+def test_only_the_kinds_asked_for_come(speech):
+    composer, rng = Composer(speech, kinds={"switched": 1, "call": 0}), np.random.default_rng(0)
+    assert not any(composer.scene(rng)[1].any() for _ in range(8))
+
+
 @pytest.mark.parametrize("make", sorted(set(wordless.MAKERS), key=lambda f: f.__name__))
 def test_wordless_sounds_are_finite_and_audible(make):
     vowel = vocoder.analyse(utterance("hello")).envelope[25]
@@ -96,7 +112,7 @@ def test_labels_follow_the_speech_through_every_augmentation(speech, kind):
         power, spoken = frame_power(audio), labels == SPEECH
         if spoken.any() and not spoken.all():
             contrasts.append(power[spoken].mean() / power[~spoken].mean())
-    if kind in ("foreground", "ambience"):
+    if kind in ("foreground", "ambience", "switched"):
         assert contrasts == []
     else:
         assert np.median(contrasts) > 2 and np.mean(np.array(contrasts) > 1) > 0.7
@@ -122,6 +138,25 @@ def test_doubtful_frames_teach_nothing(speech):
     for live in (False, True):
         weights = frame_weights(torch.from_numpy(labels)[None], live)[0].numpy()
         assert ((weights == 0) == (labels == UNKNOWN)).all()
+
+
+def test_a_short_false_segment_costs_as_much_as_a_long_one():
+    labels = torch.zeros(1, 208, dtype=torch.int8)
+    labels[0, 150:180] = SPEECH
+
+    def cost(first, last):
+        logits = torch.full((1, 208), -20.0)
+        logits[0, first:last] = 3.0
+        return float(invention_loss(logits, labels))
+
+    assert cost(10, 12) == pytest.approx(cost(5, 45)) == pytest.approx(np.logaddexp(0, 3) / 4)
+    assert cost(135, 195) < 1e-6  # to overrun an edge invents no segment
+
+
+def test_costs_fall_on_speech_and_most_on_its_start():
+    labels = torch.tensor([[0] * 20 + [SPEECH] * 30 + [0] * 20])
+    added = frame_weights(labels, False, Costs(0.25, 0.5)) - frame_weights(labels, False)
+    assert added[0].tolist() == [0] * 20 + [0.75] * 10 + [0.25] * 20 + [0] * 20
 
 
 @pytest.mark.parametrize("workers", [0, 1])

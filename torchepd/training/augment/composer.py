@@ -9,6 +9,7 @@ from scipy import fft
 from torchepd.training.augment import channel, codecs, manners
 from torchepd.training.augment.backdrop import Backdrop
 from torchepd.training.augment.bank import Banks
+from torchepd.training.augment.mixer import Mixer
 from torchepd.training.augment.sounds import RATE, log_uniform, wander
 from torchepd.training.augment.talkers import Talkers
 from torchepd.training.augment.tracks import (
@@ -17,6 +18,7 @@ from torchepd.training.augment.tracks import (
     LENGTH,
     Phrase,
     add,
+    empty_track,
     gain,
     looped,
     peaking_at_one,
@@ -45,7 +47,7 @@ KINDS = {
 }
 ON_AIR = 0.13  # the share of scenes, of any kind, that come over a radio or a poor line
 BRIDGED_FRAMES = 15
-BREATH_FRAMES = 35
+BREATH_FRAMES = 35  # a shorter pause in a conversation may be kept or not
 
 
 class Composer:
@@ -75,6 +77,7 @@ class Composer:
         self.talkers = Talkers([r for r in speech if r.segments])
         speechless = [*(Recording("", n) for n in noise), *(r for r in speech if not r.segments)]
         self.backdrop = Backdrop(speechless, self.talkers, self.banks)
+        self.mixer = Mixer(self.backdrop)
 
     def scene(self, rng: Generator, kind: str | None = None) -> tuple[np.ndarray, np.ndarray]:
         """A scene of one of `KINDS`, by default drawn by its share."""
@@ -82,7 +85,7 @@ class Composer:
         labels = np.zeros(FRAMES, np.int8)
         audio = getattr(self, f"_{kind}")(rng, labels)
         # Turns that nearly touch are one stretch of speech, as they are within a recording.
-        for end, start in runs(labels == SPEECH).ravel()[1:-1].reshape(-1, 2):
+        for end, start in _gaps(labels == SPEECH):
             if start - end < BRIDGED_FRAMES:
                 labels[end:start] = SPEECH
         if kind == "edited":
@@ -103,7 +106,7 @@ class Composer:
 
     def _phrases(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
         """Words and sentences with long pauses, and so with many edges."""
-        voice, at = _track(), int(rng.uniform(-0.4, 1.8) * RATE)
+        voice, at = empty_track(), int(rng.uniform(-0.4, 1.8) * RATE)
         spliced, spread = rng.random() < 0.4, rng.uniform(0, 4)
         while at < LENGTH:
             shares = self.talkers.short if rng.random() < 0.5 else self.talkers.any
@@ -119,11 +122,11 @@ class Composer:
             at = _say(voice, labels, phrase, at, level) + int(rng.uniform(0, 2.2) * RATE)
         if rng.random() < 0.1:
             self.backdrop.add_foreground(rng, voice, labels)
-        return self._mixed(rng, self._heard(rng, voice, 0.22), labels, -_any_snr(rng))
+        return self.mixer.mixed(rng, self.mixer.heard(rng, voice, 0.22), labels, -_any_snr(rng))
 
     def _rivalry(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
         """A few words, or none, against a dog, a baby, music or other real noise."""
-        voice, noise = _track(), _track()
+        voice, noise = empty_track(), empty_track()
         at = int(rng.uniform(0.2, 2) * RATE) if rng.random() < 0.75 else LENGTH
         while at < LENGTH:
             shares = self.talkers.short if rng.random() < 0.6 else self.talkers.any
@@ -131,13 +134,15 @@ class Composer:
             at += int(rng.uniform(0.8, 2.5) * RATE)
         snr = rng.uniform(-3, 8) if rng.random() < 0.55 else rng.uniform(8, 28)
         add(noise, self.backdrop.lively_bed(rng), 0, gain(-snr))
-        audio = fft.irfft(self._heard(rng, voice, 0.1) + self._heard(rng, noise, 0.15))[:LENGTH]
-        self._add_floor(rng, audio, -snr - rng.uniform(15, 55))
+        audio = fft.irfft(self.mixer.heard(rng, voice, 0.1) + self.mixer.heard(rng, noise, 0.15))[
+            :LENGTH
+        ]
+        self.mixer.add_floor(rng, audio, -snr - rng.uniform(15, 55))
         return audio
 
     def _meeting(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
         """Turns that overlap, from near and far, among the noises of people."""
-        voices, at = (_track(), _track()), int(rng.uniform(-1.5, 1.8) * RATE)
+        voices, at = (empty_track(), empty_track()), int(rng.uniform(-1.5, 1.8) * RATE)
         spread, crowded = rng.uniform(0, 22), rng.random() < 0.3
         while at < LENGTH:
             shares = self.talkers.long if rng.random() < 0.6 else self.talkers.any
@@ -146,15 +151,15 @@ class Composer:
             at = max(end + int(rng.uniform(-4 if crowded else -1, 1) * RATE), at + RATE // 2)
         if rng.random() < 0.15:  # a talker who turns away, or moves about
             voices[0][:] *= np.exp(wander(rng, 1.5, FFT_SIZE) * 0.6).clip(0.4, 3).astype(np.float32)
-        spectrum = self._heard(rng, voices[0], 0.5) + self._heard(rng, voices[1], 0.7)
-        return self._mixed(rng, spectrum, labels, -spread * 0.8 - _any_snr(rng), bustle=0.35)
+        spectrum = self.mixer.heard(rng, voices[0], 0.5) + self.mixer.heard(rng, voices[1], 0.7)
+        return self.mixer.mixed(rng, spectrum, labels, -spread * 0.8 - _any_snr(rng), bustle=0.35)
 
     def _conversation(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
         """Unbroken talk with hesitations and laughs, as a recorder on a table hears it.
 
         A laugh amid talk, and a pause for breath, may be kept or not: they teach nothing.
         """
-        voice, at = _track(), int(rng.uniform(-1.5, 1) * RATE)
+        voice, at = empty_track(), int(rng.uniform(-1.5, 1) * RATE)
         spread = rng.uniform(0, 14)
         while at < LENGTH:
             turn = self.talkers.turn(rng, rng.uniform(0.4, 3), self.talkers.long)
@@ -166,23 +171,25 @@ class Composer:
                 turn = Phrase(laugh, np.zeros((0, 2)), np.array([[0, len(laugh)]]))
             at = _say(voice, labels, turn, at, level) + int(log_uniform(rng, 0.05, 0.9) * RATE)
             at -= RATE // 8
-        for end, start in runs(labels != SILENCE).ravel()[1:-1].reshape(-1, 2):
+        for end, start in _gaps(labels != SILENCE):
             labels[end:start] = UNKNOWN if start - end < BREATH_FRAMES else SILENCE
         snr = spread / 2 + rng.uniform(0, 22)
-        audio = self._mixed(rng, self._heard(rng, voice, 0.6), labels, -snr, bustle=0.3)
+        audio = self.mixer.mixed(rng, self.mixer.heard(rng, voice, 0.6), labels, -snr, bustle=0.3)
         return codecs.through_any(rng, peaking_at_one(audio)) if rng.random() < 0.15 else audio
 
     def _radio(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
         """Sentences close to a microphone; `scene` puts them on the air."""
-        voice, at = _track(), int(rng.uniform(-0.5, 1.2) * RATE)
+        voice, at = empty_track(), int(rng.uniform(-0.5, 1.2) * RATE)
         while at < LENGTH:
             at = _say(voice, labels, self.talkers.phrase(rng, self.talkers.any), at)
             at += int(rng.uniform(0, 1.2) * RATE)
-        return self._mixed(rng, self._heard(rng, voice, 0.1), labels, -rng.uniform(10, 45))
+        return self.mixer.mixed(
+            rng, self.mixer.heard(rng, voice, 0.1), labels, -rng.uniform(10, 45)
+        )
 
     def _call(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
         """Two people in turn, one much quieter: down a line, or across the room."""
-        near, far, at = _track(), _track(), int(rng.uniform(-0.8, 0.8) * RATE)
+        near, far, at = empty_track(), empty_track(), int(rng.uniform(-0.8, 0.8) * RATE)
         drop, replying = rng.uniform(10, 42), rng.random() < 0.3
         while at < LENGTH:
             shares = self.talkers.long if rng.random() < 0.7 else self.talkers.any
@@ -192,9 +199,11 @@ class Composer:
             replying ^= rng.random() < 0.85
         line = rng.random() < 0.55
         band = self.banks.narrow_bands if rng.random() < 0.5 else self.banks.passbands
-        spectrum = self._heard(rng, far, 0.1 if line else 0.5, band.draw(rng) if line else None)
-        spectrum += self._heard(rng, near, 0.3 * (drop < 22))
-        return self._mixed(rng, spectrum, labels, -drop - rng.uniform(5, 35), softest=-drop)
+        spectrum = self.mixer.heard(
+            rng, far, 0.1 if line else 0.5, band.draw(rng) if line else None
+        )
+        spectrum += self.mixer.heard(rng, near, 0.3 * (drop < 22))
+        return self.mixer.mixed(rng, spectrum, labels, -drop - rng.uniform(5, 35), softest=-drop)
 
     def _shouting(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
         """Raised voices and screams: single words, the same word again, and short sentences."""
@@ -204,7 +213,7 @@ class Composer:
             return manners.shouted(rng, phrase, cry)
 
         voice = self._in_a_manner(rng, labels, shout, 0.6)
-        return self._mixed(rng, self._heard(rng, voice, 0.5), labels, -rng.uniform(5, 50))
+        return self.mixer.mixed(rng, self.mixer.heard(rng, voice, 0.5), labels, -rng.uniform(5, 50))
 
     def _calling(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
         """A word or two called to somebody far off, with one vowel held."""
@@ -214,12 +223,14 @@ class Composer:
             return manners.shouted(rng, phrase, cry, held=log_uniform(rng, 0.25, 1.7))
 
         voice = self._in_a_manner(rng, labels, call, 0.7, longest=1.1)
-        return self._mixed(rng, self._heard(rng, voice, 0.5), labels, -rng.uniform(10, 50))
+        return self.mixer.mixed(
+            rng, self.mixer.heard(rng, voice, 0.5), labels, -rng.uniform(10, 50)
+        )
 
     def _whispering(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
         """Whispers, close to the microphone."""
         voice = self._in_a_manner(rng, labels, lambda phrase: manners.whispered(rng, phrase), 0.2)
-        return self._mixed(rng, self._heard(rng, voice, 0.2), labels, -rng.uniform(6, 40))
+        return self.mixer.mixed(rng, self.mixer.heard(rng, voice, 0.2), labels, -rng.uniform(6, 40))
 
     def _edited(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
         """Trimmed or synthesised words: a sudden /s/ out of silence is no spliced background."""
@@ -235,25 +246,27 @@ class Composer:
             at = _say(audio, labels, phrase, at, rng.uniform(-3, 3))
             at += int(rng.uniform(0.25, 1.6) * RATE)
         if rng.random() < 0.7:
-            self._add_floor(rng, audio, rng.uniform(-75, -30))
+            self.mixer.add_floor(rng, audio, rng.uniform(-75, -30))
         return audio
 
     def _foreground(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
         """No speech, but sounds that come and go as speech does, and from where it would."""
-        sounds = _track()
+        sounds = empty_track()
         self.backdrop.add_foreground(rng, sounds, labels)
-        return self._mixed(rng, self._heard(rng, sounds, 0.35), labels, -rng.uniform(6, 55))
+        return self.mixer.mixed(
+            rng, self.mixer.heard(rng, sounds, 0.35), labels, -rng.uniform(6, 55)
+        )
 
     def _ambience(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
         """No speech: music, weather or machines."""
         silence = np.zeros(FFT_SIZE // 2 + 1, np.complex64)
-        return self._mixed(rng, silence, labels, -rng.uniform(5, 22))
+        return self.mixer.mixed(rng, silence, labels, -rng.uniform(5, 22))
 
     def _switched(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
         """No speech: a room's noise behind a mute button or a noise gate."""
-        noise = _track()
+        noise = empty_track()
         self.backdrop.add_beds(rng, noise, 0.0)
-        return fft.irfft(self._heard(rng, noise, 0.25))[:LENGTH] * channel.switching(rng)
+        return fft.irfft(self.mixer.heard(rng, noise, 0.25))[:LENGTH] * channel.switching(rng)
 
     def _in_a_manner(
         self,
@@ -263,11 +276,11 @@ class Composer:
         words: float,
         longest: float = 3.0,
     ) -> np.ndarray:
-        """A track of phrases said in `manner`, each cut to at most `longest` seconds before.
+        """A track of phrases said in `manner`, each first cut to `longest` seconds or less.
 
         `words` is the share drawn from the short recordings.
         """
-        voice, at = _track(), int(rng.uniform(-0.2, 1.5) * RATE)
+        voice, at = empty_track(), int(rng.uniform(-0.2, 1.5) * RATE)
         while at < LENGTH:
             shares = self.talkers.short if rng.random() < words else self.talkers.any
             turn = self.talkers.turn(rng, rng.uniform(0.7, longest), shares)
@@ -280,62 +293,17 @@ class Composer:
             at += int(rng.uniform(0.1, 1.5) * RATE)
         return voice
 
-    def _heard(
-        self, rng: Generator, track: np.ndarray, distant: float, band: np.ndarray | None = None
-    ) -> np.ndarray:
-        """The spectrum, coloured and with the chance `distant` in a room, at unchanged power."""
-        spectrum = fft.rfft(track)
-        parts = spectrum.view(np.float32)
-        before = rms(parts)
-        if rng.random() < 0.75:
-            spectrum *= self.banks.colourings.draw(rng)
-        if rng.random() < distant:
-            spectrum *= self.banks.rooms.draw(rng) + gain(rng.uniform(-8, 15))
-        if band is not None:
-            spectrum *= band
-        parts *= before / rms(parts)
-        return spectrum
-
-    def _mixed(
-        self,
-        rng: Generator,
-        foreground: np.ndarray,
-        labels: np.ndarray,
-        noise_level: float,
-        *,
-        softest: float = 0.0,
-        bustle: float = 0.05,
-    ) -> np.ndarray:
-        """The spectrum `foreground` as audio, among noises that spare speech at `softest`."""
-        others = _track()
-        if rng.random() < 0.94 or not foreground.any():
-            self.backdrop.add_beds(rng, others, noise_level)
-        if rng.random() < 0.45:
-            self.backdrop.add_events(rng, others, labels, softest + 3)
-        if rng.random() < bustle:
-            self.backdrop.add_bustle(rng, others, softest + rng.uniform(-25, 0))
-        spectrum = foreground + self._heard(rng, others, 0.25)
-        if rng.random() < 0.15:
-            spectrum *= self.banks.passbands.draw(rng)
-        audio = fft.irfft(spectrum)[:LENGTH]
-        if rng.random() < 0.7:
-            self._add_floor(rng, audio, 20 * np.log10(rms(audio)) + softest + rng.uniform(-65, -25))
-        return audio
-
-    def _add_floor(self, rng: Generator, audio: np.ndarray, level: float) -> None:
-        floor = looped(rng, self.banks.hiss.draw(rng), LENGTH)
-        add(audio, floor, 0, gain(level) / rms(floor))
-
-
-def _track() -> np.ndarray:
-    return np.zeros(FFT_SIZE, np.float32)
-
 
 def _say(track: np.ndarray, labels: np.ndarray, phrase: Phrase, at: int, level: float = 0.0) -> int:
     """Put a phrase and its labels in at sample `at`; returns where it ends."""
     add(track, phrase.audio, at, gain(level))
     phrase.mark(labels, at)
     return at + len(phrase.audio)
+
+
+def _gaps(flags: np.ndarray) -> np.ndarray:
+    """`(n, 2)` frames that lie between two runs of `flags`."""
+    return runs(flags).ravel()[1:-1].reshape(-1, 2)
 
 
 def _closer(rng: Generator, phrase: Phrase) -> Phrase:

@@ -40,6 +40,11 @@ class Phrase(NamedTuple):
                 frames[frames != SPEECH] = label
 
 
+def empty_track() -> np.ndarray:
+    """Silence to `add` sounds to."""
+    return np.zeros(FFT_SIZE, np.float32)
+
+
 def gain(decibels: float) -> np.float32:
     """The factor on amplitudes."""
     return np.float32(10 ** (decibels / 20))
