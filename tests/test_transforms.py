@@ -191,6 +191,7 @@ def test_wrong_usage_is_named(call, cause):
 
 
 @pytest.mark.parametrize("form", [made, scripted])
+@torch.jit.optimized_execution(False)
 def test_each_kept_sample_maps_back_to_itself(form):
     remove = form("remove")
     rows = [clip(1), clip(2)[:40000], torch.zeros(3000)]
@@ -224,6 +225,7 @@ def test_trim_maps_back_too_and_takes_a_floor():
     assert len(Trim(RATE, min_level=-40)(clip())) > 0 == len(Trim(RATE, min_level=-10)(clip()))
 
 
+@torch.jit.optimized_execution(False)
 def test_scripting_stores_no_float64_and_leaves_the_original_usable(simulated):
     trim = Trim(RATE, detector="dnhmm")
     steps, buffers = nn.Sequential(trim), list(dict(trim.named_buffers()))

@@ -103,6 +103,12 @@ def test_a_shouted_word_is_kept(detector, name):
     assert kept(detector, alone(voice), voice) > 0.7
 
 
+@pytest.mark.parametrize("name", ["stop", "hello"])
+def test_a_word_that_is_called_out_slowly_is_kept(name):
+    voice = np.tanh(unit(spoken_by(pulses(330, 0.15), utterance(name), slower=3.0)))
+    assert kept("hybrid", alone(voice), voice) > 0.9
+
+
 @pytest.mark.parametrize("name", SENTENCES)
 def test_a_whisper_is_kept(detector, name):
     voice = band(spoken_by(lambda length: noise(length, 0, 1), utterance(name)), 400, 7500)
