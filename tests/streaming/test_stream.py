@@ -90,6 +90,13 @@ def test_hybrid_live_looks_at_most_100_ms_ahead_in_all(rate):
         settled += step(chunk, state)[0].shape[1]
 
 
+@torch.jit.optimized_execution(False)
+def test_a_stream_opens_in_a_program_that_turned_the_optimiser_off():
+    audio = short_scene(rate=12000)
+    events = run(Stream(12000), audio, [4000])
+    assert events and events == offline(audio, 12000, detector="hybrid-live")
+
+
 def test_offline_frames_ignore_what_comes_100_ms_later():
     detector, audio = load("hybrid-live"), torch.from_numpy(short_scene()).repeat(3, 1)
     audio[1, 16000:], audio[2, 16160:] = 0.0, 0.5

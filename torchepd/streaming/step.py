@@ -120,7 +120,8 @@ class Step(FullPrecision):
 def compiled(step: Step) -> torch.jit.ScriptModule:
     """`step` as TorchScript with its settings and weights as constants, which is far faster."""
     kept = ["initial_state", "push", "finish", "take", "sample_rate", "frame_rate"]
-    with no_deprecation_notice():
+    # Freezing loses the submodules' methods if the caller has turned the optimiser off.
+    with no_deprecation_notice(), torch.jit.optimized_execution(True):
         return torch.jit.freeze(script(step.eval()), kept, optimize_numerics=False)
 
 
