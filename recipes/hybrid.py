@@ -1,6 +1,7 @@
 """Train `hybrid` or `hybrid-live` from scratch. Run it again to resume.
 
 A small network first learns from the plainer kinds of scene. It is then grown, and learns from all.
+A short last stage dwells on shouts, and on the sounds that are like them.
 """
 
 import argparse
@@ -31,6 +32,7 @@ class Plan(NamedTuple):
     steps: int
     frames_only: float
     kinds: Mapping[str, float]
+    threshold: float
 
 
 SEED = 0
@@ -47,12 +49,16 @@ FIRST_KINDS = {
     "ambience": 0.07,
 }
 SECOND_RATE = 3e-3
+LAST_STEPS = 1400
+LAST_RATE = 5e-4
+LAST_KINDS = {"shouting": 0.11, "foreground": 0.2, "radio": 0.05, "ambience": 0.08}
 PLANS = {
     "hybrid": Plan(
         {"layers": [(3, dilation) for dilation in (1, 1, 2, 4, 8, 16, 32, 6, 2, 1)]},
         steps=30_000,
         frames_only=0.0,
         kinds=KINDS,
+        threshold=0.55,
     ),
     # A held call is like a cry until it ends, and a live model cannot wait for that.
     "hybrid-live": Plan(
@@ -63,6 +69,7 @@ PLANS = {
         steps=30_000,
         frames_only=0.7,
         kinds=KINDS | {"calling": 0.005, "radio": 0.015, "call": 0.06, "conversation": 0.14},
+        threshold=0.67,
     ),
 }
 # Acted lines are the only excited speech, and these the rarest sounds; there are too many babies.
@@ -136,6 +143,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     large = grown(small, **plan.size)
     task = HybridTask(large, rate=SECOND_RATE, frames_only=plan.frames_only, bfloat16=bfloat16)
     train(task, scenes(plan.kinds, 11, SEED + 1), args.steps or plan.steps, runs / "large")
+    task = HybridTask(large, rate=LAST_RATE, bfloat16=bfloat16)
+    data = scenes({**plan.kinds, **LAST_KINDS}, 8, SEED + 2)
+    train(task, data, args.steps or LAST_STEPS, runs / "last")
+    large.threshold = plan.threshold
     checkpoints.save(large, args.output / f"{args.name}.safetensors", credits=corpus.HYBRID_CREDITS)
 
 
