@@ -153,11 +153,11 @@ class HybridTask(lightning.LightningModule):
         super().__init__()
         self.detector, self.rate, self.frames_only = detector, rate, frames_only
         usual = COSTS[HybridLive if isinstance(detector, HybridLive) else Hybrid]
-        self.costs, self.bfloat16 = usual if costs is None else costs, bfloat16
+        self.costs, self.in_bfloat16 = usual if costs is None else costs, bfloat16
 
     def training_step(self, batch: Scenes) -> Tensor:
         sequences = self.global_step >= self.frames_only * self.trainer.max_steps
-        total = loss(self.detector, batch, sequences, self.bfloat16, self.costs)
+        total = loss(self.detector, batch, sequences, self.in_bfloat16, self.costs)
         self.log("loss", total, prog_bar=True)
         return total
 
