@@ -78,4 +78,5 @@ def test_defaults_are_the_papers():
     keys = ("frame_length", "frame_step", "states")
     assert [dnhmm[k] for k in (*keys, "wavelet", "level")] == [0.023, 0.009, 3, "bior2.2", 16]
     assert [hmmseg[k] for k in keys] == [0.0116, 0.003, 7]
-    assert (dnhmm, hmmseg) == tuple(checkpoints.build(n).settings for n in ("dnhmm", "hmmseg"))
+    assert dnhmm == checkpoints.build("dnhmm").settings
+    assert hmmseg == checkpoints.build("hmmseg", hangover=0.012).settings  # its recipe's
