@@ -1,4 +1,5 @@
 import itertools
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -87,6 +88,13 @@ def test_a_held_call_lasts_longer_and_its_label_too(seed):
     assert (power > power.max() / 30).sum() > 140
     assert np.ptp(said.spans) > len(word) + 1.3 * RATE
     assert power[slice(*said.spans[0].astype(int) // HOP)].sum() > 0.99 * power.sum()
+
+
+def test_a_composer_reaches_a_spawned_worker_unchanged(speech):
+    composer = Composer(speech)
+    both = composer, pickle.loads(pickle.dumps(composer))
+    first, second = (one.scene(np.random.default_rng(0), "conversation")[0] for one in both)
+    np.testing.assert_array_equal(first, second)
 
 
 def test_only_the_kinds_asked_for_come(speech):

@@ -41,7 +41,7 @@ class Backdrop:
         self.short_shares = np.cumsum((0.3 + likeness) * [r.weight for r in short])
         self.cries = [n for n, like in zip(self.short, likeness, strict=True) if like > 0.6]
         self.throats = Bank(self._throat, 6000, 9)
-        self.laughs = Bank(lambda rng: wordless.laugh(rng, self._vowel(rng)), 600, 11)
+        self.laughs = Bank(self._laugh, 600, 11)
         self.crowds = Bank(self._crowd, 60, 10)
 
     def bed(self, rng: Generator, length: int) -> np.ndarray:
@@ -156,6 +156,9 @@ class Backdrop:
         voice = vocoder.analyse(self.talkers.turn(rng, 0.6).audio)
         openness = voice.envelope[:, (vocoder.HERTZ > 500) & (vocoder.HERTZ < 2000)].sum(1)
         return voice.envelope[(openness * (voice.voiced + 0.1)).argmax()] + 1e-9
+
+    def _laugh(self, rng: Generator) -> np.ndarray:
+        return wordless.laugh(rng, self._vowel(rng))
 
     def _throat(self, rng: Generator) -> np.ndarray:
         vowel = self._vowel(rng)
