@@ -1,6 +1,7 @@
 """Scenes: labelled speech laid out in time, put in a room, among other sounds."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -134,9 +135,8 @@ class Composer:
             at += int(rng.uniform(0.8, 2.5) * RATE)
         snr = rng.uniform(-3, 8) if rng.random() < 0.55 else rng.uniform(8, 28)
         add(noise, self.backdrop.lively_bed(rng), 0, gain(-snr))
-        audio = fft.irfft(self.mixer.heard(rng, voice, 0.1) + self.mixer.heard(rng, noise, 0.15))[
-            :LENGTH
-        ]
+        spectrum = self.mixer.heard(rng, voice, 0.1) + self.mixer.heard(rng, noise, 0.15)
+        audio = fft.irfft(spectrum)[:LENGTH]
         self.mixer.add_floor(rng, audio, -snr - rng.uniform(15, 55))
         return audio
 
@@ -207,21 +207,12 @@ class Composer:
 
     def _shouting(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
         """Raised voices and screams: single words, the same word again, and short sentences."""
-
-        def shout(phrase: Phrase) -> Phrase:
-            cry = self.backdrop.cry(rng) if rng.random() < 0.2 else None
-            return manners.shouted(rng, phrase, cry)
-
-        voice = self._in_a_manner(rng, labels, shout, 0.6)
+        voice = self._in_a_manner(rng, labels, partial(self._shout, rng), 0.6)
         return self.mixer.mixed(rng, self.mixer.heard(rng, voice, 0.5), labels, -rng.uniform(5, 50))
 
     def _calling(self, rng: Generator, labels: np.ndarray) -> np.ndarray:
         """A word or two called to somebody far off, with one vowel held."""
-
-        def call(phrase: Phrase) -> Phrase:
-            cry = self.backdrop.cry(rng) if rng.random() < 0.2 else None
-            return manners.shouted(rng, phrase, cry, held=log_uniform(rng, 0.25, 1.7))
-
+        call = partial(self._shout, rng, hold=True)
         voice = self._in_a_manner(rng, labels, call, 0.7, longest=1.1)
         return self.mixer.mixed(
             rng, self.mixer.heard(rng, voice, 0.5), labels, -rng.uniform(10, 50)
@@ -267,6 +258,10 @@ class Composer:
         noise = empty_track()
         self.backdrop.add_beds(rng, noise, 0.0)
         return fft.irfft(self.mixer.heard(rng, noise, 0.25))[:LENGTH] * channel.switching(rng)
+
+    def _shout(self, rng: Generator, phrase: Phrase, hold: bool = False) -> Phrase:
+        cry = self.backdrop.cry(rng) if rng.random() < 0.2 else None
+        return manners.shouted(rng, phrase, cry, log_uniform(rng, 0.25, 1.7) if hold else 0.0)
 
     def _in_a_manner(
         self,
