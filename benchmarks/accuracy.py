@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
+from soundfile import LibsndfileError
 from tqdm import tqdm
 
 from benchmarks import compare
@@ -99,7 +100,7 @@ def main(argv: Sequence[str] | None = None) -> None:
                 for row, find in zip(rows, finders.values(), strict=True):
                     row.append(measure(answers_of(find, trials)))
             print(f"{title}, %\n\n{report.markdown(['Detector', *columns], rows)}\n", flush=True)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, LibsndfileError) as error:
         raise SystemExit(f"error: {error}") from None
 
 
