@@ -13,7 +13,7 @@ from torchepd.checkpoints import load
 from torchepd.detectors import METHODS
 from torchepd.dsp.resample import resample
 from torchepd.internal.devices import choose_device
-from torchepd.io.audio import read_mono
+from torchepd.io.audio.file import read_mono
 
 SAMPLE = Path(__file__).parents[1] / "examples" / "sample.wav"
 RATE = 16000

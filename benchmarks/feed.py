@@ -26,7 +26,7 @@ from torchepd.batch.rows import Row
 from torchepd.batch.schedule import run_locally
 from torchepd.batch.transfers import Transfers
 from torchepd.internal import blocks
-from torchepd.io.audio import AudioFile
+from torchepd.io.audio.file import AudioFile
 
 HOURS = {"mix": 2.0, "wav": 20.0}
 

@@ -22,7 +22,7 @@ import torch
 import torchepd
 from benchmarks.timing import parser
 from torchepd.dsp.resample import resample
-from torchepd.io.audio import read_mono
+from torchepd.io.audio.file import read_mono
 
 SAMPLE = Path(__file__).parents[1] / "examples" / "sample.wav"
 CODECS = {"mp3": "libmp3lame", "m4a": "aac", "opus": "libopus"}

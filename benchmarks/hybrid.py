@@ -9,7 +9,7 @@ import torch
 
 import torchepd
 from benchmarks import timing
-from torchepd.io.audio import read_mono
+from torchepd.io.audio.file import read_mono
 
 RATE = 16000
 SAMPLE = Path(__file__).parents[1] / "examples" / "sample.wav"

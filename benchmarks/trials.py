@@ -9,8 +9,8 @@ from scipy import signal
 
 from recipes import corpus
 from torchepd.evaluation import Trial
-from torchepd.io.manifests import Entry, read_manifest
-from torchepd.training.augment.tracks import runs
+from torchepd.io.labels.manifests import Entry, read_manifest
+from torchepd.training.scenes.tracks import runs
 
 RATE = 16000
 FRAME = RATE // 100

@@ -15,10 +15,10 @@ from recipes import corpus, voiced
 from torchepd import checkpoints
 from torchepd.detectors import AS_PUBLISHED
 from torchepd.detectors.word_hmm import WordHMM
-from torchepd.io.manifests import Entry
+from torchepd.io.labels.manifests import Entry
 from torchepd.training.data import RecordingData
 from torchepd.training.fit import fit
-from torchepd.training.labelled_hmms import CountingTask, TwoHMMTask
+from torchepd.training.hmms.labelled import CountingTask, TwoHMMTask
 from torchepd.training.recordings import Recording, load_recordings
 from torchepd.training.word_hmm import WordBaumWelch
 

@@ -18,11 +18,11 @@ from recipes.growth import grown
 from recipes.relabel import with_doubts, with_fricatives
 from torchepd import checkpoints
 from torchepd.detectors.neural.front_end import SAMPLE_RATE
-from torchepd.training.augment.composer import KINDS, Composer
 from torchepd.training.fit import fit
-from torchepd.training.hybrid import FROM_SCRATCH_RATE, NO_COSTS, HybridTask
+from torchepd.training.hybrids.task import FROM_SCRATCH_RATE, NO_COSTS, HybridTask
 from torchepd.training.recordings import Recording, load_recordings
-from torchepd.training.scenes import SceneData
+from torchepd.training.scenes.composer import KINDS, Composer
+from torchepd.training.scenes.supply import SceneData
 
 
 class Plan(NamedTuple):

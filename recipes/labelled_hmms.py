@@ -10,10 +10,10 @@ import torch
 
 from recipes import corpus
 from torchepd import checkpoints
-from torchepd.io.manifests import Entry
-from torchepd.training.baum_welch import BaumWelchTask
+from torchepd.io.labels.manifests import Entry
 from torchepd.training.data import RecordingData
 from torchepd.training.fit import fit
+from torchepd.training.hmms.baum_welch import BaumWelchTask
 from torchepd.training.recordings import load_recordings
 
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft, signal
 
-from torchepd.training.augment import vocoder
-from torchepd.training.augment.tracks import runs
 from torchepd.training.recordings import Recording
+from torchepd.training.scenes import vocoder
+from torchepd.training.scenes.tracks import runs
 
 HOP = 160  # at 16 kHz
 CLEAR = 6  # frames past a label's edge that stay silence, so that edges stay sharp

@@ -11,7 +11,7 @@ import numpy as np
 
 from recipes.corpus import manifest
 from torchepd.detectors.word_hmm import WordHMM
-from torchepd.io.manifests import Entry
+from torchepd.io.labels.manifests import Entry
 from torchepd.training.data import RecordingData
 from torchepd.training.fit import fit
 from torchepd.training.recordings import Recording, load_recordings

@@ -9,7 +9,7 @@ from tests.recordings import speech, write
 from torchepd.detectors import METHODS
 from torchepd.dsp.resample import resample
 from torchepd.internal import blocks
-from torchepd.io import audio
+from torchepd.io.audio import file as audio
 
 
 @given(

@@ -8,10 +8,11 @@ import torch
 import torchepd
 from tests.hmm.problems import problem
 from tests.speech import scene
-from torchepd import native
-from torchepd.hmm import cpu, plain
+from torchepd import kernels as native
+from torchepd.hmm import plain
 from torchepd.hmm.trellis import checked
-from torchepd.native import compiler
+from torchepd.kernels.cpu import hmm as cpu
+from torchepd.kernels.llvm import compiler
 
 pytestmark = pytest.mark.filterwarnings("error:.*plain torch")
 

@@ -14,8 +14,8 @@ import torchepd
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"lengths", "native"},
-    {"dsp", "hmm"},
+    {"lengths"},
+    {"dsp", "hmm", "kernels"},
     {"segments", "chunks"},
     {"detectors", "recognition"},
     {"io", "checkpoints", "devices", "metrics", "scripting"},

@@ -16,9 +16,9 @@ from torchepd.detectors import DEFAULT, NAMED
 from torchepd.detectors.base import Detector, to_float
 from torchepd.internal import blocks
 from torchepd.internal.configure import with_floor_and_chunks
-from torchepd.io.audio import AudioFile, check_rate, piece_length
-from torchepd.io.clock import check_clock
-from torchepd.io.sources import AudioSource, NamedBytes
+from torchepd.io.audio.clock import check_clock
+from torchepd.io.audio.file import AudioFile, check_rate, piece_length
+from torchepd.io.audio.sources import AudioSource, NamedBytes
 from torchepd.segments import Segment, check_options
 
 _shipped = cache(load)

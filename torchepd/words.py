@@ -7,7 +7,7 @@ import torch
 from torchepd import checkpoints
 from torchepd.detectors.base import Detector
 from torchepd.dsp.resample import resample
-from torchepd.io.audio import read_mono
+from torchepd.io.audio.file import read_mono
 from torchepd.recognition.base import Recogniser
 
 __all__ = ["load", "recognise"]

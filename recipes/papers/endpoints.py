@@ -15,7 +15,7 @@ from torchepd.cli.options import whole_number
 from torchepd.detectors.base import Detector
 from torchepd.evaluation.trials import Noise, Trial, labelled_entries, read_trial
 from torchepd.io.atomic import replacing
-from torchepd.io.manifests import read_manifest
+from torchepd.io.labels.manifests import read_manifest
 from torchepd.metrics import Scores
 
 BATCH = 32

@@ -11,11 +11,11 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchepd import checkpoints, words
 from torchepd.evaluation.trials import Trial, read_trial
-from torchepd.io.manifests import Entry, read_manifest
+from torchepd.io.labels.manifests import Entry, read_manifest
 from torchepd.recognition.base import Recogniser
 from torchepd.training.data import RecordingData
 from torchepd.training.fit import fit
-from torchepd.training.recognisers import plan_for
+from torchepd.training.hmms.recognisers import plan_for
 from torchepd.training.recordings import Recording
 
 BATCH = 32

@@ -17,10 +17,10 @@ from torchepd import plots
 from torchepd.checkpoints import load
 from torchepd.detectors.voiced import CONSONANTS, PHONES, VOWELS, Voiced
 from torchepd.evaluation.trials import Noise, Trial, mix, read_trial
-from torchepd.io.manifests import Entry, read_manifest
+from torchepd.io.labels.manifests import Entry, read_manifest
 from torchepd.plots.canvas import Figure
 from torchepd.training.data import RecordingData
-from torchepd.training.monophones import phone_number
+from torchepd.training.hmms.monophones import phone_number
 from torchepd.training.recordings import Recording
 
 RATE = 8000

@@ -25,7 +25,7 @@ from torchepd.detectors import AS_PUBLISHED
 from torchepd.detectors.wavelet_mlr import WaveletMLR
 from torchepd.evaluation.report import percent
 from torchepd.evaluation.trials import Noise, Trial, mix
-from torchepd.io.manifests import read_manifest
+from torchepd.io.labels.manifests import read_manifest
 from torchepd.metrics import grades
 
 RATE = 8000

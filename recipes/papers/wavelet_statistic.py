@@ -14,8 +14,8 @@ from torchepd.detectors.published.wavelet_mlr import PublishedWaveletMLR
 from torchepd.detectors.wavelet_mlr import Segmenter, strongest
 from torchepd.dsp.smoothing import moving_average
 from torchepd.evaluation.trials import Noise, Trial, mix, read_trial
-from torchepd.io.manifests import Entry
-from torchepd.training.monophones import phone_number
+from torchepd.io.labels.manifests import Entry
+from torchepd.training.hmms.monophones import phone_number
 
 RATE = 8000
 TOLERANCE = 0.02  # seconds between a boundary and the phone time that it counts for

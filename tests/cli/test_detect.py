@@ -10,8 +10,8 @@ from tests.recordings import rows, speech, torchepd, torchepd_process, write
 from torchepd import detect
 from torchepd.cli import COMMANDS, main
 from torchepd.detectors import METHODS
-from torchepd.io.manifests import read_manifest
-from torchepd.io.writers import FORMATS
+from torchepd.io.labels.manifests import read_manifest
+from torchepd.io.labels.writers import FORMATS
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ import soundfile
 
 from tests.recordings import encode, rows, speech, torchepd, write
 from torchepd import detect
-from torchepd.io import audio
+from torchepd.io.audio import file as audio
 
 
 @pytest.mark.parametrize(

@@ -7,12 +7,12 @@ import torch
 
 import torchepd
 from tests.speech import scene
-from torchepd import native
+from torchepd import kernels as native
 from torchepd.detectors.hybrid import Hybrid
 from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.detectors.neural.front_end import Contrast, LogMel
 from torchepd.internal.lengths import inside
-from torchepd.native import compiler
+from torchepd.kernels.llvm import compiler
 
 pytestmark = pytest.mark.filterwarnings("error:.*plain torch")
 

@@ -57,7 +57,7 @@ def test_vowels_of_held_out_arctic_sentences():
     from recipes.corpus import manifest
     from recipes.papers.voiced_islands import phone_tables
     from recipes.voiced import held_out
-    from torchepd.io.manifests import read_manifest
+    from torchepd.io.labels.manifests import read_manifest
 
     entries = [entry for entry in read_manifest(manifest("speech")) if held_out(entry)]
     vowels, _, unvoiced = phone_tables(entries, {}, ["centres", "voiced"], 0)

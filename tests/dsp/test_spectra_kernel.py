@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchepd.dsp.spectra_kernel import SIZES, band_powers
+from torchepd.kernels.cpu.spectra import SIZES, band_powers
 
 
 @pytest.mark.parametrize("size", SIZES)

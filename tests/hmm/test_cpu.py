@@ -11,10 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.hmm.problems import FUNCTIONS, problem
-from torchepd import hmm, native
-from torchepd.hmm import cpu, operators, plain
+from torchepd import hmm
+from torchepd import kernels as native
+from torchepd.hmm import operators, plain
 from torchepd.hmm.trellis import checked
-from torchepd.native import compiler
+from torchepd.kernels.cpu import hmm as cpu
+from torchepd.kernels.llvm import compiler
 
 
 @pytest.fixture

@@ -10,12 +10,13 @@ import torch
 
 from tests.hmm.problems import problem
 from torchepd import hmm
-from torchepd.hmm import cuda, operators, plain
+from torchepd.hmm import operators, plain
 from torchepd.hmm.trellis import checked
+from torchepd.kernels import triton as cuda
 
 triton = pytest.importorskip("triton")
-kernels = pytest.importorskip("torchepd.hmm.cuda.kernels")
-launches = pytest.importorskip("torchepd.hmm.cuda.launches")
+kernels = pytest.importorskip("torchepd.kernels.triton.kernels")
+launches = pytest.importorskip("torchepd.kernels.triton.launches")
 TYPES = {torch.float32: "fp32", torch.float64: "fp64", torch.int32: "i32", torch.int64: "i64"}
 CALLS = [("likelihoods",), ("expectations", True), ("best_paths",), ("beliefs", True)]
 

@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 
 from tests.hmm.problems import FUNCTIONS, problem, tensors
 from torchepd import hmm
-from torchepd.hmm import cuda, inference, operators, plain
+from torchepd.hmm import inference, operators, plain
 from torchepd.hmm.trellis import checked
+from torchepd.kernels import triton as cuda
 
 pytestmark = pytest.mark.filterwarnings("error:torchepd's HMM kernels")
 # Triton chooses its interpreter on import, so `test_cuda.py` runs this file in another process.
@@ -30,7 +31,7 @@ def backend(request, monkeypatch):
     if request.param == "plain":
         monkeypatch.setattr(operators, "apply", lambda _: False)
     elif request.param == "triton":
-        from torchepd.hmm.cuda import launches
+        from torchepd.kernels.triton import launches
 
         def group(count, numbers_each):  # the interpreter's time goes by programs, not their size
             return min(1 << (count - 1).bit_length(), 2**17 // numbers_each)

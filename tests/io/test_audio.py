@@ -10,8 +10,8 @@ import pytest
 import soundfile
 
 from tests.recordings import encode, speech, write
-from torchepd.io import audio as audio_module
-from torchepd.io.audio import AudioFile, mix_down, read_audio
+from torchepd.io.audio import file as audio_module
+from torchepd.io.audio.file import AudioFile, mix_down, read_audio
 
 CORPUS = os.environ.get("TORCHEPD_CORPUS")
 UNDECODABLE = (

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchepd.io.clock import Clock
+from torchepd.io.audio.clock import Clock
 from torchepd.segments import Segment
 
 

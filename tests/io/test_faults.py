@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 import torchepd
 from tests.io.media import KINDS, damaged, delay, media, piped, sample, written
-from torchepd.io.audio import AudioFile
-from torchepd.io.excerpts import write_excerpts
-from torchepd.io.sources import NamedBytes
+from torchepd.io.audio.excerpts import write_excerpts
+from torchepd.io.audio.file import AudioFile
+from torchepd.io.audio.sources import NamedBytes
 
 LENGTH = len(sample()) / 16000
 # In AVI, FFmpeg and the players built on it give an empty stretch no time.

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import torchepd
 from tests.recordings import speech
-from torchepd import native
+from torchepd import kernels as native
 from torchepd.dsp.resample import Resample
-from torchepd.io import kernels
+from torchepd.kernels.cpu import samples as kernels
 
 pytestmark = pytest.mark.skipif(not native.lanes(), reason="nothing can be compiled here")
 

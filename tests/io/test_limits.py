@@ -11,10 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.io.test_manifests import SAMPLES, SAVED_AS, SPANS, read
-from torchepd.io import entries, text_files
-from torchepd.io.entries import Collector
-from torchepd.io.formats import json_rows
-from torchepd.io.manifests import collect, read_manifest
+from torchepd.io.labels import entries, json_rows, text_files
+from torchepd.io.labels.entries import Collector
+from torchepd.io.labels.manifests import collect, read_manifest
 
 NAMES = [*SAMPLES, "wav.scp", "m.lst"]
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from tests.io.media import sample, written
 from torchepd.dsp import channels
-from torchepd.io import samples
-from torchepd.io.audio import AudioFile, read_audio
+from torchepd.io.audio import samples
+from torchepd.io.audio.file import AudioFile, read_audio
 
 
 @given(st.lists(st.integers(0, 50), min_size=1), st.integers(1, 40))

@@ -7,9 +7,9 @@ import pytest
 import srt
 import webvtt
 
-from torchepd.io import writers
-from torchepd.io.formats.labels import Labels
-from torchepd.io.manifests import read_manifest
+from torchepd.io.labels import writers
+from torchepd.io.labels.labelled import Labels
+from torchepd.io.labels.manifests import read_manifest
 
 SPANS = [(0.0, 0.9996), (59.9999, 61.25), (3599.5, 3723.004), (360000.0, 360000.0002)]
 MILLISECONDS = [(0, 1000), (60000, 61250), (3599500, 3723004), (360000000, 360000001)]

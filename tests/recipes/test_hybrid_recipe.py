@@ -6,9 +6,9 @@ from recipes import hybrid
 from recipes.growth import grown
 from tests.speech import utterance
 from torchepd import checkpoints
-from torchepd.training import scenes
-from torchepd.training.augment.composer import Composer
 from torchepd.training.recordings import Recording
+from torchepd.training.scenes import supply as scenes
+from torchepd.training.scenes.composer import Composer
 
 
 @pytest.mark.parametrize("name", hybrid.PLANS)

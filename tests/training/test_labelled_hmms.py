@@ -9,7 +9,7 @@ from torchepd import checkpoints
 from torchepd.cli import main
 from torchepd.evaluation import Trial, evaluate
 from torchepd.training.data import SPEECH, RecordingData
-from torchepd.training.labelled_hmms import CountingTask, labelled_states
+from torchepd.training.hmms.labelled import CountingTask, labelled_states
 from torchepd.training.recordings import Recording
 
 pytestmark = pytest.mark.filterwarnings("ignore")

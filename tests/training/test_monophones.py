@@ -7,7 +7,7 @@ import torchepd
 from tests.spoken import said, write_words
 from torchepd.cli import main
 from torchepd.detectors.voiced import PHONES
-from torchepd.training.monophones import align, chain_of, timed_states
+from torchepd.training.hmms.monophones import align, chain_of, timed_states
 from torchepd.training.train import train
 
 SAID = {"seven": "S EH1 V AH0 N", "six": "S IH1 K S", "stop": "S T AA1 P"}

@@ -9,14 +9,14 @@ from scipy import signal
 
 from tests.speech import NAMES, utterance
 from torchepd.detectors.neural.durations import Durations
-from torchepd.training.augment import acoustics, codecs, manners, sounds, vocoder, wordless
-from torchepd.training.augment.composer import KINDS, Composer
-from torchepd.training.augment.tracks import HOP, LENGTH, Phrase
 from torchepd.training.data import SPEECH, UNKNOWN
-from torchepd.training.hybrid import Costs, frame_weights, invention_loss, sequence_loss
-from torchepd.training.muon import MuonAndAdam
+from torchepd.training.hybrids.muon import MuonAndAdam
+from torchepd.training.hybrids.task import Costs, frame_weights, invention_loss, sequence_loss
 from torchepd.training.recordings import Recording
-from torchepd.training.scenes import SceneData
+from torchepd.training.scenes import acoustics, codecs, manners, sounds, vocoder, wordless
+from torchepd.training.scenes.composer import KINDS, Composer
+from torchepd.training.scenes.supply import SceneData
+from torchepd.training.scenes.tracks import HOP, LENGTH, Phrase
 
 RATE = 16000
 

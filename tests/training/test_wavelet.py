@@ -13,7 +13,7 @@ from tests.labelled import words_manifest, write_manifest
 from tests.speech import scene
 from torchepd.cli import main
 from torchepd.dsp.wavelets import DWT
-from torchepd.training.wavelet import nearest_wavelet, wavelet_loss
+from torchepd.training.hmms.wavelet import nearest_wavelet, wavelet_loss
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 from torchepd.batch.jobs import Job, Outcome
 from torchepd.internal.blocks import EACH
 from torchepd.io import archives
-from torchepd.io.entries import Collector, Entry
-from torchepd.io.formats import rttm
-from torchepd.io.manifests import collect
-from torchepd.io.text_files import TextFile
+from torchepd.io.labels import rttm
+from torchepd.io.labels.entries import Collector, Entry
+from torchepd.io.labels.manifests import collect
+from torchepd.io.labels.text_files import TextFile
 from torchepd.segments import Segment
 
 _ANY_CHANNEL = "any"  # for a format that does not tell a mix from a first channel

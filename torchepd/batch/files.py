@@ -15,7 +15,7 @@ from torchepd.batch.runner import Runner
 from torchepd.detectors import DEFAULT
 from torchepd.detectors.base import Detector
 from torchepd.internal.configure import configured, with_floor_and_chunks
-from torchepd.io.clock import check_clock
+from torchepd.io.audio.clock import check_clock
 from torchepd.segments import Segment
 
 Source = str | os.PathLike[str]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from torchepd.internal.blocks import named
 from torchepd.io.archives import Member
-from torchepd.io.clock import Clock
+from torchepd.io.audio.clock import Clock
 from torchepd.segments import Segment
 
 CHUNK_FILES = 256

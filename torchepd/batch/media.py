@@ -8,9 +8,9 @@ from torchepd.batch.rows import Row
 from torchepd.detectors.base import Detector
 from torchepd.internal import blocks
 from torchepd.io import archives
-from torchepd.io.audio import AudioFile
-from torchepd.io.excerpts import write_excerpts
-from torchepd.io.sources import AudioSource, NamedBytes
+from torchepd.io.audio.excerpts import write_excerpts
+from torchepd.io.audio.file import AudioFile
+from torchepd.io.audio.sources import AudioSource, NamedBytes
 
 _DISK_FAILURES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EIO)
 

@@ -11,11 +11,11 @@ from torchepd.batch.inputs import Inputs
 from torchepd.batch.jobs import Job, Outcome, excerpts, tracks, unpacked_folder, unpacked_path
 from torchepd.batch.report import print_bytes, say
 from torchepd.batch.run import PROGRESS, Finished, Run
-from torchepd.io import names, writers
-from torchepd.io.clock import Clock
-from torchepd.io.excerpts import CONTAINERS, writable_suffix
-from torchepd.io.formats import kaldi
-from torchepd.io.formats.labels import Labels, json_line
+from torchepd.io import names
+from torchepd.io.audio.clock import Clock
+from torchepd.io.audio.excerpts import CONTAINERS, writable_suffix
+from torchepd.io.labels import kaldi, writers
+from torchepd.io.labels.labelled import Labels, json_line
 from torchepd.segments import Segment
 
 _TOOLKITS = {"kaldi": "Kaldi", "lhotse": "Lhotse", "nemo": "NeMo"}  # they open the audio themselves

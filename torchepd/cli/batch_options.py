@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchepd.cli import options
-from torchepd.io.clock import CLOCKS
+from torchepd.io.audio.clock import CLOCKS
 
 if TYPE_CHECKING:
     from torchepd.batch.run import Run

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from torchepd.cli import batch_options
-from torchepd.io.writers import FORMATS, format_for
+from torchepd.io.labels.writers import FORMATS, format_for
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> int:
     from torchepd.evaluation.labels import score_labels
     from torchepd.evaluation.trials import Noise, labelled_entries
     from torchepd.io.atomic import replacing
-    from torchepd.io.manifests import Entry
+    from torchepd.io.labels.manifests import Entry
     from torchepd.metrics import TOLERANCES
 
     failures: dict[str, None] = {}

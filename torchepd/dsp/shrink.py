@@ -7,10 +7,10 @@ from torch import Tensor, nn
 
 from torchepd.dsp.padding import crop, exporting, fill_padding, row_lengths
 from torchepd.dsp.precision import FullPrecision
-from torchepd.dsp.shrink_kernel import shrunk
 from torchepd.dsp.statistics import row_median
 from torchepd.dsp.wavelets import DWT
-from torchepd.native import are_bare
+from torchepd.kernels import are_bare
+from torchepd.kernels.cpu.shrink import shrunk
 
 
 def soft_threshold(x: Tensor, threshold: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchepd.dsp.framing import windows
 from torchepd.dsp.padding import ceil_div, exporting, fill_padding, row_lengths
 from torchepd.dsp.precision import FullPrecision
-from torchepd.dsp.spectra_kernel import band_powers
+from torchepd.kernels.cpu.spectra import band_powers
 
 
 def fft_size(size: int) -> int:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchepd.dsp.padding import fill_padding, on_host
-from torchepd.native import are_bare
+from torchepd.kernels import are_bare
 
 _FEW_ROWS = 8  # up to these, or on long rows, a loop over `quantile` is quicker than a sort
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from torchepd.evaluation.trials import File
 from torchepd.io import names
-from torchepd.io.audio import AudioFile
-from torchepd.io.manifests import Entry, read_manifest
+from torchepd.io.audio.file import AudioFile
+from torchepd.io.labels.manifests import Entry, read_manifest
 from torchepd.metrics import Scores
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from torchepd.dsp.resample import resample
-from torchepd.io.audio import read_mono
-from torchepd.io.manifests import Entry, read_manifest
+from torchepd.io.audio.file import read_mono
+from torchepd.io.labels.manifests import Entry, read_manifest
 from torchepd.metrics import merged
 
 File = str | os.PathLike[str]

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from torchepd.hmm import cpu, plain
+from torchepd.hmm import plain
 from torchepd.hmm.trellis import (
     Trellis,
     checked,
@@ -23,7 +23,8 @@ from torchepd.hmm.trellis import (
     wants_gradient,
 )
 from torchepd.internal.lengths import checked_lengths, inside
-from torchepd.native import ORDINARY, Unavailable, is_transformed, is_watched
+from torchepd.kernels import ORDINARY, Unavailable, is_transformed, is_watched
+from torchepd.kernels.cpu import hmm as cpu
 
 _COMPUTED = frozenset({torch.float32, torch.float64})
 _FIELDS = ORDINARY | {type(None)}
@@ -81,7 +82,7 @@ def _is_simple(
 def _compute(kind: str, name: str, trellis: Trellis, options: tuple[Any, ...]) -> Any:
     try:
         if kind not in _backends:
-            _backends[kind] = import_module("torchepd.hmm.cuda")
+            _backends[kind] = import_module("torchepd.kernels.triton")
         return getattr(_backends[kind], name)(trellis, *options)
     except Unavailable as error:
         _backends[kind] = plain

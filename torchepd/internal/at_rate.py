@@ -7,7 +7,7 @@ from torchepd.detectors.base import Detection, Detector, to_float
 from torchepd.dsp.padding import ceil_div, fill_padding
 from torchepd.dsp.precision import beyond_autocast
 from torchepd.dsp.resample import Resample
-from torchepd.io.audio import check_rate
+from torchepd.io.audio.file import check_rate
 
 
 class AtRate(nn.Module):

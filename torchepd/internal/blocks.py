@@ -10,13 +10,14 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from torchepd import native
+from torchepd import kernels as native
 from torchepd.detectors.base import Detection, Detector
 from torchepd.dsp.channels import mix_down
 from torchepd.dsp.precision import no_autocast
 from torchepd.dsp.resample import Resample
-from torchepd.io import kernels, samples
-from torchepd.io.audio import AudioFile
+from torchepd.io.audio import samples
+from torchepd.io.audio.file import AudioFile
+from torchepd.kernels.cpu import samples as kernels
 from torchepd.segments import Segment, mean_probs
 
 BLOCK = 2**21  # samples: about two minutes at 16 kHz

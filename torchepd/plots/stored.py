@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from torchepd.io.text_files import read_text
+from torchepd.io.labels.text_files import read_text
 from torchepd.plots import results
 from torchepd.plots.canvas import Figure
 

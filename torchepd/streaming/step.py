@@ -12,7 +12,7 @@ from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.dsp.precision import FullPrecision, no_autocast
 from torchepd.dsp.resample import Resample
 from torchepd.internal.scripting import no_deprecation_notice, script
-from torchepd.io.audio import check_rate
+from torchepd.io.audio.file import check_rate
 from torchepd.streaming.discrete_core import DiscreteCore
 from torchepd.streaming.hybrid_core import HybridCore
 

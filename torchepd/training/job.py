@@ -9,7 +9,7 @@ import numpy as np
 
 from torchepd import checkpoints
 from torchepd.detectors.model import Model
-from torchepd.io.manifests import read_manifest
+from torchepd.io.labels.manifests import read_manifest
 from torchepd.training.data import RecordingData
 from torchepd.training.recordings import Recording, load_recordings
 

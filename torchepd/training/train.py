@@ -15,24 +15,24 @@ from torchepd.detectors import AS_PUBLISHED, DEFAULT, NAMED
 from torchepd.detectors.model import Model
 from torchepd.internal.devices import choose_device
 from torchepd.io.atomic import replacing
-from torchepd.io.manifests import read_manifest
-from torchepd.training.baum_welch import ONE_DEVICE, BaumWelchTask
+from torchepd.io.labels.manifests import read_manifest
 from torchepd.training.fit import fit
+from torchepd.training.hmms.baum_welch import ONE_DEVICE, BaumWelchTask
 from torchepd.training.job import File, Job, Plan
 
 # Each method's "module:function" in this package, which turns a `Job` into a `Plan`.
 PLANS = {
-    "hybrid": "hybrid_plan:plan",
-    "hybrid-live": "hybrid_plan:plan",
+    "hybrid": "hybrids.plan:plan",
+    "hybrid-live": "hybrids.plan:plan",
     "dnhmm": "word_hmm:plan",
     "hmmseg": "word_hmm:plan",
-    "two-hmm": "labelled_hmms:plan_two_hmm",
-    "two-hmm-adaptive": "labelled_hmms:plan_two_hmm",
-    "discrete-hmm": "labelled_hmms:plan_discrete_hmm",
-    "voiced": "monophones:plan",
-    "whole-word": "recognisers:plan",
-    "islands": "recognisers:plan",
-    "islands-reference": "recognisers:plan",
+    "two-hmm": "hmms.labelled:plan_two_hmm",
+    "two-hmm-adaptive": "hmms.labelled:plan_two_hmm",
+    "discrete-hmm": "hmms.labelled:plan_discrete_hmm",
+    "voiced": "hmms.monophones:plan",
+    "whole-word": "hmms.recognisers:plan",
+    "islands": "hmms.recognisers:plan",
+    "islands-reference": "hmms.recognisers:plan",
 }
 PLANS |= {
     name + AS_PUBLISHED: plan

@@ -15,8 +15,8 @@ from torchepd.detectors.word_hmm import WordHMM
 from torchepd.dsp.padding import inside
 from torchepd.dsp.statistics import percentile_threshold
 from torchepd.dsp.wavelets import DWT
-from torchepd.training.baum_welch import BaumWelchTask, Observation
 from torchepd.training.data import SILENCE, SPEECH, UNKNOWN, Batch
+from torchepd.training.hmms.baum_welch import BaumWelchTask, Observation
 from torchepd.training.job import Job, Plan
 
 GRADIENT_RATE = 0.01
@@ -114,14 +114,14 @@ class WordGradient(lightning.LightningModule):
         loss = self.loss(batch)
         self.log("loss", loss, prog_bar=True, batch_size=len(batch.lengths))
         for transform in self.transforms:
-            from torchepd.training.wavelet import wavelet_loss
+            from torchepd.training.hmms.wavelet import wavelet_loss
 
             loss = loss + WAVELET_PENALTY * wavelet_loss(transform.filters)
         return loss
 
     def on_train_end(self) -> None:
         for transform in self.transforms:
-            from torchepd.training.wavelet import nearest_wavelet
+            from torchepd.training.hmms.wavelet import nearest_wavelet
 
             transform.filters.data = nearest_wavelet(transform.filters)
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchepd.detectors.neural.kernels.contrast import contrast
-from torchepd.detectors.neural.kernels.log_mel import log_mel
 from torchepd.dsp.padding import on_host
+from torchepd.kernels.cpu.contrast import contrast
+from torchepd.kernels.cpu.log_mel import log_mel
 
 SAMPLE_RATE = 16000
 HOP = 160

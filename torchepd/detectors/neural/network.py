@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, linear, pad
 
-from torchepd.detectors.neural.kernels.convolution import Shape, convolve
 from torchepd.dsp.padding import exporting, on_host
+from torchepd.kernels.cpu.convolution import Shape, convolve
 
 
 def _extended(past: Tensor, x: Tensor) -> Tensor:

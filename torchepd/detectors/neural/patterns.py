@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d
 
 from torchepd.detectors.neural.front_end import BANDS
-from torchepd.detectors.neural.kernels.convolution import Shape, convolve
+from torchepd.kernels.cpu.convolution import Shape, convolve
 
 GROUP = 4
 

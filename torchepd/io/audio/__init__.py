@@ -1,0 +1,1 @@
+"""Decoding audio and video: samples, clocks and damaged containers."""

@@ -1,0 +1,127 @@
+"""Copying stretches of a recording into files of their own, at its rate, depth and channels."""
+
+import errno
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from torchepd.io.atomic import replacing
+from torchepd.io.audio.file import AudioFile
+from torchepd.io.audio.sources import AudioSource
+
+CONTAINERS = {
+    ".aif": "AIFF",
+    ".aifc": "AIFF",
+    ".aiff": "AIFF",
+    ".au": "AU",
+    ".caf": "CAF",
+    ".flac": "FLAC",
+    ".mp3": "MP3",
+    ".oga": "OGG",
+    ".ogg": "OGG",
+    ".opus": "OGG",
+    ".rf64": "RF64",
+    ".sph": "NIST",
+    ".w64": "W64",
+    ".wav": "WAV",
+}
+_FLOATING = ("FLOAT", "DOUBLE", "VORBIS", "OPUS", "MPEG_LAYER_III")
+_DEEP = ("PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ALAC_20", "ALAC_24", "ALAC_32")
+_SYSTEM_ERROR = 2  # libsndfile's code
+_LARGEST_WAV = 2**32 - 2**16  # bytes
+_WRITE_FRAMES = 16384  # libsndfile's Vorbis encoder overflows its stack on long writes
+
+
+def writable_suffix(source: Path) -> str:
+    """The extension of `source` if such files can be written, else ".wav"."""
+    return source.suffix if source.suffix.lower() in CONTAINERS else ".wav"
+
+
+def write_excerpts(
+    source: AudioSource,
+    excerpts: Sequence[tuple[float, float, Path]],
+    channel: int | None = None,
+    track: int | None = None,
+) -> None:
+    """Write each (start, end, target), in seconds, sorted and apart; all channels, or one.
+
+    Raises:
+        ValueError: the source is damaged, or does not fit the target's format.
+        OSError: a target cannot be written.
+    """
+    with AudioFile(source, track) as audio:
+        floating = audio.decoder.subtype in _FLOATING
+        tape = _Tape(audio.pieces("float64" if floating else "int32"))
+        rows = slice(None) if channel is None else slice(channel, channel + 1)
+        for start, end, target in excerpts:
+            parts = tape.between(round(start * audio.rate), round(end * audio.rate))
+            with replacing(target, sole_writer=True) as scratch:
+                scratch.touch()  # says why, should the folder not be writable
+                channels = len(range(audio.channels)[rows])
+                with _writer(scratch, target, audio, channels, end - start) as sound:
+                    _write(sound, (part[rows] for part in parts), target)
+
+
+class _Tape:
+    """Hands out stretches of `(channels, time)` pieces, moving forward only."""
+
+    def __init__(self, pieces: Iterator[np.ndarray]) -> None:
+        self._pieces = pieces
+        self._piece = np.zeros((0, 0))
+        self._start = 0
+
+    def between(self, first: int, last: int) -> Iterator[np.ndarray]:
+        while first < last:
+            part = self._piece[:, first - self._start : last - self._start][:, :_WRITE_FRAMES]
+            if part.size:
+                first += part.shape[1]
+                yield part
+            elif (following := next(self._pieces, None)) is None:
+                return
+            else:
+                self._start += self._piece.shape[1]
+                self._piece = following
+
+
+def _writer(
+    scratch: Path, target: Path, audio: AudioFile, channels: int, seconds: float
+) -> soundfile.SoundFile:
+    """Open with the source's encoding, or the nearest one that the target's format has."""
+    suffix, own = target.suffix.lower(), audio.decoder.subtype
+    container = CONTAINERS[suffix]
+    if container == "WAV" and audio.decoder.container in ("WAVEX", "RF64"):
+        container = audio.decoder.container
+    width = {"PCM_16": 2, "PCM_24": 3, "DOUBLE": 8}.get(own, 4 if own in _DEEP else 2)
+    if container.startswith("WAV") and seconds * audio.rate * channels * width > _LARGEST_WAV:
+        container = "RF64"
+    nearest = ["PCM_24" if own in _DEEP else "PCM_16", soundfile.default_subtype(container)]
+    for subtype in ["OPUS"] if suffix == ".opus" else [own, *nearest]:
+        if soundfile.check_format(container, subtype):
+            name = str(scratch) if os.name == "nt" else os.fsencode(scratch)
+            try:
+                return soundfile.SoundFile(
+                    name, "w", audio.rate, channels, subtype, None, container
+                )
+            except soundfile.LibsndfileError as error:
+                if error.code == _SYSTEM_ERROR:
+                    raise _disk_error(target) from error
+    raise ValueError(
+        f"{audio.path}: {suffix} cannot hold {channels} channel(s) at {audio.rate} Hz; try .wav"
+    )
+
+
+def _write(sound: soundfile.SoundFile, parts: Iterable[np.ndarray], target: Path) -> None:
+    for part in parts:
+        if part.dtype == np.int32 and sound.subtype in _FLOATING:
+            part = part / 2.0**31
+        try:
+            sound.write(np.ascontiguousarray(part.T))
+        except (soundfile.LibsndfileError, AssertionError) as error:  # it asserts on a short write
+            raise _disk_error(target) from error
+
+
+def _disk_error(target: Path) -> OSError:
+    return OSError(errno.EIO, "could not be written; is the disk full?", str(target))

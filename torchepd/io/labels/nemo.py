@@ -1,0 +1,54 @@
+"""NeMo manifests: a JSON line for each stretch of a file, given by `offset` and `duration`."""
+
+from pathlib import Path
+from typing import Any
+
+from torchepd.io.labels import rttm
+from torchepd.io.labels.entries import Collector, means_speech
+from torchepd.io.labels.labelled import Labels, json_line
+from torchepd.io.labels.text import to_seconds
+from torchepd.io.labels.text_files import exact_text
+
+KEYS = ("offset", "rttm_filepath")  # a row that `matches` has one
+
+
+def render(labels: Labels) -> str:
+    """A line for each segment."""
+    channel = {} if labels.channel is None else {"channel_selector": labels.channel}
+    return "".join(
+        json_line(
+            {
+                "audio_filepath": labels.audio_filepath,
+                "offset": start,
+                "duration": round(end - start, 7),
+                "label": "speech",
+                "text": "",
+                **channel,
+            }
+        )
+        for start, end in labels.segments
+    )
+
+
+def matches(row: dict[str, Any]) -> bool:
+    """Whether a row is about a stretch of its file. Other NeMo rows read as our own."""
+    return row.get("offset") is not None or bool(row.get("rttm_filepath"))
+
+
+def add(
+    name: str, audio: Path, length: float | None, row: dict[str, Any], found: Collector
+) -> None:
+    """Collect a row, whose `duration` was `length`."""
+    start, label = to_seconds(row.get("offset") or 0), row.get("label", "speech")
+    spans = None
+    if row.get("rttm_filepath") and found.labels:
+        turns = found.locate(row["rttm_filepath"])
+        by_name = rttm.turns(exact_text(turns), found)
+        if len(by_name) > 1 and (name or audio.stem) not in by_name:
+            raise ValueError(f"{turns} has no turns for {name or audio.stem}")
+        spans = by_name.get(name or audio.stem, next(iter(by_name.values()), []))
+    elif length is not None and label != "infer":
+        spans = [(start, round(start + length, 7))] if means_speech(label) else []
+    extra = {"channel": row["channel_selector"]} if "channel_selector" in row else {}
+    extra |= {key: row[key] for key in ("split", "speaker") if key in row}
+    found.add("", audio, spans=spans, extra=extra)

@@ -1,0 +1,1 @@
+"""A small language for kernels, and its compiler."""

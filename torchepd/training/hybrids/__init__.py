@@ -1,0 +1,1 @@
+"""Training of the hybrids: their losses, optimiser and plan."""
