@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from torchepd.io import names
 from torchepd.io.labels.manifests import read_manifest
-from torchepd.io.labels.text import to_seconds
+from torchepd.io.labels.times import to_seconds
 
 SPANS = [(0.5, 1.25), (2.0, 3.5)]
 CSV = "id,audio_filepath,start,end\né,é.wav,0.5,1.25\né,é.wav,2,3.5\n"

@@ -8,7 +8,7 @@ import srt
 import webvtt
 
 from torchepd.io.labels import writers
-from torchepd.io.labels.labelled import Labels
+from torchepd.io.labels.entries import Labels
 from torchepd.io.labels.manifests import read_manifest
 
 SPANS = [(0.0, 0.9996), (59.9999, 61.25), (3599.5, 3723.004), (360000.0, 360000.0002)]

@@ -15,9 +15,10 @@ from typing import Self
 
 from torchepd.batch.jobs import Job, unpacked_path
 from torchepd.io import archives, names
-from torchepd.io.labels.entries import Collector, walk
+from torchepd.io.folders import walk
+from torchepd.io.labels.entries import Collector
 from torchepd.io.labels.manifests import collect, is_manifest_name
-from torchepd.io.labels.text import encoding_of
+from torchepd.io.labels.text_files import encoding_of
 
 _STDIN = ("-", "/dev/stdin")
 _NO_STAMP = (0, 0)

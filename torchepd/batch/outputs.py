@@ -15,7 +15,8 @@ from torchepd.io import names
 from torchepd.io.audio.clock import Clock
 from torchepd.io.audio.excerpts import CONTAINERS, writable_suffix
 from torchepd.io.labels import kaldi, writers
-from torchepd.io.labels.labelled import Labels, json_line
+from torchepd.io.labels.entries import Labels
+from torchepd.io.labels.json_rows import json_line
 from torchepd.segments import Segment
 
 _TOOLKITS = {"kaldi": "Kaldi", "lhotse": "Lhotse", "nemo": "NeMo"}  # they open the audio themselves

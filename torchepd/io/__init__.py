@@ -1,1 +1,1 @@
-"""Audio, manifests and label formats."""
+"""Files: `audio` decodes them, `labels` has manifests and label formats, `archives` has shards."""

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import soundfile
 
 from torchepd.io.audio.samples import PART, Part
-from torchepd.io.audio.views import View
+from torchepd.io.audio.sources import View
 
 _HEADERLESS = {".vox": "VOX_ADPCM", ".gsm": "GSM610"}
 # libsndfile takes ten times as long as NumPy to turn these into floats.

@@ -25,8 +25,7 @@ from torchepd.io.audio.samples import (
     mix_down,
     mixed,
 )
-from torchepd.io.audio.sources import AudioSource, name_of, opened
-from torchepd.io.audio.views import View
+from torchepd.io.audio.sources import AudioSource, View, name_of, opened
 
 _PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"[playlist]", b"v=0")
 _STRAY_BYTES = 4096  # more than this after a WAV's audio is more audio
@@ -209,7 +208,7 @@ class AudioFile:
         return decoder
 
     def _ffmpeg(self, *, to_the_end: bool = False, cause: str = "format not recognised") -> Decoder:
-        from torchepd.io.audio.ffmpeg import FFmpeg
+        from torchepd.io.audio.ffmpeg.decoder import FFmpeg
 
         try:
             return FFmpeg(self._view, self.track, to_the_end=to_the_end)

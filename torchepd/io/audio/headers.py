@@ -4,7 +4,7 @@ import re
 import struct
 from typing import Literal, NamedTuple
 
-from torchepd.io.audio.views import View
+from torchepd.io.audio.sources import View
 
 _UNKNOWN = 0xFFFFFFFF
 _Order = Literal["big", "little"]

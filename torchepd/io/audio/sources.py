@@ -1,18 +1,20 @@
-"""Where encoded audio comes from: a local file, bytes in memory, or an open binary file."""
+"""Where encoded audio comes from (a path, bytes or an open file), and how a decoder sees it."""
 
 import io
 import os
 import shutil
 import stat
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, NamedTuple, Self
 
 from torchepd.io.names import is_url
 
+Stretch = range | bytes  # positions in a file, or bytes of our own
 _SPOOLED_IN_MEMORY = 2**26  # bytes
+_HEAD, _CHUNK = 4096, 2**18
 
 
 class NamedBytes(NamedTuple):
@@ -52,6 +54,97 @@ def opened(source: AudioSource) -> Iterator[IO[bytes]]:
             shutil.copyfileobj(source, copy)
             copy.seek(0)
             yield copy
+
+
+class View:
+    """Stretches of `file` as a read-only file. Each view has a position of its own.
+
+    C libraries call `read` and `seek`, and print an exception's traceback or lose it. So these
+    raise nothing, and `check` raises what went wrong.
+    """
+
+    def __init__(self, file: IO[bytes], name: str, parts: Sequence[Stretch] | None = None) -> None:
+        self.file, self.name = file, name
+        self.is_whole = parts is None
+        if parts is None:
+            file.seek(0, os.SEEK_END)
+            parts = [range(file.tell())]
+        self.size = sum(map(len, parts))
+        self._parts = parts
+        self._position = 0
+        self._errors: list[BaseException] = []
+        self._head = b""
+
+    def of(self, parts: Sequence[Stretch]) -> Self:
+        """Another view of the same file."""
+        view = type(self)(self.file, self.name, parts)
+        view._errors = self._errors
+        return view
+
+    def patched(self, changes: Mapping[int, bytes]) -> Self:
+        """The whole file, with other bytes at some positions."""
+        parts: list[Stretch] = []
+        done = 0
+        for position, data in sorted(changes.items()):
+            parts += [range(done, position), data]
+            done = position + len(data)
+        return self.of([*parts, range(done, self.size)])
+
+    def at(self, start: int, count: int) -> bytes:
+        """`count` bytes from `start`; fewer only at the end."""
+        if start + count <= _HEAD:  # headers are read a few bytes at a time, and more than once
+            self._head = self._head or self._joined(0, _HEAD)
+            return self._head[start : start + count]
+        return self._joined(start, count)
+
+    def find(self, pattern: bytes, start: int) -> int:
+        """Where `pattern` next begins, or else `size`."""
+        count = 4096
+        while start < self.size:
+            if (found := self.at(start, count + len(pattern)).find(pattern)) >= 0:
+                return start + found
+            start, count = start + count, min(2 * count, _CHUNK)
+        return self.size
+
+    def read(self, count: int) -> bytes:
+        try:
+            data = self.at(self._position, count)
+        except BaseException as error:
+            self._errors.append(error)
+            return b""
+        self._position += len(data)
+        return data
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        position = offset + (0, self._position, self.size)[whence]
+        if not 0 <= position < 2**63:
+            return -1
+        self._position = position
+        return position
+
+    def tell(self) -> int:
+        return self._position
+
+    def check(self) -> None:
+        """Raise what a decoder's reading met with, in this view or a related one."""
+        if self._errors:
+            raise self._errors[0]
+
+    def _joined(self, start: int, count: int) -> bytes:
+        found = []
+        for part in self._parts:
+            wanted = part[start : start + count]
+            found.append(wanted if isinstance(wanted, bytes) else self._fetch(wanted))
+            start, count = max(start - len(part), 0), count - len(wanted)
+        return b"".join(found)
+
+    def _fetch(self, positions: range) -> bytes:
+        data = b""
+        if positions:
+            self.file.seek(positions.start)
+        while len(data) < len(positions) and (more := self.file.read(len(positions) - len(data))):
+            data += more
+        return data
 
 
 def _rewinds(file: IO[bytes]) -> bool:

@@ -3,10 +3,9 @@
 import itertools
 import re
 
-from torchepd.io.labels.entries import Collector, means_speech
-from torchepd.io.labels.labelled import Labels
-from torchepd.io.labels.text import format_seconds, is_time
+from torchepd.io.labels.entries import Collector, Labels, means_speech
 from torchepd.io.labels.text_files import TextFile
+from torchepd.io.labels.times import format_seconds, is_time
 
 WRITTEN = rb"(?:[\d.]+\t[\d.]+\tspeech\n)*"
 _NO_LABEL = ("\\", '"\\', "# ")  # a backslash starts the line with a label's range of frequencies

@@ -1,14 +1,15 @@
-"""A listed recording, and what every format's reader needs to collect such."""
+"""What every format shares: its reader gathers `Entry`s, and its writer is given `Labels`."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchepd.io import names
-from torchepd.io.labels.text import to_seconds
+from torchepd.io.folders import walk
+from torchepd.io.labels.times import to_seconds
 
 Span = tuple[float, float]
 MOST_BAD_ROWS = 100_000
@@ -32,6 +33,28 @@ class Entry:
     duration: float | None = None
     segments: list[Span] | None = None
     extra: dict[str, Any] = field(default_factory=dict)
+
+
+class Labels(NamedTuple):
+    """The speech found in a recording, or in one channel of it. Times are seconds."""
+
+    id: str
+    audio_filepath: str
+    sample_rate: int
+    frames: int
+    channels: int
+    channel: int | None
+    segments: list[tuple[float, float]]
+    extra: Mapping[str, Any] = {}
+
+    @property
+    def duration(self) -> float:
+        """The recording's length."""
+        return self.frames / self.sample_rate
+
+    def segment_id(self, index: int) -> str:
+        """A segment's name, which sorts in order of time."""
+        return f"{self.id}-{index + 1:06d}"
 
 
 def means_speech(label: object) -> bool:
@@ -143,20 +166,6 @@ class Collector:
             raise ValueError(f"{name!r} could be {matches[0]} or {matches[1]}")
         suffix = "" if names.is_audio_name(name) else ".wav"
         return matches[0] if matches else self._folders[0] / f"{name}{suffix}"
-
-
-def walk(folder: Path, wanted: Callable[[str], bool], **options: Any) -> Iterator[Path]:
-    """The `wanted` files under `folder`, sorted. Links are followed, hidden names skipped."""
-    above: dict[str, tuple[str, ...]] = {}
-    for parent, folders, files in os.walk(folder, followlinks=True, **options):
-        real, ancestors = os.path.realpath(parent), above.pop(parent, ())
-        if real in ancestors:  # a link that leads in a circle
-            folders.clear()
-            continue
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
-        above.update({os.path.join(parent, name): (*ancestors, real) for name in folders})  # noqa: PTH118
-        base = Path(parent)
-        yield from (base / name for name in sorted(files) if name[0] != "." and wanted(name))
 
 
 def _audio_by_name(folder: Path) -> dict[str, list[Path]]:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torchepd.io.labels.entries import Collector
@@ -54,6 +54,14 @@ def parsed(line: str) -> Any:
     except (json.JSONDecodeError, RecursionError) as error:
         cause = str(error).partition(" (char")[0].replace("line 1 ", "")
         raise ValueError(f"not valid JSON: {cause}") from None
+
+
+def json_line(row: Mapping[str, Any]) -> str:
+    """One line of JSON. What would break a line, or is no text, is escaped."""
+    line = json.dumps(row, ensure_ascii=False).encode(errors="backslashreplace").decode()
+    for separator in "\x85\u2028\u2029":
+        line = line.replace(separator, f"\\u{ord(separator):04x}")
+    return f"{line}\n"
 
 
 def _objects(text: TextFile, number: int, element: Any, found: Collector) -> list[tuple[int, Row]]:

@@ -4,10 +4,10 @@ import itertools
 from typing import Any
 
 from torchepd.io.labels import json_rows, lhotse, nemo, table
-from torchepd.io.labels.entries import Collector
-from torchepd.io.labels.labelled import Labels, json_line
-from torchepd.io.labels.text import to_seconds
+from torchepd.io.labels.entries import Collector, Labels
+from torchepd.io.labels.json_rows import json_line
 from torchepd.io.labels.text_files import TextFile
+from torchepd.io.labels.times import to_seconds
 
 
 def render(labels: Labels) -> str:

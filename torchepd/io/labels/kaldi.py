@@ -5,10 +5,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from torchepd.io import names
-from torchepd.io.labels.entries import Collector
-from torchepd.io.labels.labelled import Labels
-from torchepd.io.labels.text import format_seconds, to_seconds
+from torchepd.io.labels.entries import Collector, Labels
 from torchepd.io.labels.text_files import TextFile, exact_text
+from torchepd.io.labels.times import format_seconds, to_seconds
 
 # Kaldi's validator wants a segment in each recording of `wav.scp`, so the others are listed apart.
 SPEECHLESS = "no_speech.scp"

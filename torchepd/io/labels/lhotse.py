@@ -4,11 +4,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from torchepd.io.labels import json_rows
-from torchepd.io.labels.entries import Collector
-from torchepd.io.labels.json_rows import Row
-from torchepd.io.labels.labelled import Labels, json_line
-from torchepd.io.labels.text import to_seconds
+from torchepd.io.labels.entries import Collector, Labels
+from torchepd.io.labels.json_rows import Row, json_line
 from torchepd.io.labels.text_files import TextFile, exact_text
+from torchepd.io.labels.times import to_seconds
 
 
 def render(labels: Labels) -> str:

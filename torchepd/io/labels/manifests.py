@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from torchepd.io import names
+from torchepd.io.folders import walk
 from torchepd.io.labels import audacity, jsonl, kaldi, rttm, subtitles, table, textgrid
-from torchepd.io.labels.entries import Collector, Entry, walk
+from torchepd.io.labels.entries import Collector, Entry
 from torchepd.io.labels.text_files import TextFile
 
 _LABEL_SUFFIXES = (".textgrid", ".rttm", ".lab", ".txt", ".srt", ".vtt")

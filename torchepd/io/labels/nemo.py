@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from torchepd.io.labels import rttm
-from torchepd.io.labels.entries import Collector, means_speech
-from torchepd.io.labels.labelled import Labels, json_line
-from torchepd.io.labels.text import to_seconds
+from torchepd.io.labels.entries import Collector, Labels, means_speech
+from torchepd.io.labels.json_rows import json_line
 from torchepd.io.labels.text_files import exact_text
+from torchepd.io.labels.times import to_seconds
 
 KEYS = ("offset", "rttm_filepath")  # a row that `matches` has one
 

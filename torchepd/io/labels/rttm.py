@@ -1,9 +1,8 @@
 """RTTM: a line for each speaker turn."""
 
-from torchepd.io.labels.entries import Collector, Span, means_speech
-from torchepd.io.labels.labelled import Labels
-from torchepd.io.labels.text import format_seconds, to_seconds
+from torchepd.io.labels.entries import Collector, Labels, Span, means_speech
 from torchepd.io.labels.text_files import TextFile
+from torchepd.io.labels.times import format_seconds, to_seconds
 
 _OTHER_RECORDS = (
     "SPKR-INFO SEGMENT NOSCORE NO_RT_METADATA LEXEME NON-LEX NON-SPEECH FILLER EDIT IP SU CB A/P"

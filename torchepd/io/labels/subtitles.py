@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-from torchepd.io.labels.entries import Collector
-from torchepd.io.labels.labelled import Labels
+from torchepd.io.labels.entries import Collector, Labels
 from torchepd.io.labels.text_files import TextFile
 
 WRITTEN = rb"(?:WEBVTT\n\n)?(?:\d+\n[\d:,.]+ --> [\d:,.]+\nspeech\n\n)*"

@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from torchepd.io.labels import json_rows
-from torchepd.io.labels.entries import Collector, means_speech
-from torchepd.io.labels.labelled import Labels
-from torchepd.io.labels.text import format_seconds, is_time, to_seconds
+from torchepd.io.labels.entries import Collector, Labels, means_speech
 from torchepd.io.labels.text_files import TextFile
+from torchepd.io.labels.times import format_seconds, is_time, to_seconds
 
 HEADER = "id,audio_filepath,duration,start,end,channel\n"
 _NAMES = {

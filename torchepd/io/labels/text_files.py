@@ -9,8 +9,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from torchepd.io.labels.text import encoding_of
-
 MOST_BYTES = 10**10
 MOST_LINES = 10**8
 LONGEST_LINE = 32 * 10**6  # characters
@@ -19,6 +17,12 @@ LARGEST_WHOLE = 250 * 10**6  # of what must be held at once
 MOST_SHRINKING, ANY_SHRINKING_BYTES = 200, 16 * 10**6
 _BLOCK = 2**20
 _HEAD = 2**16
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
 
 
 class TextFile:
@@ -160,6 +164,17 @@ def exact_text(path: Path) -> TextFile:
 def read_text(path: Path) -> str:
     """All of a small file."""
     return exact_text(path).whole()
+
+
+def encoding_of(data: bytes) -> str:
+    """By the byte-order mark, or by the zeros that UTF-16 puts into every other byte."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
+    if max(even, odd) > len(data[:400]) // 4 and min(even, odd) < max(even, odd) / 8:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
 
 
 def _with_line_feeds(text: str) -> str:

@@ -3,10 +3,9 @@
 import re
 from collections.abc import Iterator
 
-from torchepd.io.labels.entries import Collector, Span, means_speech
-from torchepd.io.labels.labelled import Labels
-from torchepd.io.labels.text import format_seconds, to_seconds
+from torchepd.io.labels.entries import Collector, Labels, Span, means_speech
 from torchepd.io.labels.text_files import TextFile
+from torchepd.io.labels.times import format_seconds, to_seconds
 
 # Praat reads only quoted text and free-standing numbers; all else is commentary.
 _TOKEN = re.compile(r'"((?:[^"]++|"")*+)"|![^\n]*|\[[^][\n]*\]|(?<![^\s=])([-+]?[\d.][^\s]*)')

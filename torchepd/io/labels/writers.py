@@ -18,7 +18,7 @@ from torchepd.io.labels import (
     table,
     textgrid,
 )
-from torchepd.io.labels.labelled import Labels
+from torchepd.io.labels.entries import Labels
 
 
 class Format(NamedTuple):

@@ -1,28 +1,10 @@
-"""Encodings and times, as people, Windows and spreadsheets write them."""
+"""Times as people, Windows and spreadsheets write them."""
 
-import codecs
 import math
 import re
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d(?:\.\d*)?)")
 _GROUPED = re.compile(r"\d{1,3}(?:([ ,.'\xa0\u202f])\d{3})(?:\1\d{3})*(?!\1)[.,]\d+")
-
-
-def encoding_of(data: bytes) -> str:
-    """By the byte-order mark, or by the zeros that UTF-16 puts into every other byte."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
-    if max(even, odd) > len(data[:400]) // 4 and min(even, odd) < max(even, odd) / 8:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8"
 
 
 def to_seconds(value: object) -> float:

@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from torchepd.io.audio import fragments, ogg
 from torchepd.io.audio.clock import NOTICEABLE
 from torchepd.io.audio.decoders import UndecodableError
-from torchepd.io.audio.losses import Loss
+from torchepd.io.audio.ffmpeg.losses import Loss
+from torchepd.io.audio.ffmpeg.sections import Section, sections_of
+from torchepd.io.audio.ffmpeg.timeline import Placed, Timeline
+from torchepd.io.audio.ffmpeg.track import Track
 from torchepd.io.audio.samples import PART, Part, conformed
-from torchepd.io.audio.timeline import Placed, Timeline
-from torchepd.io.audio.tracks import Track
-from torchepd.io.audio.views import Section, View
+from torchepd.io.audio.sources import View
 
 _DEPTHS = {"u8": "PCM_U8", "s16": "PCM_16", "s32": "PCM_32", "s64": "DOUBLE", "dbl": "DOUBLE"}
 _OPUS_RATES = (8000, 12000, 16000, 24000)
@@ -26,7 +26,7 @@ class FFmpeg:
 
     def __init__(self, view: View, track: int | None, *, to_the_end: bool = False) -> None:
         self._view, self._index, self._to_the_end = view, track, to_the_end
-        sections = _sections(view)
+        sections = sections_of(view)
         self._sections = list(itertools.islice(sections, 2))
         self._later = sections
         self._track = self._open(self._sections[0])
@@ -134,15 +134,6 @@ class FFmpeg:
             else:
                 rate = event[1]
                 yield event
-
-
-def _sections(view: View) -> Iterator[Section]:
-    head = view.at(0, 8)
-    if head.startswith(b"OggS"):
-        return ogg.sections(view)
-    if head.endswith(b"ftyp"):
-        return fragments.sections(view)
-    return iter([Section([range(view.size)])])
 
 
 def _unpadded(parts: Iterator[Part], frames: int) -> Iterator[Part]:

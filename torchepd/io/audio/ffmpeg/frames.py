@@ -9,7 +9,7 @@ import av
 import numpy as np
 
 from torchepd.io.audio.decoders import UndecodableError
-from torchepd.io.audio.losses import Loss
+from torchepd.io.audio.ffmpeg.losses import Loss
 from torchepd.io.audio.samples import HIGHEST_RATE, LOWEST_RATE, PART, Part
 
 _DTYPES = {"u8": "u1", "s16": "i2", "s32": "i4", "s64": "i8", "flt": "f4", "dbl": "f8"}

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from torchepd.io.audio.headers import after_tags
-from torchepd.io.audio.views import View
+from torchepd.io.audio.sources import View
 
 _MPEG, _DOLBY = b"\xff", b"\x0b\x77"
 _FIRST_BYTES = {"mp1": _MPEG, "mp2": _MPEG, "mp3": _MPEG, "ac3": _DOLBY, "eac3": _DOLBY}

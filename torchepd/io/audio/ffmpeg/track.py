@@ -6,12 +6,12 @@ from typing import Any
 
 import av
 
-from torchepd.io.audio import losses
 from torchepd.io.audio.decoders import UndecodableError, check_track
+from torchepd.io.audio.ffmpeg import losses
+from torchepd.io.audio.ffmpeg.frames import Run, decoded
+from torchepd.io.audio.ffmpeg.losses import Loss
 from torchepd.io.audio.headers import mp3_counts_frames
-from torchepd.io.audio.losses import Loss
-from torchepd.io.audio.runs import Run, decoded
-from torchepd.io.audio.views import View
+from torchepd.io.audio.sources import View
 
 # Containers that hold their own data. Playlists and scripts (hls, dash, concat, sdp) name other
 # files or hosts, so they are missing here; and no protocol is allowed, should one get through.

@@ -4,8 +4,8 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Iterator
 
-from torchepd.io.audio.losses import Loss
-from torchepd.io.audio.runs import Run
+from torchepd.io.audio.ffmpeg.frames import Run
+from torchepd.io.audio.ffmpeg.losses import Loss
 from torchepd.io.audio.samples import Part
 
 _JITTER = 0.03  # seconds by which honest timestamps stray
