@@ -1,4 +1,7 @@
-"""Print the accuracy tables of docs/comparison.md, from the corpus that TORCHEPD_CORPUS names."""
+"""Print the accuracy tables of docs/comparison.md, from the corpus that TORCHEPD_CORPUS names.
+
+Name detectors or peers to get only their rows, and columns to get only those.
+"""
 
 import argparse
 from collections.abc import Callable, Sequence
@@ -72,9 +75,12 @@ TABLES: dict[str, dict[str, Callable[[Answers], str]]] = {
         "Meetings": turns_right,
     },
     "Speech missed": dict.fromkeys(
-        ["Excited", "Shouted", "Conversation", "Bad line", "Quiet reply"], missed
+        ["Excited", "Shouted", "Conversation", "Bad line", "Quiet reply", "Sung"], missed
     ),
-    "False alarms": {"Noise": false_alarms, "Events": false_alarms, "Gates": any_found},
+    "False alarms": {
+        **dict.fromkeys(["Noise", "Events", "Coughs"], false_alarms),
+        "Gates": any_found,
+    },
 }
 
 
@@ -87,13 +93,20 @@ def answers_of(find: Finder, trials: Sequence[Trial]) -> Answers:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--detector", nargs="*", default=list(METHODS), metavar="NAME", help="default: all")
-    add("--peers", nargs="*", choices=PEERS, default=list(PEERS), help="default: all installed")
+    add("--detector", nargs="*", metavar="NAME", help="names or checkpoints")
+    add("--peers", nargs="*", choices=PEERS)
+    add("--columns", nargs="+", choices=TRIALS, default=list(TRIALS), metavar="TITLE")
     args = parser.parse_args(argv)
+    if not (args.detector or args.peers):
+        args.detector = METHODS if args.detector is None else []
+        args.peers = PEERS if args.peers is None else []
     torch.set_num_threads(1)
     try:
-        finders = compare.unpadded(args.detector) | compare.installed(args.peers)
-        for title, columns in TABLES.items():
+        finders = compare.unpadded(args.detector or []) | compare.installed(args.peers or [])
+        for title, measures in TABLES.items():
+            columns = {name: measures[name] for name in measures if name in args.columns}
+            if not columns:
+                continue
             rows = [[name] for name in finders]
             for column, measure in tqdm(columns.items(), title, leave=False, disable=None):
                 trials = list(TRIALS[column]())

@@ -40,15 +40,17 @@ def unpadded(names: Sequence[str]) -> dict[str, Finder]:
 
 
 def installed(names: Sequence[str]) -> dict[str, Finder]:
-    """The peers that load, by name and version; a note about each that does not."""
+    """The peers that load, by name and package; a note about each that does not."""
     systems: dict[str, Finder] = {}
     for name in names:
         peer = PEERS[name]
         try:
             finder = at_any_rate(peer.load())
-            systems[f"{name} {version(peer.package)}"] = finder
+            systems[f"{name} ({peer.package} {version(peer.package)})"] = finder
         except (ImportError, OSError, NotImplementedError) as error:
-            print(f"skipping {name} (pip install {peer.package}): {error}", file=sys.stderr)
+            print(
+                f"skipping {name} (it needs the package {peer.package}): {error}", file=sys.stderr
+            )
     return systems
 
 

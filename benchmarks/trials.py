@@ -50,9 +50,9 @@ def mixtures(speech: Sequence[Trial], snr: float, *, white: bool = False) -> Ite
         yield _trial(audio, np.add(trial.segments, margins[0] / RATE))
 
 
-def voices(kind: str) -> list[Trial]:
+def voices(name: str, *kinds: str) -> list[Trial]:
     """These have no labels, so their loud frames stand for the speech."""
-    return [_trial(t.audio, _loud(t.audio)) for t in recordings("eval-voices", (kind,))]
+    return [_trial(t.audio, _loud(t.audio)) for t in recordings(name, kinds)]
 
 
 def quiet_replies() -> Iterator[Trial]:
@@ -121,12 +121,14 @@ TRIALS: dict[str, Callable[[], Iterator[Trial] | list[Trial]]] = {
     "Sentences, 20 dB": lambda: mixtures(recordings("speech", every=8), 20),
     "Sentences, 0 dB": lambda: mixtures(recordings("speech", every=8), 0),
     "Meetings": lambda: recordings("eval-meetings"),
-    "Excited": lambda: voices("excited"),
-    "Shouted": lambda: voices("shouted"),
-    "Conversation": lambda: voices("talk"),
-    "Bad line": lambda: voices("line"),
+    "Excited": lambda: voices("eval-voices", "excited"),
+    "Shouted": lambda: voices("eval-voices", "shouted"),
+    "Conversation": lambda: voices("eval-voices", "talk"),
+    "Bad line": lambda: voices("eval-voices", "line"),
     "Quiet reply": quiet_replies,
+    "Sung": lambda: voices("sung"),
     "Noise": noises,
     "Events": lambda: recordings("eval-events"),
+    "Coughs": lambda: recordings("coughs"),
     "Gates": gated_noise,
 }

@@ -31,6 +31,8 @@ def corpus(tmp_path, monkeypatch):
             row(kind, word, kind=kind) for kind in ("excited", "shouted", "talk", "line")
         ],
         "eval-events": [hiss],
+        "sung": [row("sung", word, split="dev")],
+        "coughs": [hiss | {"split": "dev"}],
         "speech": [spoken | {"split": "dev"}, {"audio_filepath": "unread.wav", "split": "train"}],
         "noise": [hiss | {"split": "dev"}],
     }
@@ -59,8 +61,16 @@ def test_the_accuracy_tables_tell_a_detector_from_two_that_do_not_listen(
     assert (always["Bad line"], never["Bad line"]) == ("0.0 (0)", "100.0 (1)")
     assert (always["Gates"], never["Gates"], ours["Noise"]) == ("100.0", "0.0", "0.0")
     assert (never["Words, 40 dB"], ours["Words, 40 dB"]) == ("0.0", "100.0")
+    assert (never["Sung"], always["Coughs"], never["Coughs"]) == ("100.0 (1)", "100.0", "0.0")
     assert float(ours["Meetings"]) > 90 > float(never["Meetings"])
     assert ours["Quiet reply"].endswith("(0)")
+
+
+@pytest.mark.parametrize("flag, name", [("--detector", "energy"), ("--peers", "torchaudio")])
+def test_only_the_rows_and_columns_that_are_named_are_measured(corpus, capsys, flag, name):
+    accuracy.main([flag, name, "--columns", "Coughs"])
+    head, _, row = (line for line in capsys.readouterr().out.splitlines() if line.startswith("|"))
+    assert head.split() == ["|", "Detector", "|", "Coughs", "|"] and name in row
 
 
 @given(st.lists(st.sampled_from([0.1, 0.7, 0.9, 2.0]), max_size=12))
