@@ -11,7 +11,8 @@ import soundfile
 
 from tests.recordings import encode, speech, write
 from torchepd.io.audio import file as audio_module
-from torchepd.io.audio.file import AudioFile, mix_down, read_audio
+from torchepd.io.audio.file import AudioFile, read_audio
+from torchepd.io.audio.samples import mix_down
 
 CORPUS = os.environ.get("TORCHEPD_CORPUS")
 UNDECODABLE = (

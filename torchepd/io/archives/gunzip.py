@@ -1,4 +1,4 @@
-"""Reading gzip in large steps. Before Python 3.12, `gzip` takes three times as long as zlib."""
+"""Reading gzip in large steps. Before Python 3.12, `gzip` takes twice as long as this."""
 
 import zlib
 from typing import BinaryIO

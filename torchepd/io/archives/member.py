@@ -17,7 +17,7 @@ class Member(NamedTuple):
         size: in bytes; for Parquet, the mean of the row's group.
         error: why there is nothing to read, starting with `path`.
         in_order: whether it is reached only by unpacking much that comes before it.
-        kind, place: for its kind of archive to find it by.
+        place: for its kind of archive to find it by.
         data: its bytes, once `Reader.carrying` has fetched them.
     """
 
@@ -27,7 +27,6 @@ class Member(NamedTuple):
     size: int = 0
     error: str = ""
     in_order: bool = False
-    kind: str = ""
     place: tuple[int | str, ...] = ()
     data: bytes | None = None
 

@@ -54,7 +54,7 @@ class Parquet:
                     name = _file_name((cells.get(column) or {}).get("path"))
                     name = name or own or f"{stem}-{number}"
                     place = (column, group, row)
-                    yield Member(self._path, name, own, size, "", large, "parquet", place)
+                    yield Member(self._path, name, own, size, "", large, place)
 
     def read(self, member: Member) -> bytes:
         """The audio in a member's row, as the bytes of a file."""

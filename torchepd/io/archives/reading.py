@@ -1,7 +1,7 @@
 """Listing an archive of any kind, and fetching its members."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
 from functools import lru_cache
 from pathlib import Path
@@ -13,7 +13,6 @@ from torchepd.io.archives.parquet import Parquet
 from torchepd.io.archives.tar import Tar
 from torchepd.io.archives.zip import Zip
 
-_KINDS: dict[str, Callable[[str], Archive]] = {"tar": Tar, "zip": Zip, "parquet": Parquet}
 _TAR_SUFFIXES = (".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz", ".tar.zst")
 
 
@@ -31,7 +30,7 @@ def members(path: str | os.PathLike[str], column: str = "audio") -> Iterator[Mem
     whole, empty = Member(os.fspath(path)), True
     counts: dict[str, int] = {}
     try:
-        with closing(_KINDS[_kind(whole.archive)](whole.archive)) as archive:
+        with closing(_opened(whole.archive)) as archive:
             for member in archive.members(column):
                 empty = False
                 yield _checked(member, counts) if member.name else member
@@ -81,7 +80,7 @@ class Reader:
         try:
             if self._archive is None or key != self._key:
                 self.close()
-                self._archive, self._key = _KINDS[member.kind](member.archive), key
+                self._archive, self._key = _opened(member.archive), key
             return self._archive.read(member)
         except (OSError, ValueError) as error:
             raise ValueError(member.failed(_cause(error)).error) from None
@@ -100,11 +99,11 @@ class Reader:
         self._archive = None
 
 
-def _kind(path: str) -> str:
+def _opened(path: str) -> Archive:
     file = Path(path)
     if not file.is_file():
         raise ValueError("is a pipe or a folder" if file.exists() else "no such file")
-    return {".zip": "zip", ".parquet": "parquet"}.get(file.suffix.lower(), "tar")
+    return {".zip": Zip, ".parquet": Parquet}.get(file.suffix.lower(), Tar)(path)
 
 
 def _checked(member: Member, counts: dict[str, int]) -> Member:

@@ -1,7 +1,7 @@
 """Tar files, such as WebDataset's shards: plain, or in gzip, bzip2 or xz.
 
-The headers are parsed here. `tarfile` takes a damaged or missing one for the archive's end, keeps
-every header in memory, and needs a tenth of the time that a short clip's detection does.
+The headers are parsed here, since `tarfile` takes a damaged one for the archive's end, and is over
+four times as slow: a sample costs it a quarter of what detecting a second of audio does.
 """
 
 import bz2
@@ -26,7 +26,7 @@ _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ\0": lzma.open,
 }
-_FILES, _HARD_LINK, _SYMBOLIC_LINK, _FOLDER = b"0\x007", ord("1"), ord("2"), ord("5")
+_FILES, _SYMBOLIC_LINK, _FOLDER = b"0\x007", ord("2"), ord("5")
 _WITHOUT_DATA, _EXTENSIONS, _SPARSE = b"123456", b"xXgLK", ord("S")
 _RECORD = re.compile(rb"(\d{1,9}) ([^=]*)=")
 
@@ -61,7 +61,7 @@ class Tar:
             elif is_recording(entry.name) and entry.type != _FOLDER:
                 own = files[os.path.normpath(entry.name)] = files.get(_target(entry), entry)
                 member = Member(
-                    self._path, entry.name, "", own.size, "", self._packed, "tar", (own.start,)
+                    self._path, entry.name, "", own.size, "", self._packed, (own.start,)
                 )
                 if own.type in _FILES:
                     yield member
@@ -187,9 +187,8 @@ def _parse(block: bytes, start: int, extended: dict[bytes, bytes]) -> _Entry:
 
 def _target(entry: _Entry) -> str:
     """The name that a link leads to, else ""."""
-    if entry.type == _SYMBOLIC_LINK:
-        return os.path.normpath(Path(entry.name).parent / entry.link)
-    return os.path.normpath(entry.link) if entry.type == _HARD_LINK else ""
+    folder = Path(entry.name).parent if entry.type == _SYMBOLIC_LINK else Path()
+    return os.path.normpath(folder / entry.link) if entry.link else ""
 
 
 def _text(field: bytes) -> bytes:

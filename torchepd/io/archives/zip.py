@@ -1,7 +1,7 @@
 """Zip files. `zipfile` lists them, and the members are unpacked here.
 
-`zipfile` would have each worker hold the whole directory, and it unpacks bzip2 and LZMA with no
-regard for the size that was declared.
+`zipfile` would have each worker read and hold the whole directory (7 s and 500 MB for a million
+members), and it unpacks bzip2 and LZMA with no regard for the size that was declared.
 """
 
 import bz2
@@ -40,7 +40,7 @@ class Zip:
             if not is_recording(name := _name(entry)):
                 continue
             place = (entry.header_offset, entry.compress_size, entry.compress_type, entry.CRC)
-            member = Member(self._path, name, size=entry.file_size, kind="zip", place=place)
+            member = Member(self._path, name, size=entry.file_size, place=place)
             if entry.flag_bits & _ENCRYPTED:
                 yield member.failed("is encrypted")
             elif entry.compress_type not in _METHODS:

@@ -1,4 +1,4 @@
-"""The objects in JSON Lines or in one JSON array, a row at a time."""
+"""The objects in JSON Lines or in one JSON array, a row at a time: `json` holds all at once."""
 
 import json
 import re

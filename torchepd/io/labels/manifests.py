@@ -13,17 +13,7 @@ from torchepd.io.labels.entries import Collector, Entry
 from torchepd.io.labels.text_files import TextFile
 
 _LABEL_SUFFIXES = (".textgrid", ".rttm", ".lab", ".txt", ".srt", ".vtt")
-_SUFFIXES = (
-    *_LABEL_SUFFIXES,
-    ".jsonl",
-    ".ndjson",
-    ".json",
-    ".csv",
-    ".tsv",
-    ".scp",
-    ".lst",
-    ".list",
-)
+_LIST_SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".scp", ".lst", ".list")
 
 
 def read_manifest(
@@ -48,7 +38,7 @@ def read_manifest(
 
 def is_manifest_name(name: str) -> bool:
     """Whether `name` ends as manifests and label files do."""
-    return name.lower().removesuffix(".gz").endswith(_SUFFIXES)
+    return name.lower().removesuffix(".gz").endswith(_LABEL_SUFFIXES + _LIST_SUFFIXES)
 
 
 def collect(path: Path, found: Collector) -> list[Entry]:
