@@ -14,8 +14,9 @@ import torchepd
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"lengths"},
-    {"dsp", "hmm", "kernels"},
+    {"lengths", "torch_private", "trellis"},
+    {"kernels"},
+    {"dsp", "hmm"},
     {"segments", "chunks"},
     {"detectors", "recognition"},
     {"io", "checkpoints", "devices", "metrics", "scripting"},

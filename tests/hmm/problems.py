@@ -5,6 +5,10 @@ import math
 import torch
 
 from torchepd import hmm
+from torchepd.hmm import operators, plain
+from torchepd.internal.trellis import checked
+from torchepd.kernels import require
+from torchepd.kernels.triton import hmm as triton
 
 FUNCTIONS = [hmm.forward, hmm.posteriors, hmm.viterbi]
 
@@ -27,3 +31,20 @@ def problem(batch, frames, states, *, seed=0, per_row=False, forbid=0.0, dtype=t
 
 def tensors(result):
     return result if isinstance(result, tuple) else (result,)
+
+
+def viterbi_is_right():
+    args = problem(4, 9, 2)
+    torch.testing.assert_close(hmm.viterbi(*args), plain.best_paths(checked(*args)))
+
+
+def send_to_triton(monkeypatch):
+    """Have CPU tensors go the way of CUDA's."""
+
+    def compute(name, trellis, *options):
+        require(name != "slopes")
+        return triton.stand_in(getattr(plain, name), trellis, *options)
+
+    monkeypatch.setattr(operators.cpu, "at_once", lambda *_: None)
+    monkeypatch.setattr(operators, "_compute", compute)
+    monkeypatch.setattr(triton, "_failed", set())

@@ -11,14 +11,13 @@ from hmmlearn import _hmmc
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from tests.hmm.problems import FUNCTIONS, problem, tensors
-from torchepd import hmm
+from tests.hmm.problems import FUNCTIONS, problem, send_to_triton, tensors
+from torchepd import hmm, kernels
 from torchepd.hmm import inference, operators, plain
-from torchepd.hmm.trellis import checked
-from torchepd.kernels import triton as cuda
+from torchepd.internal.trellis import checked
 
-pytestmark = pytest.mark.filterwarnings("error:torchepd's HMM kernels")
-# Triton chooses its interpreter on import, so `test_cuda.py` runs this file in another process.
+pytestmark = pytest.mark.filterwarnings("error:torchepd's kernels")
+# Triton chooses its interpreter on import, so `tests/kernels/triton` runs this in a new process.
 BACKENDS = ["triton"] if os.environ.get("TRITON_INTERPRET") else ["cpu", "plain", "cuda"]
 with_fixtures = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 
@@ -26,23 +25,22 @@ with_fixtures = settings(suppress_health_check=[HealthCheck.function_scoped_fixt
 @pytest.fixture(params=BACKENDS)
 def backend(request, monkeypatch):
     """Sends the calls on CPU tensors to one back end."""
-    if request.param in ("plain", "cuda"):
-        monkeypatch.setattr(operators, "_is_simple", lambda *_: False)
     if request.param == "plain":
-        monkeypatch.setattr(operators, "apply", lambda _: False)
+        monkeypatch.setattr(kernels, "enabled", False)
     elif request.param == "triton":
-        from torchepd.kernels.triton import launches
+        from torchepd.kernels.triton.hmm import launches
 
         def group(count, numbers_each):  # the interpreter's time goes by programs, not their size
             return min(1 << (count - 1).bit_length(), 2**17 // numbers_each)
 
         monkeypatch.setattr(launches, "_group", group)
         patch_the_language_once_a_launch(monkeypatch)
-        monkeypatch.setitem(operators._backends, "cpu", cuda)
+        send_to_triton(monkeypatch)
     elif request.param == "cuda":
         if not torch.cuda.is_available():
             pytest.skip("no CUDA device")
         call = operators.call
+        monkeypatch.setattr(operators.cpu, "at_once", lambda *_: None)
 
         def on_the_gpu(name, trellis, *options):
             if not trellis.emissions.is_cpu:  # from within a backward pass
@@ -186,8 +184,7 @@ def test_a_huge_penalty_forbids_like_infinity(states, never, backend):
 def test_beliefs_know_only_the_frames_so_far(states, best, backend):
     emissions, transitions, initial, lengths, _ = problem(2, 9, states)
     trellis = checked(emissions, transitions, initial, lengths, None)
-    is_plain = backend == "plain"
-    found = plain.beliefs(trellis, best) if is_plain else operators.call("beliefs", trellis, best)
+    found = operators.call("beliefs", trellis, best)
     for row, length in enumerate(lengths.tolist()):
         scores = initial + emissions[row, 0]
         for frame in range(length):

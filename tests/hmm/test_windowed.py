@@ -1,15 +1,14 @@
 import pytest
 import torch
 
-from torchepd import hmm
+from torchepd import hmm, kernels
 from torchepd.detectors.neural.durations import Durations
-from torchepd.hmm import operators, windowed
+from torchepd.hmm import windowed
 
 
 @pytest.fixture(params=["kernel", "plain"], autouse=True)
 def either_way(request, monkeypatch):
-    if request.param == "plain":
-        monkeypatch.setattr(operators, "apply", lambda _: False)
+    monkeypatch.setattr(kernels, "enabled", request.param == "kernel")
 
 
 def problem(frames, spread):

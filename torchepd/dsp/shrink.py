@@ -1,7 +1,5 @@
 """Wave shrink: denoising by thresholding wavelet details."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
@@ -9,8 +7,8 @@ from torchepd.dsp.padding import crop, exporting, fill_padding, row_lengths
 from torchepd.dsp.precision import FullPrecision
 from torchepd.dsp.statistics import row_median
 from torchepd.dsp.wavelets import DWT
-from torchepd.kernels import are_bare
-from torchepd.kernels.cpu.shrink import shrunk
+from torchepd.kernels import offer
+from torchepd.kernels.cpu.wave_shrink import wave_shrink
 
 
 def soft_threshold(x: Tensor, threshold: Tensor) -> Tensor:
@@ -80,12 +78,10 @@ class WaveShrink(FullPrecision):
         samples = row_lengths(waveforms, lengths)
         waveforms = fill_padding(waveforms, samples)
         depth = self._depth(waveforms.shape[1])
-        if depth == 0:
-            return waveforms
-        if not torch.jit.is_scripting():
-            found = self._compiled(waveforms, samples, depth)
-            if found is not None:
-                return found
+        return waveforms if depth == 0 else self._denoised(waveforms, samples, depth)
+
+    @offer(wave_shrink)
+    def _denoised(self, waveforms: Tensor, samples: Tensor, depth: int) -> Tensor:
         sizes = self.dwt.sizes(samples, depth)
         bands = self.dwt.decompose(waveforms, sizes)
 
@@ -102,15 +98,6 @@ class WaveShrink(FullPrecision):
                 median = row_median(detail.abs(), sizes[level])
             bands[depth + 1 - level] = self._shrink(detail, median * factors[level - 1])
         return fill_padding(crop(self.dwt.inverse(bands), 1, waveforms.shape[1]), samples)
-
-    def _compiled(self, waveforms: Tensor, samples: Tensor, depth: int) -> Tensor | None:
-        """`forward`, if this is one row without padding that the kernels take."""
-        time = waveforms.shape[1]
-        if not are_bare(waveforms, self.log_gain) or samples.tolist() != [time]:
-            return None
-        universal = self.scale / 0.6745 * math.sqrt(2.0 * math.log(time))
-        factors = [universal * gain for gain in self.log_gain[:depth].exp().tolist()]
-        return shrunk(waveforms, self.dwt.filters, factors, depth, self.soft)
 
     def _depth(self, time: int) -> int:
         if exporting():

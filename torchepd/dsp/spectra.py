@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from torchepd.dsp.framing import windows
 from torchepd.dsp.padding import ceil_div, exporting, fill_padding, row_lengths
 from torchepd.dsp.precision import FullPrecision
-from torchepd.kernels.cpu.spectra import band_powers
+from torchepd.kernels import offer
+from torchepd.kernels.cpu.power_spectrum import power_spectrum
 
 
 def fft_size(size: int) -> int:
@@ -43,16 +44,14 @@ class PowerSpectrum(FullPrecision):
 
     def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> Tensor:
         """`(batch, time)` to `(batch, frames, bands)`; frames past a row's end are not cleared."""
-        batch, size = waveforms.shape[0], self.window.shape[0]
-        count = (waveforms.shape[1] + self.hop - 1) // self.hop
+        batch, count = waveforms.shape[0], (waveforms.shape[1] + self.hop - 1) // self.hop
         if batch == 0 or count == 0:
             return waveforms.new_zeros(batch, count, self.bands)
-        waveforms, bank = fill_padding(waveforms, lengths), self.bank
-        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
-            if bank is not None:
-                found = band_powers(waveforms, self.window, bank, self.hop, self.before)
-                if found is not None:
-                    return found.narrow(2, 0, self.bands)
+        return self._powers(fill_padding(waveforms, lengths), count)
+
+    @offer(power_spectrum)
+    def _powers(self, waveforms: Tensor, count: int) -> Tensor:
+        batch, size = waveforms.shape[0], self.window.shape[0]
         frames = windows(waveforms, size, self.hop, count, self.before)
         tile = max((1 << 17) // size, 1)  # frames that stay in the cache
         if exporting() or not frames.is_cpu or frames.requires_grad:

@@ -4,14 +4,12 @@ Masks are bool and broadcast against the values; `padding.inside` makes one from
 are `(batch, 1, ...)`, and zero where the mask selects nothing.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchepd.dsp.padding import fill_padding, on_host
-from torchepd.kernels import are_bare
-
-_FEW_ROWS = 8  # up to these, or on long rows, a loop over `quantile` is quicker than a sort
+from torchepd.kernels import offer
+from torchepd.kernels.cpu import statistics
 
 
 def masked_mean(x: Tensor, mask: Tensor) -> Tensor:
@@ -26,15 +24,11 @@ def masked_mean_std(x: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     return mean, variance.clamp(min=1e-36).sqrt()
 
 
+@offer(statistics.masked_quantile)
 def masked_quantile(x: Tensor, mask: Tensor, q: float) -> Tensor:
     """The quantile `q` (0 to 1), interpolated as NumPy does."""
     if not (q >= 0.0 and q <= 1.0):
         raise ValueError(f"a quantile must lie between 0 and 1, not {q}")
-    if not torch.jit.is_scripting():
-        is_matrix = _suits_numpy(x, mask) and x.dim() == 2 and x.shape == mask.shape
-        if is_matrix and 0 < len(x) <= _FEW_ROWS:
-            rows = zip(x.detach().numpy(), mask.numpy(), strict=True)
-            return x.new_tensor([[quantile(row[chosen], q)] for row, chosen in rows])
     ordered = ascending(torch.where(mask, x, float("inf")))
     return _quantile(ordered, mask.sum(1, keepdim=True), q)
 
@@ -44,12 +38,9 @@ def masked_median(x: Tensor, mask: Tensor) -> Tensor:
     return masked_quantile(x, mask, 0.5)
 
 
+@offer(statistics.row_median)
 def row_median(x: Tensor, lengths: Tensor) -> Tensor:
     """`(batch, 1)` medians of the first `lengths` of `(batch, steps)`; quicker than with a mask."""
-    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
-        if _suits_numpy(x, lengths) and 0 < len(x) <= max(_FEW_ROWS, x.shape[1] // 100):
-            rows = zip(x.detach().numpy(), lengths.tolist(), strict=True)
-            return x.new_tensor([[quantile(row[:length], 0.5)] for row, length in rows])
     count = lengths.unsqueeze(1)
     if torch.jit.is_scripting() and on_host(x):  # without NumPy, two selections beat a sort
         x = fill_padding(x, lengths, float("nan"))
@@ -79,27 +70,10 @@ def percentile_threshold(
     return low + level * (high - low)
 
 
+@offer(statistics.ascending)
 def ascending(x: Tensor) -> Tensor:
     """`x` sorted along axis 1."""
-    if not torch.jit.is_scripting():  # noqa: SIM102
-        if _suits_numpy(x):  # NumPy's sort is vectorised and keeps no indices: many times faster
-            return torch.from_numpy(np.sort(x.detach().numpy(), axis=1))
     return x.sort(1)[0]
-
-
-def _suits_numpy(x: Tensor, *others: Tensor) -> bool:
-    return are_bare(x, *others) and x.dtype in (torch.float32, torch.float64)
-
-
-def quantile(values: np.ndarray, q: float) -> float:
-    """Of one row; 0 if it is empty. That takes a fraction of the time that operators do."""
-    if len(values) == 0:
-        return 0.0
-    below, beyond = divmod((len(values) - 1) * int(q * 1e6 + 0.5), 1_000_000)
-    parted = np.partition(values, below)
-    low = float(parted[below])
-    high = float(np.fmin.reduce(parted[below + 1 :])) if beyond else low
-    return low + (high - low) * beyond / 1e6
 
 
 def _quantile(ordered: Tensor, count: Tensor, q: float) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchepd.hmm import operators, plain
 from torchepd.hmm.operators import infer
-from torchepd.hmm.trellis import Expectations, Trellis, checked
+from torchepd.internal.trellis import Expectations, Trellis, checked
 
 
 def forward(
@@ -79,7 +79,6 @@ def viterbi(
 
 def expectations(trellis: Trellis, count_arcs: bool) -> Expectations:
     """Forward-backward."""
-    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
-        if operators.apply(trellis):
-            return Expectations(*operators.call("expectations", trellis, count_arcs))
+    if not torch.jit.is_scripting():
+        return Expectations(*operators.call("expectations", trellis, count_arcs))
     return plain.expectations(trellis, count_arcs)

@@ -1,13 +1,10 @@
-"""The compiled back ends as the operators `torch.ops.torchepd.hmm_*`, and when to use them.
+"""The compiled back ends as the operators `torch.ops.torchepd.hmm_*`, with their gradients.
 
 Each operator takes a `Trellis`'s fields. The dispatcher costs more than a short row does, so a call
 that nothing watches goes straight to the back end.
 """
 
-import warnings
 from collections.abc import Callable
-from importlib import import_module
-from types import ModuleType
 from typing import Any
 
 import torch
@@ -15,20 +12,20 @@ from torch import Tensor
 from torch.compiler import is_compiling
 
 from torchepd.hmm import plain
-from torchepd.hmm.trellis import (
+from torchepd.internal.lengths import checked_lengths, inside
+from torchepd.internal.torch_private import has_mode, is_profiled
+from torchepd.internal.trellis import (
     Trellis,
     checked,
     last_frames,
     room_for_expectations,
     wants_gradient,
 )
-from torchepd.internal.lengths import checked_lengths, inside
-from torchepd.kernels import ORDINARY, Unavailable, is_transformed, is_watched
+from torchepd.kernels import ORDINARY, Declined, admits, admits_operator, require
 from torchepd.kernels.cpu import hmm as cpu
+from torchepd.kernels.triton import hmm as triton
 
-_COMPUTED = frozenset({torch.float32, torch.float64})
 _FIELDS = ORDINARY | {type(None)}
-_backends: dict[str, ModuleType] = {"cpu": cpu}
 
 
 def infer(
@@ -40,55 +37,61 @@ def infer(
     final: Tensor | None,
 ) -> Any:
     """What `plain`'s function of that name gives for unchecked arguments, by the best back end."""
-    if final is None and _is_simple(emissions, transitions, initial, lengths):
+    if final is None and admits(emissions, transitions, initial, lengths) and not is_profiled():
         found = cpu.at_once(name, emissions, transitions, initial, lengths)
         if found is not None:
             return found
-    trellis = checked(emissions, transitions, initial, lengths, final)
-    return call(name, trellis) if apply(trellis) else getattr(plain, name)(trellis)
-
-
-def apply(trellis: Trellis) -> bool:
-    """Whether to use the operators. What is stored must load without torchepd, so it gets none."""
-    if not (trellis.emissions.is_cpu or trellis.emissions.is_cuda):
-        return False
-    return not (torch.compiler.is_exporting() if is_compiling() else is_transformed())
+    return call(name, checked(emissions, transitions, initial, lengths, final))
 
 
 def call(name: str, trellis: Trellis, *options: Any) -> Any:
-    """What `plain`'s function of that name gives, where the operators `apply`."""
+    """What `plain`'s function of that name gives, by the best back end."""
+    try:
+        if admits_operator(trellis.emissions):
+            return _operate(name, trellis, *options)
+    except Declined:
+        pass
+    return getattr(plain, name)(trellis, *options)
+
+
+def filtered(log_emissions: Tensor, log_transitions: Tensor) -> Tensor:
+    """Stands in for that of `windowed`, as the next two do."""
+    trellis = _from_anywhere(log_emissions, log_transitions, None)
+    require(not wants_gradient(trellis))
+    return _operate("beliefs", trellis, False)
+
+
+def smoothed(log_emissions: Tensor, log_transitions: Tensor, lengths: Tensor) -> Tensor:
+    trellis = _from_anywhere(log_emissions, log_transitions, lengths)
+    require(log_emissions.is_cpu or not wants_gradient(trellis))
+    return _operate("expectations", trellis, False)[1]
+
+
+def best_scores(start: Tensor, moves: Tensor) -> Tensor:
+    # For the kernel each arc is a state, which emits its move and leads to the arcs after it.
+    states = moves.shape[2]
+    joins = torch.eye(states, dtype=moves.dtype, device=moves.device).log()
+    joins = joins[None, :, :, None].expand(states, -1, -1, states).reshape(states**2, -1)
+    trellis = checked(moves.flatten(2), joins, start.repeat_interleave(states, 1), None, None)
+    require(not wants_gradient(trellis))
+    return _operate("beliefs", trellis, True).view(moves.shape).amax(2)
+
+
+def _from_anywhere(emissions: Tensor, transitions: Tensor, lengths: Tensor | None) -> Trellis:
+    return checked(emissions, transitions, transitions.exp().sum(0).log(), lengths, None)
+
+
+def _operate(name: str, trellis: Trellis, *options: Any) -> Any:
     is_ordinary = not is_compiling() and _FIELDS.issuperset(map(type, trellis))
-    if is_ordinary and not (wants_gradient(trellis) or is_watched()):
-        return _compute("cpu" if trellis.emissions.is_cpu else "cuda", name, trellis, options)
+    if is_ordinary and not (wants_gradient(trellis) or has_mode() or is_profiled()):
+        return _compute(name, trellis, *options)
     return getattr(torch.ops.torchepd, f"hmm_{name}")(*trellis, *options)
 
 
-def _is_simple(
-    emissions: Tensor, transitions: Tensor, initial: Tensor, lengths: Tensor | None
-) -> bool:
-    """Whether `checked`, `apply` and `call` would hand these to `cpu`, if their shapes fit."""
-    return (
-        not is_compiling()
-        and type(emissions) is type(transitions) is type(initial) is Tensor
-        and emissions.dtype is transitions.dtype is initial.dtype in _COMPUTED
-        and (emissions.is_cpu and transitions.is_cpu and initial.is_cpu)
-        and not (emissions.requires_grad or transitions.requires_grad or initial.requires_grad)
-        and not (is_transformed() or is_watched())
-        and (lengths is None or type(lengths) is Tensor)
-        and _backends["cpu"] is cpu
-    )
-
-
-def _compute(kind: str, name: str, trellis: Trellis, options: tuple[Any, ...]) -> Any:
-    try:
-        if kind not in _backends:
-            _backends[kind] = import_module("torchepd.kernels.triton")
-        return getattr(_backends[kind], name)(trellis, *options)
-    except Unavailable as error:
-        _backends[kind] = plain
-        message = f"torchepd's HMM kernels do not work on this {kind} device ({error})"
-        warnings.warn(f"{message}; using plain torch, which is slower", RuntimeWarning, 2)
-        return getattr(plain, name)(trellis, *options)
+def _compute(name: str, trellis: Trellis, *options: Any) -> Any:
+    if trellis.emissions.is_cpu:
+        return getattr(cpu, name)(trellis, *options)
+    return triton.stand_in(getattr(plain, name), trellis, *options)
 
 
 def _gradients(trellis: Trellis, states: Tensor, arcs: Tensor | None) -> list[Tensor | None]:
@@ -115,10 +118,8 @@ def _expectations_backward(
 ) -> tuple[Tensor | None, ...]:
     *fields, _, states, arcs = ctx.saved_tensors
     trellis = Trellis(*fields)
-    has_kernel = trellis.emissions.is_cpu and _backends["cpu"] is cpu
     is_usual = of_totals is None and of_arcs is None and not torch.is_grad_enabled()
-    if has_kernel and is_usual and of_states is not None:
-        # Posteriors are a gradient, so their Jacobian is symmetric: it can be applied forwards.
+    if trellis.emissions.is_cpu and is_usual and of_states is not None:
         direction = torch.where(states == 0, 0.0, of_states)
         return (*_gradients(trellis, *call("slopes", trellis, direction)), None)
     return (*_through_plain(ctx, trellis, arcs.dim() == 3, [of_totals, of_states, of_arcs]), None)
@@ -172,7 +173,10 @@ def _register(
         emissions, transitions, initial, final, lengths, *options = arguments
         # Anybody can call an operator, and a kernel trusts its shapes.
         trellis = checked(emissions, transitions, initial, lengths, final)
-        found = _compute(emissions.device.type, name, trellis, tuple(options))
+        try:
+            found = _compute(name, trellis, *options)
+        except Declined:
+            found = getattr(plain, name)(trellis, *options)
         return found if isinstance(found, Tensor) else tuple(found)
 
     fields = "Tensor emissions, Tensor transitions, Tensor initial, Tensor? final, Tensor? lengths"

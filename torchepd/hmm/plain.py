@@ -6,8 +6,8 @@ from torch.nn.functional import pad
 
 from torchepd.hmm.recursion import chunking, scan
 from torchepd.hmm.steps import rescaled, total
-from torchepd.hmm.trellis import Expectations, Trellis, last_frames, wants_gradient, wide
 from torchepd.internal.lengths import checked_lengths, inside
+from torchepd.internal.trellis import Expectations, Trellis, last_frames, wants_gradient, wide
 
 
 def likelihoods(trellis: Trellis) -> Tensor:
@@ -65,6 +65,21 @@ def beliefs(trellis: Trellis, best: bool) -> Tensor:
     batch, frames, _ = trellis.emissions.shape
     found = torch.where(inside(found, lengths), found, 0.0)[:batch, :frames]
     return found.to(trellis.emissions.dtype).contiguous()
+
+
+def slopes(trellis: Trellis, direction: Tensor) -> tuple[Tensor, Tensor]:
+    """How the posteriors and the arcs' counts change as the emissions move along `direction`.
+
+    Both are gradients, so this is also the gradient of the posteriors weighted by `direction`.
+    """
+
+    def weighted(emissions: Tensor, transitions: Tensor) -> Tensor:
+        moved = trellis._replace(emissions=emissions, transitions=transitions)
+        return (expectations(moved, False).states * direction).sum()
+
+    batch, _, states = trellis.emissions.shape
+    by_row = trellis.transitions.expand(batch, states, states)
+    return torch.func.grad(weighted, (0, 1))(trellis.emissions, by_row)
 
 
 def _spelled_out(trellis: Trellis) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:

@@ -14,13 +14,14 @@ from torchepd.hmm import operators
 from torchepd.hmm.lag import looking_ahead
 from torchepd.hmm.recursion import chunk_starts, doublings_for, scan
 from torchepd.hmm.steps import move, rescaled, step
-from torchepd.hmm.trellis import Trellis, checked, wants_gradient
 from torchepd.internal.lengths import exporting, like_lengths, on_host
+from torchepd.kernels import admits_operator, offer
 
 CHUNK = 16
 MEMORY = 32 * CHUNK
 
 
+@offer(operators.filtered, admits_operator)
 def filtered(log_emissions: Tensor, log_transitions: Tensor) -> Tensor:
     """Each state's probability given the frames up to and including this one.
 
@@ -32,10 +33,6 @@ def filtered(log_emissions: Tensor, log_transitions: Tensor) -> Tensor:
     Returns:
         `(batch, frames, states)`.
     """
-    if not torch.jit.is_scripting():
-        trellis = _from_anywhere(log_emissions, log_transitions, None)
-        if operators.apply(trellis) and not wants_gradient(trellis):
-            return operators.call("beliefs", trellis, False)
     return _filter(log_emissions.exp().unsqueeze(0), log_transitions.exp().unsqueeze(0))[0]
 
 
@@ -45,15 +42,12 @@ def fixed_lag(log_emissions: Tensor, log_transitions: Tensor, lag: int) -> Tenso
     return looking_ahead(beliefs, coming.exp(), log_transitions.exp(), lag)
 
 
+@offer(operators.smoothed, admits_operator)
 def smoothed(log_emissions: Tensor, log_transitions: Tensor, lengths: Tensor) -> Tensor:
     """Like `filtered`, given the frames on both sides.
 
     Past `lengths`, the emissions must be zero, and the result means nothing.
     """
-    if not torch.jit.is_scripting():
-        trellis = _from_anywhere(log_emissions, log_transitions, lengths)
-        if operators.apply(trellis) and (log_emissions.is_cpu or not wants_gradient(trellis)):
-            return operators.call("expectations", trellis, False)[1]
     transitions = log_transitions.exp()
     if not on_host(log_emissions):
         return _smooth(log_emissions.exp(), transitions)
@@ -65,6 +59,7 @@ def smoothed(log_emissions: Tensor, log_transitions: Tensor, lengths: Tensor) ->
     return torch.cat(parts)[back]
 
 
+@offer(operators.best_scores, admits_operator)
 def best_scores(start: Tensor, moves: Tensor) -> Tensor:
     """The best path's score into each state after each move, less the best of them.
 
@@ -77,14 +72,7 @@ def best_scores(start: Tensor, moves: Tensor) -> Tensor:
     Returns:
         `(batch, frames, states)`.
     """
-    frames, states = moves.shape[1], moves.shape[2]
-    if not torch.jit.is_scripting():
-        # For the kernel each arc is a state, which emits its move and leads to the arcs after it.
-        joins = torch.eye(states, dtype=moves.dtype, device=moves.device).log()
-        joins = joins[None, :, :, None].expand(states, -1, -1, states).reshape(states**2, -1)
-        trellis = checked(moves.flatten(2), joins, start.repeat_interleave(states, 1), None, None)
-        if operators.apply(trellis) and not wants_gradient(trellis):
-            return operators.call("beliefs", trellis, True).view(moves.shape).amax(2)
+    frames = moves.shape[1]
     transfers = pad(moves.permute(3, 2, 0, 1), [0, 1]).unsqueeze(0)
     doublings = 14 if exporting() else doublings_for(frames + 1)
     scores = chunk_starts(start.T.unsqueeze(0), transfers, "best", doublings)
@@ -121,10 +109,6 @@ def sliding_forward(
         total = total + (before * after).log()
     middle, mass = rescaled(past * future, [1], "sum")
     return (total + mass.log()).squeeze(1) / window, middle
-
-
-def _from_anywhere(emissions: Tensor, transitions: Tensor, lengths: Tensor | None) -> Trellis:
-    return checked(emissions, transitions, transitions.exp().sum(0).log(), lengths, None)
 
 
 def _smooth(emissions: Tensor, transitions: Tensor) -> Tensor:

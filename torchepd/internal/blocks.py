@@ -10,14 +10,14 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from torchepd import kernels as native
 from torchepd.detectors.base import Detection, Detector
 from torchepd.dsp.channels import mix_down
 from torchepd.dsp.precision import no_autocast
 from torchepd.dsp.resample import Resample
 from torchepd.io.audio import samples
 from torchepd.io.audio.file import AudioFile
-from torchepd.kernels.cpu import samples as kernels
+from torchepd.kernels import offer
+from torchepd.kernels.cpu.resample import resample
 from torchepd.segments import Segment, mean_probs
 
 BLOCK = 2**21  # samples: about two minutes at 16 kHz
@@ -183,10 +183,7 @@ def _resampler(rate: int, new_rate: int, device: torch.device) -> Resample:
     return Resample(rate, new_rate).to(device)
 
 
+@offer(resample)
 def _block(resampler: Resample, rows: Tensor, offset: int, first: int, count: int) -> Tensor:
-    if rows.dtype == torch.float32 and native.are_bare(rows):
-        found = kernels.resampled(resampler, rows.numpy(), offset, first, count)
-        if found is not None:
-            return torch.from_numpy(found)
     with no_autocast(rows.device):
         return resampler.block(rows, offset, first, count)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchepd.internal.torch_private import FakeTensor
+
 
 def exporting() -> bool:
     """Whether a graph is being captured, so that nothing may branch on a shape or a value."""
@@ -14,7 +16,7 @@ def exporting() -> bool:
 def on_host(x: Tensor) -> bool:
     """Whether reading `x`'s values neither stalls a device nor breaks a graph capture."""
     if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
-        if exporting() or isinstance(x, torch._subclasses.FakeTensor):
+        if exporting() or isinstance(x, FakeTensor):
             return False
     return x.is_cpu
 

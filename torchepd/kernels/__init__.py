@@ -1,113 +1,117 @@
-"""Running code outside PyTorch: when that is safe, and the kernels that this process has loaded.
+"""All compiled code, and the one door to it: may a kernel stand in for this call?
 
-`code` writes a kernel, and `compiler` makes machine code of it. Both come with llvmlite, so
-neither installing nor running needs a compiler.
+A plain function says what is computed, and `@offer(kernel)` above it names its stand-in. Kernels
+import nothing of the plain code. docs/contributing.md follows one from its function to its test.
 """
 
+import functools
 import os
-import struct
-import threading
-import warnings
-from collections.abc import Callable, Hashable
-from functools import cache
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any, TypeVar, cast
 
+import numpy as np
 import torch
-from torch import Tensor
-from torch._C import _are_functorch_transforms_active, _is_tracing, _len_torch_dispatch_stack
-from torch.autograd import forward_ad, profiler
+from torch import Tensor, nn
 from torch.compiler import is_compiling
 
-from torchepd.kernels.llvm import compiler
+from torchepd.internal.torch_private import has_mode, is_hooked, is_transformed
 
-ORDINARY = frozenset({Tensor, torch.nn.Parameter})
-Kernel = Callable[[bytes], int]
-loaded: dict[Hashable, Kernel] = {}
-_failed: set[Hashable] = set()
-_compiling = threading.Lock()
-if hasattr(os, "register_at_fork"):  # a child must not inherit a compiler that is half way
-    os.register_at_fork(
-        before=_compiling.acquire,
-        after_in_parent=_compiling.release,
-        after_in_child=_compiling.release,
-    )
+enabled = os.environ.get("TORCHEPD_NO_KERNELS", "") in ("", "0")
+ORDINARY = frozenset({Tensor, nn.Parameter})
+_INERT = frozenset({int, float, bool, str, type(None), np.ndarray})
+_methods: dict[type, dict[str, Any]] = {}  # of the classes that are as they were written
+Plain = TypeVar("Plain", bound=Callable[..., Any])
 
 
-class Unavailable(Exception):
-    """Compiled kernels cannot be used on this machine."""
+class Declined(Exception):
+    """A kernel does not take this call, and has changed nothing. The plain function runs."""
 
 
-def load(key: Hashable, write: Callable[[], str]) -> Kernel:
-    """The kernel `loaded[key]`, compiled from the text that `write` gives if it is not there."""
-    with _compiling:
-        if key not in loaded:
-            text = write()
-            try:
-                loaded[key] = compiler.compiled(text)
-            except (ImportError, OSError, RuntimeError) as error:
-                raise Unavailable(str(error)) from error
-        return loaded[key]
+def require(condition: object) -> None:
+    """Decline the call unless `condition` holds. If it is a wrong call, torch says why."""
+    if not condition:
+        raise Declined
 
 
-def optional(key: Hashable, write: Callable[[int], str]) -> Kernel | None:
-    """`load`, where `write` takes the `lanes`; or None if the kernel cannot be had."""
-    if key not in loaded and key not in _failed and (count := lanes()):
-        try:
-            load(key, lambda: write(count))
-        except Unavailable as error:
-            _failed.add(key)
-            message = f"a kernel of torchepd does not compile ({error}); using plain torch instead"
-            warnings.warn(message, RuntimeWarning, 2)
-    return loaded.get(key)
+def admits(*arguments: Any) -> bool:
+    """Whether nothing could tell a kernel for the CPU from the plain function.
 
-
-def run(
-    kernel: Kernel,
-    numbers: tuple[int, ...],
-    inputs: tuple[Tensor | None, ...],
-    outputs: tuple[Tensor, ...],
-) -> None:
-    """Call a kernel that takes these in turn, and returns 0 unless it lacked memory.
-
-    It gets contiguous inputs, and the address 0 for None. The outputs must be contiguous.
+    No graph is being captured and no mode watches; the tensors are mere numbers in the CPU's
+    memory, whose use autograd need not record; and the modules are just as we built them.
     """
-    tensors = [x if x is None else x.contiguous() for x in inputs]  # alive during the call
-    addresses = [0 if x is None else x.data_ptr() for x in (*tensors, *outputs)]
-    if kernel(struct.pack(f"{len(numbers)}q{len(addresses)}Q", *numbers, *addresses)):
-        raise MemoryError(f"no memory to compute a tensor of shape {list(outputs[0].shape)}")
-
-
-@cache
-def lanes() -> int:
-    """The floats in one of this processor's vectors; 0 where no kernel can be compiled."""
-    with _compiling:
-        try:
-            features = compiler.target().features.split(",")
-        except (ImportError, OSError, RuntimeError):
-            return 0
-    return 16 if "+avx512f" in features else 8 if "+avx" in features else 4
-
-
-def is_transformed() -> bool:
-    """Whether `vmap`, a forward-mode derivative or a trace is under way."""
-    return _are_functorch_transforms_active() or forward_ad._current_level >= 0 or _is_tracing()
-
-
-def is_watched() -> bool:
-    """Whether a dispatch mode or the profiler wants to see each operator."""
-    return _len_torch_dispatch_stack() > 0 or profiler._is_profiler_enabled
-
-
-def are_bare(*tensors: Tensor) -> bool:
-    """Whether these are mere numbers in the CPU's memory, whose use nothing has to record."""
-    if is_compiling() or is_transformed() or _len_torch_dispatch_stack() > 0:
+    if not enabled or is_compiling() or is_transformed() or has_mode():
         return False
-    records = torch.is_grad_enabled()
-    for x in tensors:
-        if type(x) not in ORDINARY or not x.is_cpu or (records and x.requires_grad):
+    return _are_bare(arguments, torch.is_grad_enabled())
+
+
+def admits_operator(x: Tensor, *_: Any) -> bool:
+    """Whether `torch.ops.torchepd` may take `x`. What is stored must load without torchepd."""
+    if not (enabled and (x.is_cpu or x.is_cuda)):
+        return False
+    return not (torch.compiler.is_exporting() if is_compiling() else is_transformed())
+
+
+def offer(
+    kernel: Callable[..., Any], door: Callable[..., bool] = admits
+) -> Callable[[Plain], Plain]:
+    """Let `kernel`, which takes the same arguments, stand in for the function or method below."""
+    _kernel, _door, _declined = kernel, door, Declined
+
+    def decorate(_plain: Plain) -> Plain:
+        def either(*arguments: Any, **named: Any) -> Any:
+            if _door(*arguments, *named.values()):
+                try:
+                    return _kernel(*arguments, **named)
+                except _declined:
+                    pass
+            return _plain(*arguments, **named)
+
+        # TorchScript reads the source of `_plain`, but looks its names up in the wrapper's closure
+        # and globals. So the former holds only odd names, and the latter are those of `_plain`.
+        code = either.__code__.replace(co_name=_plain.__name__)
+        wrapper = FunctionType(code, _plain.__globals__, closure=either.__closure__)
+        return cast(Plain, functools.update_wrapper(wrapper, _plain))
+
+    return decorate
+
+
+def _are_bare(values: Any, records: bool) -> bool:
+    for x in values:
+        kind = type(x)
+        if kind in ORDINARY:
+            if not x.is_cpu or (records and x.requires_grad):
+                return False
+        elif isinstance(x, nn.Module):
+            if not _is_as_built(x, records):
+                return False
+        elif kind not in _INERT and not (isinstance(x, list | tuple) and _are_bare(x, records)):
             return False
     return True
 
 
-def are_bare_floats(*tensors: Tensor) -> bool:
-    """Whether they `are_bare`, and float32."""
-    return are_bare(*tensors) and {x.dtype for x in tensors} == {torch.float32}
+def _is_as_built(module: nn.Module, records: bool) -> bool:
+    """Pruning is a hook, a parametrization is a subclass, and LoRA swaps or patches a layer."""
+    kind, own = type(module), vars(module)
+    methods = _methods.get(kind) or _own_methods(kind)
+    return (
+        bool(methods)
+        and methods.items() <= vars(kind).items()
+        and own.keys().isdisjoint(methods.keys())
+        and not is_hooked(own)
+        and _are_bare(
+            (*own["_parameters"].values(), *own["_buffers"].values(), *own["_modules"].values()),
+            records,
+        )
+    )
+
+
+def _own_methods(kind: type) -> dict[str, Any]:
+    """The methods of a class that kernels know; none if it is foreign, derived or patched."""
+    home = kind.__module__
+    is_known = home.startswith("torchepd.") or kind in (nn.Linear, nn.ModuleList)
+    if not is_known or any("forward" in vars(x) for x in kind.__mro__[1:] if x is not nn.Module):
+        return {}
+    methods = {name: x for name, x in vars(kind).items() if callable(x) and name != "__init__"}
+    homes = {getattr(x, "__globals__", {}).get("__name__") for x in methods.values()}
+    return _methods.setdefault(kind, methods) if homes == {home} else {}

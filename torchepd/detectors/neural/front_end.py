@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchepd.dsp.padding import on_host
+from torchepd.kernels import offer
 from torchepd.kernels.cpu.contrast import contrast
 from torchepd.kernels.cpu.log_mel import log_mel
 
@@ -67,12 +68,9 @@ class LogMel(nn.Module):
         self.register_buffer("faint", torch.tensor([1e-20]), persistent=False)
         self.register_buffer("tiny", torch.tensor([1e-30]), persistent=False)
 
+    @offer(log_mel)
     def forward(self, waveforms: Tensor, lengths: Tensor, frames: int) -> tuple[Tensor, Tensor]:
         """`logs` of the first `frames` frames; those that cross a row's edge are not heard."""
-        if not torch.jit.is_scripting():
-            found = log_mel(self, waveforms, lengths, frames)
-            if found is not None:
-                return found
         starts = torch.arange(frames, device=waveforms.device) * self.hop - self.overhang
         inside = (starts >= 0) & (starts + self.size <= lengths.unsqueeze(1))
         if not on_host(waveforms):
@@ -150,12 +148,9 @@ class Contrast(nn.Module):
         self.scale: Tensor
         self.register_buffer("scale", torch.tensor([1 / 3]), persistent=False)
 
+    @offer(contrast)
     def forward(self, bands: Tensor, heard: Tensor) -> Tensor:
         """`LogMel`'s outputs for a whole number of steps to `(batch, steps, width)`."""
-        if not torch.jit.is_scripting():
-            found = contrast(self, bands, heard)
-            if found is not None:
-                return found
         sums = pad(
             self.step_sums(bands, heard), [0, 0, (1 << self.doublings) - 1 - self.ahead, self.ahead]
         )

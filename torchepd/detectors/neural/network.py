@@ -1,14 +1,14 @@
 """The emission model: residual convolutions over time."""
 
 from collections.abc import Sequence
-from typing import cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, linear, pad
 
 from torchepd.dsp.padding import exporting, on_host
-from torchepd.kernels.cpu.convolution import Shape, convolve
+from torchepd.kernels import offer
+from torchepd.kernels.cpu.network import network
 
 
 def _extended(past: Tensor, x: Tensor) -> Tensor:
@@ -56,10 +56,6 @@ class Taps(nn.Module):
         y = conv2d(image, kernel, self.bias, [1, 1], [0, margin], [1, self.dilation])
         return y.permute(0, 2, 3, 1).squeeze(1)
 
-    def shape(self) -> Shape:
-        """With the ReLU and the residual that `Network` puts around it."""
-        return Shape(self.taps, self.dilation, self.before, relu_first=True, residual=True)
-
     def resume(self, x: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
         """`forward` for interleaved streams, `(steps * batch, width)`, and the next `past`."""
         wide, (rows, width) = _extended(past, x), x.shape
@@ -83,6 +79,7 @@ class Network(nn.Module):
         self.head = nn.Linear(width, outputs)
         self.reach = sum((taps - 1) * step for taps, step in layers)
 
+    @offer(network)
     def forward(
         self, features: Tensor, inside: Tensor | None = None, pasts: list[Tensor] | None = None
     ) -> Tensor:
@@ -94,10 +91,6 @@ class Network(nn.Module):
             pasts: for a causal network, each layer's latest inputs, `(reach * batch, width)`, zero
                 at first. The list is brought up to date.
         """
-        if not torch.jit.is_scripting():
-            found = convolve(features, self._shapes(), inside) if pasts is None else None
-            if found is not None:
-                return found
         hidden = self.stem(features)
         inside = None if inside is None else inside.to(hidden.dtype)
         for index, layer in enumerate(self.layers):
@@ -108,7 +101,3 @@ class Network(nn.Module):
                 change, pasts[index] = layer.resume(active, pasts[index])  # type: ignore[operator]
             hidden = change.add_(hidden)
         return self.head(hidden.relu())
-
-    def _shapes(self) -> list[tuple[nn.Module, Shape]]:
-        layers = [(layer, cast(Taps, layer).shape()) for layer in self.layers]
-        return [(self.stem, Shape()), *layers, (self.head, Shape(relu_first=True))]

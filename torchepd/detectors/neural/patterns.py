@@ -1,14 +1,14 @@
 """Convolutions along frequency, which know a harmonic or a formant wherever it lies."""
 
 from collections.abc import Sequence
-from typing import cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d
 
 from torchepd.detectors.neural.front_end import BANDS
-from torchepd.kernels.cpu.convolution import Shape, convolve
+from torchepd.kernels import offer
+from torchepd.kernels.cpu.patterns import patterns
 
 GROUP = 4
 
@@ -24,9 +24,6 @@ class _Layer(nn.Module):
     def forward(self, image: Tensor) -> Tensor:
         kernel = self.weight.unflatten(1, [self.taps, 3, -1]).permute(0, 3, 1, 2)
         return conv2d(image, kernel, self.bias, [1, self.stride], [self.taps // 2, 1]).relu_()
-
-    def shape(self) -> Shape:
-        return Shape(self.taps, before=self.taps // 2, span=3, stride=self.stride, relu_last=True)
 
 
 class Patterns(nn.Module):
@@ -53,12 +50,9 @@ class Patterns(nn.Module):
         found = self._convolved(patches.transpose(2, 3).flatten(3), inside).flatten(2)
         return torch.cat([found, features[:, :, self.banded :].to(found.dtype)], 2)
 
+    @offer(patterns)
     def _convolved(self, image: Tensor, inside: Tensor) -> Tensor:
         """From and to `(batch, steps, places, channels)`."""
-        if not torch.jit.is_scripting():
-            found = convolve(image, [(x, cast(_Layer, x).shape()) for x in self.layers], inside)
-            if found is not None:
-                return found
         image = image.permute(0, 3, 1, 2)
         for index, layer in enumerate(self.layers):
             if index > 0:  # the features are zero in the padding already

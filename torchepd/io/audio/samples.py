@@ -88,7 +88,8 @@ def conformed(parts: Iterable[tuple[Part, int]], rate: int, channels: int) -> It
 
 def _mixed_pair(parts: Iterable[Part], size: int) -> np.ndarray:
     """A part that is plainly in phase is added for good. The rest wait for the verdict on all."""
-    from torchepd.kernels.cpu.samples import mean_of_pair
+    from torchepd.kernels import offer
+    from torchepd.kernels.cpu.mean_of_pair import mean_of_pair
 
     mix, totals, count = np.empty((1, 0), np.float32), np.zeros(6), 0
     doubtful = []
@@ -96,7 +97,7 @@ def _mixed_pair(parts: Iterable[Part], size: int) -> np.ndarray:
         left, right = part
         mix = _with_room(mix, count, count + len(left), size)
         target = mix[0, count : count + len(left)]
-        moments = mean_of_pair(left, right, target) or _mean_of_pair(part, target)
+        moments = offer(mean_of_pair)(_mean_of_pair)(part, target)
         first, second, shared = _centred(moments)
         if not (shared > 0 and 4 * shared * shared > first * second):
             doubtful.append((part, count))
@@ -113,7 +114,7 @@ def _mixed_pair(parts: Iterable[Part], size: int) -> np.ndarray:
 
 
 def _mean_of_pair(part: Part, target: np.ndarray) -> list[float]:
-    """`kernels.mean_of_pair`, for any type of sample and any processor."""
+    """Write the mean into `target`. Gives the count, and the sums that `_centred` takes."""
     rows = joined([part], len(target))
     np.add(rows[0], rows[1], out=target)
     target *= 0.5

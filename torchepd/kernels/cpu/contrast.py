@@ -1,37 +1,27 @@
 """`Contrast.forward` in one pass, with running totals in float64."""
 
-from __future__ import annotations
+from typing import Any
 
-from functools import partial
-from typing import TYPE_CHECKING
-
+import torch
 from torch import Tensor
 
-from torchepd import kernels as native
-from torchepd.kernels.llvm.code import FLOAT, INTEGER, REAL, Array, Code, Value, Variable
-
-if TYPE_CHECKING:
-    from torchepd.detectors.neural.front_end import Contrast
+from torchepd.kernels import require
+from torchepd.kernels.llvm.code import FLOAT, REAL, Array, Code, Value, Variable
+from torchepd.kernels.llvm.loading import run
 
 
-def contrast(module: Contrast, bands: Tensor, heard: Tensor) -> Tensor | None:
-    """What `module` gives for these arguments."""
-    outline, stride, decay = module.outline, module.stride, module.decay
-    if not native.are_bare_floats(bands, heard, outline):
-        return None
-    rows, frames, count = bands.shape
-    if count != outline.shape[0] or heard.shape != (rows, frames, 1):
-        return None
-    sizes = count, outline.shape[1], 1 << module.doublings, decay
-    if (kernel := native.optional((__name__, sizes), partial(_write, *sizes))) is None:
-        return None
-    features = bands.new_empty(rows, frames // stride, module.width)
-    numbers = rows, frames, stride, module.ahead
-    native.run(kernel, numbers, (bands, heard, outline), outputs=(features,))
+def contrast(module: Any, bands: Tensor, heard: Tensor) -> Tensor:
+    outline, stride = module.outline, module.stride
+    require(bands.dim() == 3 and bands.dtype is torch.float32 and module.ahead >= 0)
+    (rows, frames, _), (count, shapes) = bands.shape, outline.shape
+    require(bands.shape[2] == count and heard.shape == (rows, frames, 1) and frames % stride == 0)
+    features = bands.new_empty(rows, frames // stride, stride * (count + 1) + shapes)
+    key = _write, count, shapes, 1 << module.doublings, module.decay
+    run(key, (rows, frames, stride, module.ahead), (bands, heard, outline), (features,))
     return features
 
 
-def _write(count: int, shapes: int, span: int, decay: float, _lanes: int) -> str:
+def _write(_lanes: int, count: int, shapes: int, span: int, decay: float) -> Code:
     """All bands are one long vector, which LLVM cuts to the processor's size."""
     code = Code()
     rows, frames, stride, ahead = code.integers(4)
@@ -61,7 +51,7 @@ def _write(count: int, shapes: int, span: int, decay: float, _lanes: int) -> str
                 for band in code.rolled_loop(0, count):
                     shape.value += outline.at(band * shapes).by(shapes)[0] * mean[band]
                 own.at(stride * count).by(shapes)[0] = shape.value * is_heard
-    return code.finished(code.value(0, INTEGER))
+    return code.finished()
 
 
 def _write_rises(

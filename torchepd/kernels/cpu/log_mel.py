@@ -1,103 +1,76 @@
 """`LogMel.forward` in one pass. Each lane of a vector holds a frame of its own."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchepd import kernels as native
-from torchepd.kernels.cpu.spectra import Spectra
+from torchepd.kernels import require
+from torchepd.kernels.cpu.parts.spectra import Bank, Spectra
 from torchepd.kernels.llvm.code import FLOAT, INTEGER, Array, Code, Value, Variable, transposed
+from torchepd.kernels.llvm.loading import run
 
-if TYPE_CHECKING:
-    from torchepd.detectors.neural.front_end import LogMel
+SIZE, BINS, BANDS = 512, 257, 64
 
 
-def log_mel(
-    module: LogMel, waveforms: Tensor, lengths: Tensor, frames: int
-) -> tuple[Tensor, Tensor] | None:
-    """What `module` gives for these arguments."""
-    if not (native.are_bare_floats(waveforms) and native.are_bare(lengths)):
-        return None
-    kernel = native.optional(__name__, lambda lanes: _Kernel(module, lanes).finished())
+def log_mel(module: Any, waveforms: Tensor, lengths: Tensor, frames: int) -> tuple[Tensor, Tensor]:
+    window, whole = module.window, module.whole
+    require(module.size == SIZE == window.numel() and whole.shape == (2 * BINS, BANDS + 1))
+    require(waveforms.dim() == 2 and waveforms.dtype is torch.float32)
     rows, time = waveforms.shape
-    if kernel is None or lengths.shape != (rows,) or lengths.dtype is not torch.int64:
-        return None
-    bands = waveforms.new_empty(rows, frames, module.whole.shape[1] - 1)
-    heard = waveforms.new_empty(rows, frames, 1)
-    native.run(
-        kernel, (rows, time, frames, module.hop), (waveforms, lengths), outputs=(bands, heard)
-    )
-    return bands, heard
+    require(lengths.shape == (rows,))
+    found = waveforms.new_empty(rows, frames, BANDS), waveforms.new_empty(rows, frames, 1)
+    numbers = rows, time, frames, module.hop, module.overhang
+    run((_write,), numbers, (waveforms, lengths, window, whole), found)
+    return found
 
 
-class _Kernel:
-    """The window and the filters are the same in every `LogMel`, and are compiled in."""
+def _write(lanes: int) -> Code:
+    code = Code()
+    rows, time, frames, hop, overhang = code.integers(5)
+    waveforms, lengths = code.array(FLOAT), code.array(INTEGER)
+    window, whole, bands, heard = (code.array(FLOAT) for _ in range(4))
+    spectra = Spectra(code, SIZE, lanes)
+    bank = Bank(whole, BINS, code.value(BANDS, INTEGER), code.value(2 * (BANDS + 1), INTEGER))
+    lanes = spectra.vector.lanes
 
-    def __init__(self, module: LogMel, lanes: int) -> None:
-        self.code = code = Code()
-        self.size, self.overhang = module.size, module.overhang
-        self.rows, self.time, self.frames, self.hop = code.integers(4)
-        self.waveforms, self.lengths = code.array(FLOAT), code.array(INTEGER)
-        self.bands, self.heard = code.array(FLOAT), code.array(FLOAT)
-        self.window = code.table(FLOAT, module.window.tolist())
-        self.filters = module.whole[::2, :-1].T.cpu().numpy()
-        self.spectra = Spectra(code, self.size, lanes)
-        self.vector, self.powers = self.spectra.vector, self.spectra.powers
-        self.lanes = self.vector.lanes
-        self.band_powers = code.on_stack(self.vector, len(self.filters))
+    def is_inside(start: Value) -> Value:
+        return (start > -1) & (start < length - (SIZE - 1))
 
-    def finished(self) -> str:
-        code, lanes = self.code, self.lanes
-        with code.when(code.has_memory):
-            for row in code.rolled_loop(0, self.rows):
-                length = self.lengths[row].at_most(self.time)
-                for first in code.rolled_loop(0, self.frames, lanes):
-                    self._write_logs(row, first, self._find_powers(row, first, length))
-        return code.finished(code.has_memory.pick(code.value(0, INTEGER), 1))
+    with code.when(code.has_memory):
+        for row in code.rolled_loop(0, rows):
+            length = lengths[row].at_least(0).at_most(time)
+            for first in code.rolled_loop(0, frames, lanes):
+                sources = []
+                for start in [(first + lane) * hop - overhang for lane in range(lanes)]:
+                    own = waveforms.at(row * time + start).start
+                    # A frame that is not heard can be made of any numbers that there are.
+                    sources.append(Array(is_inside(start).pick(own, window.start), FLOAT))
+                spectra.find(sources, window)
+                inside = is_inside((code.counting(lanes) + first) * hop - overhang)
+                at, count = row * frames + first, frames - first
+                _write_logs(spectra, bank, inside, count, bands.at(at * BANDS), heard.at(at))
+    return code.finished()
 
-    def _find_powers(self, row: Value, first: Value, length: Value) -> Value:
-        """Of the frames from `first` on; gives flags of those within the row."""
-        code, lanes = self.code, self.lanes
 
-        def is_inside(start: Value) -> Value:
-            return (start > -1) & (start < length - (self.size - 1))
-
-        sources = []
-        for lane in range(lanes):
-            start = (first + lane) * self.hop - self.overhang
-            own = self.waveforms.at(row * self.time + start).start
-            # A frame that is not heard can be made of any numbers that there are.
-            sources.append(Array(is_inside(start).pick(own, self.window.start), FLOAT))
-        self.spectra.find(sources, self.window)
-        return is_inside((code.counting(lanes) + first) * self.hop - self.overhang)
-
-    def _write_logs(self, row: Value, first: Value, inside: Value) -> None:
-        """As `LogMel.logs`."""
-        code, lanes, count = self.code, self.lanes, len(self.filters)
-        bands, bins = self.filters.nonzero()
-        bounds = code.table(INTEGER, bands.searchsorted(range(count + 1)).tolist())
-        weights = code.table(FLOAT, self.filters[bands, bins].tolist())
-        sources = code.table(INTEGER, bins.tolist())
-        total = Variable(code.value(0.0, self.vector))
-        for band in code.rolled_loop(0, count):
-            power = Variable(code.value(0.0, self.vector))
-            for entry in code.rolled_loop(bounds[band], bounds[band + 1]):
-                power.value += self.powers[sources[entry]] * weights[entry]
-            self.band_powers[band] = power.value
-            total.value += power.value
-        is_heard = inside & (total.value > self.powers[0] * 1e-11 + 1e-20)
-        heard = is_heard.pick(code.value(1.0, FLOAT), 0.0)
-        floor, own = total.value * 1e-7 + 1e-30, row * self.frames + first
-        self.heard.at(own).by(lanes).write_where(code.counting(lanes) < self.frames - first, heard)
-        for band in code.rolled_loop(0, count, lanes):
-            logs = [_log(self.band_powers[band + n] + floor) * heard for n in range(lanes)]
-            for lane, of_frame in enumerate(transposed(logs)):
-                with code.when(first + lane < self.frames):
-                    self.bands.at((own + lane) * count + band).by(lanes)[0] = of_frame
+def _write_logs(
+    spectra: Spectra, bank: Bank, inside: Value, count: Value, bands: Array, heard: Array
+) -> None:
+    """`LogMel.logs` of the first `count` lanes."""
+    code, lanes = spectra.code, spectra.vector.lanes
+    powers, total = code.on_stack(spectra.vector, BANDS), Variable(code.value(0.0, spectra.vector))
+    for band in code.rolled_loop(0, BANDS):
+        powers[band] = bank.power(spectra.powers, band)
+        total.value += powers[band]
+    is_heard = inside & (total.value > spectra.powers[0] * 1e-11 + 1e-20)
+    flags, floor = is_heard.pick(code.value(1.0, FLOAT), 0.0), total.value * 1e-7 + 1e-30
+    heard.by(lanes).write_where(code.counting(lanes) < count, flags)
+    for band in code.rolled_loop(0, BANDS, lanes):
+        logs = [_log(powers[band + n] + floor) * flags for n in range(lanes)]
+        for lane, of_frame in enumerate(transposed(logs)):
+            with code.when(count > lane):
+                bands.at(band + lane * BANDS).by(lanes)[0] = of_frame
 
 
 def _log(x: Value) -> Value:

@@ -223,6 +223,8 @@ class Code:
 
     Attributes:
         has_memory: a flag, whether every `on_heap` so far has succeeded.
+        kinds: of the arrays that it takes.
+        text: a module that holds it, once it is `finished`.
     """
 
     def __init__(self) -> None:
@@ -234,6 +236,7 @@ class Code:
         self._lines: list[str] = []
         self._allocations: list[Value] = []
         self.has_memory = self.value(1, FLAG)
+        self.kinds: list[str] = []
 
     def write(self, line: str) -> None:
         self._lines.append(line)
@@ -301,6 +304,7 @@ class Code:
         return [self.argument(next(self._taken), INTEGER) for _ in range(count)]
 
     def array(self, type: Type) -> Array:
+        self.kinds.append(type.kind)
         return Array(self.argument(next(self._taken), POINTER), type)
 
     def loop(self, start: Index, stop: Index, step: Index = 1) -> Iterator[Index]:
@@ -330,10 +334,13 @@ class Code:
         yield
         self.write(f"br label %{then or after}\n{after}:")
 
-    def finished(self, result: Value) -> str:
-        """The text of a module that holds the function."""
+    def finished(self, result: Value | None = None) -> Code:
+        """End the function. By default it returns 0, or 1 if it lacked memory."""
+        if result is None:
+            result = self.has_memory.pick(self.value(0, INTEGER), 1)
         for start in self._allocations:
             self.call(Type("void"), compiler.RELEASE, start)
         opening = f"define i64 @{compiler.NAME}({self.arguments}) nounwind {{"
         body = [*self._stack, *self._lines, f"ret {result}"]
-        return "\n".join([*self._declared.values(), opening, *body, "}"])
+        self.text = "\n".join([*self._declared.values(), opening, *body, "}"])
+        return self

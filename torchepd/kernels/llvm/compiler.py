@@ -75,6 +75,12 @@ def target() -> Target:
     return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features, relocation)
 
 
+def lanes() -> int:
+    """The floats in one of this processor's vectors."""
+    features = target().features.split(",")
+    return 16 if "+avx512f" in features else 8 if "+avx" in features else 4
+
+
 def _optimised(text: str, machine: Any) -> Any:
     llvm = _llvm()
     module = llvm.parse_assembly(text, llvm.create_context())

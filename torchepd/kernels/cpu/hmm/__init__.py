@@ -7,13 +7,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchepd import kernels as native
-from torchepd.hmm import plain
-from torchepd.hmm.trellis import Expectations, Trellis, room_for_expectations
 from torchepd.internal.lengths import checked_lengths
+from torchepd.internal.trellis import Expectations, Trellis, room_for_expectations
+from torchepd.kernels import require
 from torchepd.kernels.cpu.hmm import best, sums
 from torchepd.kernels.cpu.hmm.job import LANES, Job, pack
 from torchepd.kernels.cpu.hmm.sweeps import ExactSweep, QuickSweep
+from torchepd.kernels.llvm import loading
+from torchepd.kernels.llvm.code import Code
 
 _BEST = {"best_paths": best.best_paths, "best_beliefs": best.best_beliefs}
 _SUMS: dict[str, Callable[..., None]] = {
@@ -25,12 +26,11 @@ _SUMS: dict[str, Callable[..., None]] = {
 }
 _THREAD_WORK = 2_000_000  # frames * states * (states + LANES) that pay for a thread
 _SMALL = 20_000  # frames in a call, which is then too short to share among threads
-_Key = tuple[str, torch.dtype, int, bool]  # name, dtype, `Job.few`, whether the sweep is exact
 _INTEGERS = torch.empty(0, dtype=torch.int64, device="cpu")  # quicker than naming a dtype
 
 
 def likelihoods(trellis: Trellis) -> Tensor:
-    """See `plain`, as for the next three."""
+    """See `hmm.plain`, as for the next four."""
     totals = trellis.emissions.new_empty(trellis.emissions.shape[0])
     _run("likelihoods", trellis, totals.data_ptr(), 0)
     return totals
@@ -45,8 +45,7 @@ def expectations(trellis: Trellis, count_arcs: bool) -> Expectations:
 def best_paths(trellis: Trellis) -> tuple[Tensor, Tensor]:
     emissions = trellis.emissions
     rows, frames, states = emissions.shape
-    if states > best.MOST_STATES:
-        return plain.best_paths(trellis)
+    require(states <= best.MOST_STATES)
     paths, scores = _INTEGERS.new_empty(rows, frames), emissions.new_empty(rows)
     _run("best_paths", trellis, scores.data_ptr(), paths.data_ptr())
     return paths, scores
@@ -59,7 +58,6 @@ def beliefs(trellis: Trellis, best: bool) -> Tensor:
 
 
 def slopes(trellis: Trellis, direction: Tensor) -> tuple[Tensor, Tensor]:
-    """How the posteriors and the arcs' counts change as the emissions move along `direction`."""
     found = room_for_expectations(trellis.emissions, True)
     direction = direction.to(trellis.emissions.dtype).contiguous()
     _run("slopes", trellis, *(x.data_ptr() for x in (*found, direction)))
@@ -73,9 +71,10 @@ def at_once(
     if len(shape := emissions.shape) != 3:
         return None
     rows, frames, states = shape
-    kernel = native.loaded.get((name, emissions.dtype, states, False))
+    kernel = loading.loaded.get((_write, name, emissions.dtype, states, False))
     if (
         kernel is None
+        or not emissions.dtype is transitions.dtype is initial.dtype
         or not (0 < states <= LANES and rows * frames <= _SMALL)
         or (transitions.shape != (states, states) or initial.shape != (states,))
         or not (
@@ -93,7 +92,7 @@ def at_once(
         0 if lengths is None else lengths.data_ptr(), 0,
         totals.data_ptr(), 0 if paths is None else paths.data_ptr(), 0,
     )  # fmt: skip
-    if kernel(arguments) < rows:
+    if kernel.call(arguments) < rows:
         return None
     return totals if paths is None else (paths, totals)
 
@@ -104,7 +103,7 @@ def _run(
     """Call a kernel with the addresses of its outputs."""
     emissions, transitions, initial, final, lengths = trellis
     rows, frames, states = emissions.shape
-    key = name, emissions.dtype, states if states <= LANES else 0, False
+    key = _write, name, emissions.dtype, states if states <= LANES else 0, False
     # These names keep any copies alive during the call.
     emissions, transitions = emissions.contiguous(), transitions.contiguous()
     initial = initial.contiguous()
@@ -141,16 +140,15 @@ def _run(
             other.result()
 
 
-def _run_rows(key: _Key, fields: tuple[int, ...], first: int, every: int) -> None:
-    kernel = native.loaded.get(key) or native.load(key, partial(_write, *key))
-    undone = kernel(pack(first, every, *fields))
+def _run_rows(key: loading.Key, fields: tuple[int, ...], first: int, every: int) -> None:
+    undone = loading.load(key).call(pack(first, every, *fields))
     if undone < 0:
         raise MemoryError(f"no memory for a row of {fields[1]} frames and {fields[2]} states")
     if undone < fields[0]:
-        _run_rows((*key[:3], True), fields, undone, every)
+        _run_rows((*key[:-1], True), fields, undone, every)
 
 
-def _write(name: str, dtype: torch.dtype, few: int, exact: bool) -> str:
+def _write(_lanes: int, name: str, dtype: torch.dtype, few: int, exact: bool) -> Code:
     job = Job({torch.float32: "float", torch.float64: "double"}[dtype], few)
     if name in _BEST:
         _BEST[name](job)

@@ -118,8 +118,8 @@ class Job:
             found.value |= of_block(block).any()
         return found.value
 
-    def finished(self) -> str:
-        """The kernel's text. It returns the first row left undone, or -1 for lack of memory."""
+    def finished(self) -> Code:
+        """The kernel returns the first row left undone, or -1 for lack of memory."""
         return self.code.finished(self.code.has_memory.pick(self._next_row.value, -1))
 
     def real_lanes(self, block: Index) -> Value:

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 import torch
 
-from torchepd.kernels.cpu.spectra import SIZES, band_powers
+from torchepd.dsp.spectra import PowerSpectrum
+from torchepd.kernels.cpu.parts.spectra import SIZES
 
 
 @pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize(("time", "hop", "before"), [(1, 100, 0), (3001, 97, 13)])
-def test_band_powers_match_numpy(size, time, hop, before):
+def test_band_powers_match_numpy(size, time, hop, before, calls):
     rng = np.random.default_rng(0)
     audio, window = rng.normal(size=(2, time)), rng.random(size)
     bank = rng.random((size // 2 + 1, 16)) * (rng.random((size // 2 + 1, 16)) < 0.1)
@@ -18,5 +19,8 @@ def test_band_powers_match_numpy(size, time, hop, before):
     padded = np.pad(audio, [(0, 0), (before, size)])
     frames = np.stack([padded[:, start : start + size] for start in range(0, time, hop)], 1)
     expected = abs(np.fft.rfft(frames * window)) ** 2 @ bank
-    found = band_powers(*(torch.tensor(x).float() for x in (audio, window, bank)), hop, before)
+    module = PowerSpectrum(torch.tensor(window).float(), hop, torch.tensor(bank).float())
+    module.before = before
+    found = module(torch.tensor(audio).float())
+    assert len(calls) == 1
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-7 * expected.max())

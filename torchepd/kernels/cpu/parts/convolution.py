@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchepd import kernels as native
+from torchepd.kernels import require
 from torchepd.kernels.llvm.code import FLOAT, INTEGER, Array, Code, Value, Variable, transposed
+from torchepd.kernels.llvm.loading import run
 
 _ONE_THREAD = 512  # steps, above which torch's threads together are quicker
 _PIXELS = 6  # by two vectors of channels, these many sums fill twelve registers
@@ -35,9 +36,7 @@ class Shape(NamedTuple):
 _SIZES = ("rows", "steps", "places", "inputs", "outputs", "is_masked", *Shape._fields)
 
 
-def convolve(
-    x: Tensor, layers: Sequence[tuple[Any, Shape]], inside: Tensor | None
-) -> Tensor | None:
+def convolve(x: Tensor, layers: Sequence[tuple[Any, Shape]], inside: Tensor | None) -> Tensor:
     """`(batch, steps, places, channels)` through all layers.
 
     Args:
@@ -46,31 +45,27 @@ def convolve(
         inside: `(batch, steps, 1)`, 1 up to a row's end and then 0. Past it, and past the edges,
             a layer's input counts as zero, and its output is zero.
     """
-    stages = [(layer.weight, layer.bias, shape) for layer, shape in layers]
-    tensors = [part for stage in stages for part in stage[:2]]
-    if not native.are_bare_floats(x, x if inside is None else inside, *tensors):
-        return None
     rows, steps, *places, inputs = x.shape
-    kernel, is_masked = native.optional(__name__, _write), inside is not None
-    if kernel is None or (inside is not None and inside.numel() != rows * steps):
-        return None
-    if rows * steps > _ONE_THREAD and torch.get_num_threads() > 1:
-        return None
-    for weight, bias, shape in stages:
-        outputs, taken = weight.shape
-        fits = taken == shape.taps * shape.span * inputs and bias.shape == (outputs,)
-        if not fits or (shape.residual and outputs != inputs):
-            return None  # torch's operators say what is wrong
+    is_masked = inside is not None
+    require(x.dtype is torch.float32 and (inside is None or inside.shape == (rows, steps, 1)))
+    require(rows * steps <= _ONE_THREAD or torch.get_num_threads() == 1)
+    for layer, shape in layers:
+        weight, bias = layer._parameters.get("weight"), layer._parameters.get("bias")
+        require(weight is not None and bias is not None and bias.dim() == 1)
+        outputs = bias.shape[0]
+        require(weight.shape == (outputs, shape.taps * shape.span * inputs))
+        require(0 <= shape.before <= (shape.taps - 1) * shape.dilation and shape.stride > 0)
+        require(outputs == inputs or not shape.residual)
         sizes = rows, steps, places[0] if places else 1, inputs, outputs, is_masked, *shape
         if places:
             places[0] = -(-places[0] // shape.stride)
         y = x.new_empty(rows, steps, *places, outputs)
-        native.run(kernel, sizes, (x, weight, bias, inside), outputs=(y,))
+        run((_write,), sizes, (x, weight, bias, inside), (y,))
         x, inputs = y, outputs
     return x
 
 
-def _write(lanes: int) -> str:
+def _write(lanes: int) -> Code:
     return _Kernel(lanes).finished()
 
 
@@ -93,7 +88,7 @@ class _Kernel:
         self.packed = code.on_heap(FLOAT, self.panels * self.depth * self.panel)
         self.corners = code.on_heap(INTEGER, size["steps"] * self.per_step)
 
-    def finished(self) -> str:
+    def finished(self) -> Code:
         code, size = self.code, self.size
         with code.when(code.has_memory):
             self._pack_weights()
@@ -103,7 +98,7 @@ class _Kernel:
                     self.corners[self.per_step * step + place] = corner
             for row in code.rolled_loop(0, size["rows"]):
                 self._row(row)
-        return code.finished(code.has_memory.pick(code.value(0, INTEGER), 1))
+        return code.finished()
 
     def _pack_weights(self) -> None:
         """As `(panels, depth, panel)`. Past the last output, a panel repeats it."""

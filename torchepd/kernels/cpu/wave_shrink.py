@@ -1,55 +1,46 @@
-"""Wave shrink of one row as two compiled kernels for the CPU, where operators take forty a level.
+"""`WaveShrink` of one row without padding as two kernels, where operators take forty a level.
 
 The transform is PyWavelets' "symmetric" one. Loops run in whole vectors, past a band's end, so
 every buffer has `_SLACK`.
 """
 
 import itertools
-from functools import partial
+import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchepd import kernels as native
-from torchepd.dsp.statistics import quantile
+from torchepd.kernels import require
+from torchepd.kernels.cpu.statistics import quantile
 from torchepd.kernels.llvm.code import FLOAT, INTEGER, Array, Code, Value, Variable
+from torchepd.kernels.llvm.loading import run
 
 _SLACK = 64
 
 
-def shrunk(
-    row: Tensor, filters: Tensor, factors: list[float], depth: int, soft: bool
-) -> Tensor | None:
-    """`(1, time)` denoised; None where no kernel applies.
-
-    Args:
-        filters: `(4, taps)`, as `DWT`'s.
-        factors: from the median magnitude of a level's details to its threshold, finest first.
-            Later levels keep the last threshold.
-        depth: levels, from 1 to `pywt.dwt_max_level`.
-    """
-    time, taps = row.shape[1], filters.shape[1]
-    if not native.are_bare_floats(row, filters) or taps % 2 or time < (taps - 1) << depth:
-        return None
-    split = native.optional((__name__, "split"), _write_split)
-    join = native.optional((__name__, "join", soft), partial(_write_join, soft))
-    if split is None or join is None:
-        return None
+def wave_shrink(module: Any, row: Tensor, samples: Tensor, depth: int) -> Tensor:
+    require(type(module.dwt).__name__ == "DWT" and row.dtype is torch.float32)
+    filters, time, taps = module.dwt.filters, row.shape[1], module.dwt.taps
+    require(row.shape == (1, time) and samples.tolist() == [time] and filters.shape == (4, taps))
+    require(taps % 2 == 0 and depth > 0 and time >= (taps - 1) << depth)
+    universal = module.scale / 0.6745 * math.sqrt(2.0 * math.log(time))
+    factors = [universal * gain for gain in module.log_gain[:depth].exp().tolist()]
     sizes = [time]
     for _ in range(depth):
         sizes.append((sizes[-1] + taps - 1) // 2)
     bounds = [0, *itertools.accumulate(sizes[1:])]
     details, signal = row.new_empty(bounds[-1] + _SLACK), row.new_empty(1, time + taps + _SLACK)
-    native.run(split, (time, taps, depth), (row, filters), outputs=(details, signal))
+    run((_write_split,), (time, taps, depth), (row, filters), (details, signal))
     bands = zip(itertools.pairwise(bounds), factors, strict=False)
     limits = [quantile(abs(details.numpy()[a:b]), 0.5) * factor for (a, b), factor in bands]
-    limits += limits[-1:] * (depth - len(limits))
+    limits += limits[-1:] * (depth - len(limits))  # unless each level has its own
     inputs = filters, details, torch.tensor(bounds, device="cpu"), row.new_tensor(limits)
-    native.run(join, (time, taps, depth), inputs, outputs=(signal,))
+    run((_write_join, module.soft), (time, taps, depth), inputs, (signal,))
     return signal[:, :time]
 
 
-def _write_split(lanes: int) -> str:
+def _write_split(lanes: int) -> Code:
     """`details` gets each level's in turn, finest first, and `rough` the last approximation."""
     code = Code()
     time, taps, depth = code.integers(3)
@@ -78,10 +69,10 @@ def _write_split(lanes: int) -> str:
                 details.at(done.value + at).by(lanes)[0] = sums[1].value
             source.value = rough.start
             done.value += size.value
-    return code.finished(code.has_memory.pick(code.value(0, INTEGER), 1))
+    return code.finished()
 
 
-def _write_join(soft: bool, lanes: int) -> str:
+def _write_join(lanes: int, soft: bool) -> Code:
     """`signal` grows from the last approximation to the row, with the thresholded details."""
     code = Code()
     time, taps, depth = code.integers(3)
@@ -109,7 +100,7 @@ def _write_join(soft: bool, lanes: int) -> str:
                         own = filters.at(taps * 2 + tap + phase)
                         total.value += low * own[0] + high * own[taps]
                 signal.at(at * 2).by(2 * lanes)[0] = sums[0].value.shuffled(woven, sums[1].value)
-    return code.finished(code.has_memory.pick(code.value(0, INTEGER), 1))
+    return code.finished()
 
 
 def _zeros(code: Code, lanes: int) -> list[Variable]:

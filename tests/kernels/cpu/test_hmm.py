@@ -1,4 +1,4 @@
-"""What the CPU's kernels need of their surroundings: threads, forks, a cache and a compiler."""
+"""What the CPU's kernels need of their surroundings: threads and forks."""
 
 import math
 import multiprocessing
@@ -10,35 +10,17 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.hmm.problems import FUNCTIONS, problem
+from tests.hmm.problems import FUNCTIONS, problem, viterbi_is_right
 from torchepd import hmm
-from torchepd import kernels as native
-from torchepd.hmm import operators, plain
-from torchepd.hmm.trellis import checked
+from torchepd.hmm import plain
+from torchepd.internal.trellis import checked
 from torchepd.kernels.cpu import hmm as cpu
-from torchepd.kernels.llvm import compiler
-
-
-@pytest.fixture
-def fresh(monkeypatch, tmp_path):
-    """No kernel is loaded or cached. Gives the list of those that get compiled."""
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(native, "loaded", {})
-    monkeypatch.setitem(operators._backends, "cpu", cpu)
-    texts, optimised = [], compiler._optimised
-    monkeypatch.setattr(compiler, "_optimised", lambda *x: texts.append(x[0]) or optimised(*x))
-    return texts
 
 
 @pytest.fixture
 def three_threads(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     monkeypatch.setattr(cpu, "_THREAD_WORK", 1)
-
-
-def viterbi_is_right():
-    args = problem(4, 9, 2)
-    torch.testing.assert_close(hmm.viterbi(*args), plain.best_paths(checked(*args)))
 
 
 @given(
@@ -115,31 +97,3 @@ def test_a_forked_child_runs_and_compiles(fresh, three_threads):
     process.start()
     process.join(120)
     assert process.exitcode == 0
-
-
-def test_the_cache_spares_compiling_and_mends_itself(fresh):
-    for compiled, damage in [(1, False), (1, True), (2, False), (2, False)]:
-        viterbi_is_right()
-        assert len(fresh) == compiled
-        native.loaded.clear()
-        [stored] = compiler.cache_folder().iterdir()
-        if damage:
-            stored.write_bytes(stored.read_bytes()[:-100])
-
-
-def test_works_where_nothing_can_be_written(fresh, tmp_path):
-    (tmp_path / "torchepd").write_text("a file, which even root cannot make a folder in")
-    viterbi_is_right()
-    assert len(fresh) == 1
-
-
-def test_without_llvm_it_warns_once_and_uses_plain_torch(fresh, monkeypatch):
-    def refuse():
-        raise OSError("cannot allocate executable memory")
-
-    monkeypatch.setattr(compiler, "_llvm", refuse)
-    emissions, *rest = problem(2, 9, 2)
-    with pytest.warns(RuntimeWarning, match="executable memory") as caught:
-        viterbi_is_right()
-        hmm.posteriors(emissions.requires_grad_(), *rest)[:, :, 0].sum().backward()
-    assert len(caught) == 1 and emissions.grad.any()

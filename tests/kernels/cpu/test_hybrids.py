@@ -7,24 +7,19 @@ import torch
 
 import torchepd
 from tests.speech import scene
-from torchepd import kernels as native
 from torchepd.detectors.hybrid import Hybrid
 from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.detectors.neural.front_end import Contrast, LogMel
 from torchepd.internal.lengths import inside
-from torchepd.kernels.llvm import compiler
 
 pytestmark = pytest.mark.filterwarnings("error:.*plain torch")
 
 
 @pytest.fixture(autouse=True)
-def calls(monkeypatch):
-    """Counts the kernels' runs."""
-    noted, run = [], native.run
-    monkeypatch.setattr(native, "run", lambda *x, **y: noted.append(x[0]) or run(*x, **y))
+def _seeded_inference():
     torch.manual_seed(0)
     with torch.no_grad():
-        yield noted
+        yield
 
 
 def in_float64(module):
@@ -72,7 +67,7 @@ def assert_scores_as_in_float64(detector):
 @pytest.mark.parametrize("name", ODD)
 def test_networks_of_odd_sizes(name, calls):
     assert_scores_as_in_float64(ODD[name]())
-    assert len(set(map(id, calls))) == 3
+    assert len(set(calls)) == 3
 
 
 @pytest.mark.parametrize("name", ["hybrid", "hybrid-live"])
@@ -87,16 +82,3 @@ def test_a_changed_weight_counts_at_once():
     assert_scores_as_in_float64(detector)
     detector.network.layers[0].weight.data.neg_()
     assert_scores_as_in_float64(detector)
-
-
-def test_a_kernel_that_does_not_compile_is_left_out_with_one_warning(monkeypatch, calls):
-    def refuse(text):
-        raise RuntimeError("unknown instruction")
-
-    monkeypatch.setattr(native, "loaded", {})
-    monkeypatch.setattr(native, "_failed", set())
-    monkeypatch.setattr(compiler, "compiled", refuse)
-    with pytest.warns(RuntimeWarning, match="unknown instruction") as caught:
-        for _ in range(2):
-            LogMel()(torch.randn(1, 2000), torch.tensor([2000]), 4)
-    assert len(caught) == 1 and not calls

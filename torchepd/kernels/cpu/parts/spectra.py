@@ -1,16 +1,11 @@
-"""A compiled FFT for the CPU. Each lane of a vector holds a frame of its own."""
+"""The FFT of frames, and its sums over bands. Each lane of a vector holds a frame of its own."""
 
 from __future__ import annotations
 
 import cmath
 import math
 from dataclasses import dataclass
-from functools import partial
 
-import torch
-from torch import Tensor
-
-from torchepd import kernels as native
 from torchepd.kernels.llvm.code import (
     FLOAT,
     INTEGER,
@@ -23,59 +18,6 @@ from torchepd.kernels.llvm.code import (
 )
 
 SIZES = (128, 512, 2048)  # twice a power of four
-
-
-def band_powers(
-    waveforms: Tensor, window: Tensor, bank: Tensor, hop: int, before: int
-) -> Tensor | None:
-    """`(batch, ceil(time / hop), bands)`, as `PowerSpectrum`; None where no kernel applies.
-
-    Args:
-        window: `(size,)`; the first frame starts `before` samples ahead of the row.
-        bank: `(size // 2 + 1, bands)`, with a multiple of 8 bands.
-    """
-    if not native.are_bare_floats(waveforms, window, bank):
-        return None
-    (rows, time), (bins, bands), size = waveforms.shape, bank.shape, len(window)
-    if size not in SIZES or bins != size // 2 + 1 or bands % 8:
-        return None
-    if (kernel := native.optional((__name__, size), partial(_write, size))) is None:
-        return None
-    count = -(-time // hop)
-    padded = torch.nn.functional.pad(waveforms, [before, size])
-    found = waveforms.new_empty(rows, count, bands)
-    numbers = rows, padded.shape[1], count, hop, bands
-    native.run(kernel, numbers, (padded, window, bank), outputs=(found,))
-    return found
-
-
-def _write(size: int, lanes: int) -> str:
-    code = Code()
-    rows, time, frames, hop, bands = code.integers(5)
-    waveforms, window, bank, found = (code.array(FLOAT) for _ in range(4))
-    spectra, bins = Spectra(code, size, lanes), size // 2 + 1
-    lanes, block = spectra.vector.lanes, code.on_stack(spectra.vector, spectra.vector.lanes)
-    starts, stops = code.on_heap(INTEGER, bands), code.on_heap(INTEGER, bands)
-    with code.when(code.has_memory):
-        for band in code.rolled_loop(0, bands):  # most filters are zero outside a few bins
-            starts[band], stops[band] = bins, 0
-            for at in code.rolled_loop(0, bins):
-                with code.when(~bank[at * bands + band].equals(0.0)):
-                    starts[band], stops[band] = starts[band].at_most(at), at + 1
-        for row in code.rolled_loop(0, rows):
-            for first in code.rolled_loop(0, frames, lanes):
-                some = [(first + lane).at_most(frames - 1) for lane in range(lanes)]
-                spectra.find([waveforms.at(row * time + frame * hop) for frame in some], window)
-                for lowest in code.rolled_loop(0, bands, lanes):
-                    for band in code.rolled_loop(lowest, lowest + lanes):
-                        power = Variable(code.value(0.0, spectra.vector))
-                        for at in code.rolled_loop(starts[band], stops[band]):
-                            power.value += spectra.powers[at] * bank[at * bands + band]
-                        block[band - lowest] = power.value
-                    by_frame = transposed([block[band] for band in range(lanes)])
-                    for frame, powers in zip(some, by_frame, strict=True):
-                        found.at((row * frames + frame) * bands + lowest).by(lanes)[0] = powers
-    return code.finished(code.has_memory.pick(code.value(0, INTEGER), 1))
 
 
 @dataclass(frozen=True)
@@ -113,6 +55,37 @@ class _Complexes:
 
     def __setitem__(self, index: Index, number: _Complex) -> None:
         self.parts[index * 2], self.parts[index * 2 + 1] = number.real, number.imag
+
+
+class Bank:
+    """The part of a kernel that sums powers by `(bins, bands)` weights, a bin every `stride`.
+
+    Most filters are zero outside a few bins, so only those are kept. Make it before the loops.
+    """
+
+    def __init__(self, weights: Array, bins: int, bands: Value, stride: Value) -> None:
+        self.code = code = weights.code
+        self.starts, self.stops = code.on_heap(INTEGER, bands), code.on_heap(INTEGER, bands)
+        self.bins, self.kept = bins, code.on_heap(FLOAT, bands * bins)
+        eight = INTEGER._replace(lanes=8)
+        with code.when(code.has_memory):
+            for lowest in code.rolled_loop(0, bands, 8):
+                start, stop = (Variable(code.value(n, eight)) for n in (bins, 0))
+                for at in code.rolled_loop(0, bins):
+                    is_zero = weights.at(at * stride + lowest).by(8)[0].equals(0.0)
+                    start.value = is_zero.pick(start.value, start.value.at_most(at))
+                    stop.value = is_zero.pick(stop.value, at + 1)
+                self.starts.at(lowest).by(8)[0] = start.value
+                self.stops.at(lowest).by(8)[0] = stop.value
+            for band in code.rolled_loop(0, bands):
+                for at in code.rolled_loop(self.starts[band], self.stops[band]):
+                    self.kept[band * self.bins + at] = weights[at * stride + band]
+
+    def power(self, powers: Array, band: Value) -> Value:
+        total = Variable(self.code.value(0.0, powers.type))
+        for at in self.code.rolled_loop(self.starts[band], self.stops[band]):
+            total.value += powers[at] * self.kept[band * self.bins + at]
+        return total.value
 
 
 class Spectra:

@@ -8,15 +8,15 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.hmm.problems import problem
+from tests.hmm.problems import problem, send_to_triton
 from torchepd import hmm
-from torchepd.hmm import operators, plain
-from torchepd.hmm.trellis import checked
-from torchepd.kernels import triton as cuda
+from torchepd.hmm import plain
+from torchepd.internal.trellis import checked
+from torchepd.kernels.triton import hmm as cuda
 
 triton = pytest.importorskip("triton")
-kernels = pytest.importorskip("torchepd.kernels.triton.kernels")
-launches = pytest.importorskip("torchepd.kernels.triton.launches")
+kernels = pytest.importorskip("torchepd.kernels.triton.hmm.kernels")
+launches = pytest.importorskip("torchepd.kernels.triton.hmm.launches")
 TYPES = {torch.float32: "fp32", torch.float64: "fp64", torch.int32: "i32", torch.int64: "i64"}
 CALLS = [("likelihoods",), ("expectations", True), ("best_paths",), ("beliefs", True)]
 
@@ -26,7 +26,7 @@ def test_the_interpreter_passes_the_inference_suite():
     quick = "than_a_vector or impossible_and_empty or (hmmlearn and dtype1 and shape1)"
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-qx", "tests/hmm/test_inference.py", "-k", quick],
-        cwd=Path(__file__).parents[2],
+        cwd=Path(__file__).parents[3],
         env=os.environ | {"TRITON_INTERPRET": "1"},
         capture_output=True,
         text=True,
@@ -88,7 +88,7 @@ def failing(trellis):
 
 @pytest.mark.parametrize(("kernel", "cause"), [(slightly_wrong, "differ"), (failing, "C compiler")])
 def test_falls_back_with_one_warning(kernel, cause, monkeypatch):
-    monkeypatch.setitem(operators._backends, "cpu", cuda)
+    send_to_triton(monkeypatch)
     monkeypatch.setattr(launches, "likelihoods", kernel)
     args = problem(2, 9, 3)
     with pytest.warns(RuntimeWarning, match=cause) as caught:
@@ -108,5 +108,5 @@ def test_checks_itself_once_and_leaves_the_random_numbers_alone(monkeypatch):
     monkeypatch.setattr(cuda, "_proven", set())
     monkeypatch.setattr(launches, "likelihoods", right)
     for _ in range(2):
-        cuda.likelihoods(checked(*problem(2, 9, 3)))
+        cuda.stand_in(plain.likelihoods, checked(*problem(2, 9, 3)))
     assert frames == [4, 35, 9, 9] and torch.equal(torch.get_rng_state(), state)

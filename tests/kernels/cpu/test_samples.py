@@ -8,18 +8,18 @@ from hypothesis import strategies as st
 
 import torchepd
 from tests.recordings import speech
-from torchepd import kernels as native
+from torchepd import kernels
 from torchepd.dsp.resample import Resample
-from torchepd.kernels.cpu import samples as kernels
-
-pytestmark = pytest.mark.skipif(not native.lanes(), reason="nothing can be compiled here")
+from torchepd.kernels.cpu.mean_of_pair import mean_of_pair
+from torchepd.kernels.cpu.resample import resample
+from torchepd.kernels.llvm import compiler, loading
 
 
 @pytest.fixture(params=[4, 8, 16], scope="class")
 def _any_width(request):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(native, "lanes", lambda: request.param)
-        patch.setattr(native, "loaded", {})
+        patch.setattr(compiler, "lanes", lambda: request.param)
+        patch.setattr(loading, "loaded", {})
         yield
 
 
@@ -32,7 +32,7 @@ class TestWidths:
             noise = np.random.default_rng(length).uniform(-1, 1, (2, length))
             rows = np.array(noise * scale, dtype, order=order)
             target = np.full(length + 1, 9, np.float32)
-            moments = kernels.mean_of_pair(*rows, target[:-1])
+            moments = mean_of_pair(rows, target[:-1])
             x, y = rows.astype(np.float32) / scale
             np.testing.assert_array_equal(target, np.append((x + y) / 2, 9))
             x, y = x.astype(float), y.astype(float)
@@ -42,7 +42,7 @@ class TestWidths:
     def test_any_block_is_the_same_part_of_the_whole(self, rate):
         resampler = Resample(rate, 16000)
         rows = torch.randn(2, rate, generator=torch.Generator().manual_seed(0))
-        whole = kernels.resampled(resampler, rows.numpy(), 0, 0, 16000)
+        whole = resample(resampler, rows, 0, 0, 16000)
         np.testing.assert_allclose(whole, resampler.double()(rows.double())[0], atol=3e-6)
         resampler = Resample(rate, 16000)
 
@@ -50,7 +50,7 @@ class TestWidths:
         def check(first, count):
             count = min(count, 16000 - first)
             start, stop = resampler.span(first, count)
-            part = kernels.resampled(resampler, rows[:, start:stop].numpy(), start, first, count)
+            part = resample(resampler, rows[:, start:stop], start, first, count)
             np.testing.assert_array_equal(part, whole[:, first : first + count])
 
         check()
@@ -60,6 +60,6 @@ class TestWidths:
 def test_a_machine_without_them_finds_the_same(monkeypatch, gain):
     rows = np.outer([1, gain], speech(0, 44100))
     expected = torchepd.detect(rows, 44100, detector="energy")
-    monkeypatch.setattr(native, "optional", lambda *_: None)
+    monkeypatch.setattr(kernels, "enabled", False)
     assert expected
     np.testing.assert_allclose(torchepd.detect(rows, 44100, detector="energy"), expected, atol=1e-3)

@@ -1,0 +1,100 @@
+"""Whatever a user can do to a module counts, as it does in plain torch."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch import nn
+from torch.nn.modules import module as every
+from torch.nn.utils import parametrize, prune
+
+import torchepd
+from tests.speech import scene
+from torchepd import kernels
+from torchepd.detectors import METHODS
+from torchepd.detectors.neural.front_end import LogMel
+from torchepd.detectors.neural.network import Taps
+
+AUDIO = torch.from_numpy(scene()[0][:48_000])[None]
+
+
+class Adapted(nn.Linear):
+    def forward(self, x):
+        return super().forward(x) + x[..., : self.out_features]
+
+
+class Louder(LogMel):
+    def logs(self, powers, inside):
+        return super().logs(powers.square(), inside)
+
+
+def hook(layer, _, output):
+    return -output if isinstance(layer, nn.Linear) else None
+
+
+def pre_hook(layer, inputs):
+    return inputs[0] * 0.5 if isinstance(layer, nn.Linear) else None
+
+
+CHANGES = {
+    "hook": lambda x, _: x.network.head.register_forward_hook(hook),
+    "pre-hook": lambda x, _: x.network.stem.register_forward_pre_hook(pre_hook),
+    "global hook": lambda *_: every.register_module_forward_hook(hook),
+    "global pre-hook": lambda *_: every.register_module_forward_pre_hook(pre_hook),
+    "pruned": lambda x, _: prune.identity(x.patterns.layers[0], "weight").weight_mask[::2].zero_(),
+    "parametrized": lambda x, _: parametrize.register_parametrization(
+        x.network.layers[2], "weight", nn.ReLU()
+    ),
+    "subclass": lambda x, _: setattr(x.network.head, "__class__", Adapted),
+    "own subclass": lambda x, _: setattr(x.log_mel, "__class__", Louder),
+    "wrapped": lambda x, _: setattr(x.network, "head", nn.Sequential(x.network.head, nn.Tanh())),
+    "swapped": lambda x, _: x.network.layers.insert(1, nn.Linear(64, 64)),
+    "no bias": lambda x, _: setattr(x.network.stem, "bias", None),
+    "patched": lambda x, _: setattr(x.network.layers[0], "forward", torch.neg),
+    "patched class": lambda _, patch: patch.setattr(Taps, "forward", lambda _, x: -x),
+    "patched torch": lambda _, patch: patch.setattr(
+        nn.Linear, "forward", lambda self, x: x @ self.weight.T
+    ),
+    "window": lambda x, _: x.log_mel.window.fill_(1.0),
+}
+
+
+@pytest.mark.parametrize("name", CHANGES)
+@torch.no_grad()
+def test_a_changed_module_computes_what_it_says(name, monkeypatch, request):
+    detector = torchepd.load("hybrid")
+    before = detector(AUDIO).probs
+    handle = CHANGES[name](detector, monkeypatch)
+    request.addfinalizer(getattr(handle, "remove", int))
+    found = detector(AUDIO).probs
+    monkeypatch.setattr(kernels, "enabled", False)
+    torch.testing.assert_close(found, detector(AUDIO).probs, rtol=0, atol=1e-4)
+    assert (found - before).abs().max() > 1e-3
+
+
+@pytest.mark.parametrize("name", METHODS)
+@torch.no_grad()
+def test_every_detector_gives_the_same_both_ways(name, calls, monkeypatch):
+    detector = torchepd.load(name)
+    found, count = detector(AUDIO).probs, len(calls)
+    monkeypatch.setattr(kernels, "enabled", False)
+    torch.testing.assert_close(found, detector(AUDIO).probs, rtol=0, atol=2e-3)
+    assert len(calls) == count and (count or not name.startswith("hybrid"))
+
+
+@pytest.mark.parametrize("switch", ["TORCHEPD_NO_KERNELS", "NO_PRIVATE_NAMES"])
+def test_a_process_without_kernels_finds_the_same(switch):
+    program = """
+import os, sys, torch
+if "NO_PRIVATE_NAMES" in os.environ:
+    names = "_are_functorch_transforms_active", "_len_torch_dispatch_stack"
+    hidden = {name: vars(torch._C).pop(name) for name in names}
+    import torchepd.kernels
+    vars(torch._C).update(hidden)  # torch itself needs them
+import torchepd
+print([x[:2] for x in torchepd.detect("examples/sample.wav")], "llvmlite" in sys.modules)
+"""
+    found = subprocess.check_output([sys.executable, "-c", program], env=os.environ | {switch: "1"})
+    assert found.decode() == f"{[x[:2] for x in torchepd.detect('examples/sample.wav')]} False\n"

@@ -1,0 +1,51 @@
+"""What we ask of torch by names that are private to it.
+
+Where a torch lacks one, the answer is the one that keeps a call in plain torch.
+"""
+
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch.autograd import forward_ad, profiler
+
+
+def _found(module: str, name: str, otherwise: Any) -> Any:
+    try:
+        return getattr(import_module(module), name)
+    except (ImportError, AttributeError):
+        return otherwise
+
+
+_is_functorch_active = _found("torch._C", "_are_functorch_transforms_active", lambda: True)
+_dispatch_modes = _found("torch._C", "_len_torch_dispatch_stack", lambda: 1)
+_function_modes = _found("torch._C", "_len_torch_function_stack", lambda: 2)
+_function_mode = _found("torch._C", "_get_function_stack_at", lambda _: None)
+_DefaultDevice = _found("torch.utils._device", "DeviceContext", ())
+_hooks = _found("torch.nn.modules.module", "_global_forward_hooks", True)
+_pre_hooks = _found("torch.nn.modules.module", "_global_forward_pre_hooks", True)
+FakeTensor = _found("torch._subclasses", "FakeTensor", torch.Tensor)
+
+
+def is_transformed() -> bool:
+    """Whether `vmap`, a forward-mode derivative or a trace is under way."""
+    is_forward_mode = getattr(forward_ad, "_current_level", 0) >= 0
+    return is_forward_mode or _is_functorch_active() or torch.jit.is_tracing()
+
+
+def has_mode() -> bool:
+    """Whether a mode, other than a default device, wants to see each operator."""
+    count = _function_modes()
+    is_harmless = count == 0 or (count == 1 and isinstance(_function_mode(0), _DefaultDevice))
+    return not is_harmless or _dispatch_modes() > 0
+
+
+def is_profiled() -> bool:
+    """Whether the profiler is on."""
+    return getattr(profiler, "_is_profiler_enabled", True)
+
+
+def is_hooked(attributes: dict[str, Any]) -> bool:
+    """Whether a hook, its own or a global one, runs around the module of these `vars`."""
+    own = attributes.get("_forward_hooks", True) or attributes.get("_forward_pre_hooks", True)
+    return bool(own or _hooks or _pre_hooks)

@@ -1,0 +1,83 @@
+"""The kernels that this process has loaded, and how to call one."""
+
+import os
+import struct
+import threading
+import warnings
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchepd.kernels import Declined, require
+from torchepd.kernels.llvm import compiler
+from torchepd.kernels.llvm.code import Code
+
+# A function that writes a kernel, then its arguments. It gets the `lanes` ahead of those.
+Key = tuple[Callable[..., Code], *tuple[Hashable, ...]]
+_DTYPES = {"float": torch.float32, "double": torch.float64, "i64": torch.int64}
+
+
+class Kernel(NamedTuple):
+    """Machine code, and the types of the arrays that it takes."""
+
+    call: Callable[[bytes], int]
+    dtypes: tuple[torch.dtype | None, ...]
+
+
+loaded: dict[Key, Kernel] = {}
+_failed: set[Key] = set()
+_compiling = threading.Lock()
+if hasattr(os, "register_at_fork"):  # a child must not inherit a compiler that is half way
+    os.register_at_fork(
+        before=_compiling.acquire,
+        after_in_parent=_compiling.release,
+        after_in_child=_compiling.release,
+    )
+
+
+def run(
+    key: Key,
+    numbers: tuple[int, ...],
+    inputs: tuple[Tensor | None, ...],
+    outputs: tuple[Tensor, ...],
+) -> None:
+    """Call a kernel that takes these in turn. The caller has checked their shapes.
+
+    It gets contiguous inputs, and the address 0 for None. The outputs must be contiguous.
+    """
+    call, dtypes = load(key)
+    tensors = [x if x is None else x.contiguous() for x in inputs]  # alive during the call
+    addresses = []
+    for x, dtype in zip((*tensors, *outputs), dtypes, strict=True):
+        require(x is None or (x.dtype is dtype and x.is_cpu))
+        addresses.append(0 if x is None else x.data_ptr())
+    if call(struct.pack(f"{len(numbers)}q{len(addresses)}Q", *numbers, *addresses)):
+        raise MemoryError(f"no memory to compute a tensor of shape {list(outputs[0].shape)}")
+
+
+def load(key: Key) -> Kernel:
+    """`loaded[key]`, compiled if it is not there. The call is declined if LLVM fails."""
+    if kernel := loaded.get(key):
+        return kernel
+    with _compiling:
+        require(key not in _failed)
+        if key not in loaded:
+            write, *variant = key
+            code = write(_attempt(key, compiler.lanes), *variant)
+            dtypes = tuple(_DTYPES.get(kind) for kind in code.kinds)
+            loaded[key] = Kernel(_attempt(key, compiler.compiled, code.text), dtypes)
+        return loaded[key]
+
+
+def _attempt(key: Key, step: Callable[..., Any], *arguments: str) -> Any:
+    try:
+        return step(*arguments)
+    except Exception as error:  # another version of llvmlite can fail in any way
+        is_first = not _failed
+        _failed.add(key)
+        if is_first:
+            message = f"torchepd's kernels do not compile ({type(error).__name__}: {error})"
+            warnings.warn(f"{message}; using plain torch, which is slower", RuntimeWarning, 1)
+        raise Declined from error
