@@ -27,7 +27,7 @@ _SUBMODULES = ("dsp", "hmm", "transforms")
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
-        return getattr(import_module(f"torchepd.{_HOMES[name]}"), name)
+        return globals().setdefault(name, getattr(import_module(f"torchepd.{_HOMES[name]}"), name))
     if name in _SUBMODULES:
         return import_module(f"torchepd.{name}")
     raise AttributeError(f"module 'torchepd' has no attribute {name!r}")

@@ -40,11 +40,10 @@ def run(args: argparse.Namespace) -> int:
     from torchepd.streaming import Stream
     from torchepd.streaming.pcm import read_packets
 
+    detector = options.load_detector(args)
     stream = Stream(
-        args.sample_rate, detector=args.detector, encoding=args.encoding, channels=args.channels
+        args.sample_rate, detector=detector, encoding=args.encoding, channels=args.channels
     )
-    for name, value in options.segment_options(args).items():
-        setattr(stream, name, value)
     source = cast(BufferedIOBase, sys.stdin.buffer)
     try:
         for packet in read_packets(source, args.encoding, args.channels):

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchepd.detectors.model import Model
 from torchepd.dsp.level import near_level
@@ -46,6 +46,11 @@ def require_finite(values: Tensor) -> None:
     if math.isnan(float(values.detach().sum())):
         row = int(values.sum(1).isnan().long().argmax())
         raise ValueError(f"audio holds NaN or infinity (row {row})")
+
+
+def _any_under(lengths: Tensor, size: int) -> bool:
+    """Whether a row may be shorter than `size`. A short clip has no time for needless masks."""
+    return not on_host(lengths) or min(torch.jit.annotate(list[int], lengths.tolist())) < size
 
 
 class Detector(Model):
@@ -131,37 +136,30 @@ class Detector(Model):
             lengths: `(batch,)` samples of each row; what lies past them is ignored.
             threshold: between 0 and 1; higher finds less speech.
         """
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
+            if autocasting(waveforms):  # half precision cannot hold spectra or log-likelihoods
+                with torch.autocast(waveforms.device.type, enabled=False):
+                    return Detector.forward(self, waveforms, lengths, threshold)
         chosen = self.threshold if threshold is None else threshold
         check_options(chosen, 0.0, 0.0, 0.0, float("inf"))
         samples = self.checked_lengths(waveforms, lengths)
-        width = (waveforms.shape[1] + self.hop - 1) // self.hop
-        if on_host(waveforms) and self._is_one_whole_row(waveforms, samples):
-            row = to_float(waveforms, self.anchor.dtype).contiguous()
-            least, most = torch.aminmax(row.detach())
-            if 0.0 < float(most - least) < float("inf"):  # so nothing needs masks or an error
-                frames = torch.full_like(samples, width)
-                scores = self._score_in_full_precision(row, samples)
-                probs, speech = self._decide_in_full_precision(scores, frames, chosen)
-                return Detection(probs, speech, frames)
-        frames = self.frame_count(samples)
+        frames, width = self.frame_count(samples), (waveforms.shape[1] + self.hop - 1) // self.hop
         if waveforms.shape[0] == 0 or waveforms.shape[1] == 0:
             nothing = self.anchor.new_zeros(waveforms.shape[0], width)
             return Detection(nothing, nothing > 0, frames)
 
-        if on_host(waveforms):
-            scores, spans = self._score_in_tiles(waveforms, samples, width)
-            require_finite(spans * 0.0)
-        else:
-            rows, spans = self._cleared(waveforms, samples)
-            scores = self._score_rows(rows, samples)
-        probs, speech = self._decide_in_full_precision(scores, frames.clamp(min=1), chosen)
-        audible = (spans > 0) & (samples >= self.sample_rate // 20).unsqueeze(1)
-        keep = audible & inside(probs, frames)
+        scores, spans = self._score_in_tiles(waveforms, samples, width)
+        probs, speech = self.decide(scores, frames.clamp(min=1), chosen)
         if self.min_level != float("-inf"):
             floats = to_float(waveforms.detach(), self.anchor.dtype)
-            keep = keep & near_level(floats, samples, self.hop, self.sample_rate, self.min_level)
-        probs = torch.where(keep, probs, 0.0) + spans * 0.0  # hands a broken row's NaN on
-        return Detection(probs, speech & keep, frames)
+            loud = near_level(floats, samples, self.hop, self.sample_rate, self.min_level)
+            probs, speech = torch.where(loud, probs, 0.0), speech & loud
+        shortest, time = self.sample_rate // 20, waveforms.shape[1]
+        if _any_under(samples, time) or time < shortest or not bool(spans.all()):
+            keep = inside(probs, frames) & (spans > 0) & (samples >= shortest).unsqueeze(1)
+            probs = torch.where(keep, probs, 0.0) + spans * 0.0  # hands a broken row's NaN on
+            speech = speech & keep
+        return Detection(probs, speech, frames)
 
     @torch.jit.export
     def segments(
@@ -205,23 +203,21 @@ class Detector(Model):
         longest = self.max_speech if max_speech is None else max_speech
         check_options(self.threshold, shortest, pause, margin, longest)
         check_chunk_lengths(self.max_chunk, self.min_chunk)
-        require_finite(found.probs)
+        probs, hop, rate = found.probs, self.hop, self.sample_rate
+        require_finite(probs)
         spans = frames_to_segments(
             found.speech,
-            found.probs,
+            probs,
             lengths,
-            self.hop,
-            to_samples(shortest, self.sample_rate),
-            to_samples(pause, self.sample_rate),
-            to_samples(margin, self.sample_rate),
-            to_samples(longest, self.sample_rate),
+            hop,
+            to_samples(shortest, rate),
+            to_samples(pause, rate),
+            to_samples(margin, rate),
+            to_samples(longest, rate),
         )
         if self.max_chunk == float("inf"):
             return spans
-        rate = self.sample_rate
-        return to_chunks(
-            spans, found.probs, lengths, self.hop, rate, self.max_chunk, self.min_chunk
-        )
+        return to_chunks(spans, probs, lengths, hop, rate, self.max_chunk, self.min_chunk)
 
     def frame_count(self, samples: Tensor) -> Tensor:
         """Frames that cover `samples`."""
@@ -237,72 +233,64 @@ class Detector(Model):
             )
         return checked_lengths(lengths, waveforms, "samples")
 
-    def _is_one_whole_row(self, waveforms: Tensor, samples: Tensor) -> bool:
-        """Whether this is a lone clip, whose time would go into the batch's bookkeeping."""
-        batch, time = waveforms.shape
-        is_judged = time >= self.sample_rate // 20 and self.min_level == float("-inf")
-        return batch == 1 and is_judged and int(samples) == time
-
-    def _cleared(self, rows: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """Float rows with zero padding; and `(batch, 1)` spans, 0 if constant, NaN if broken."""
-        rows = to_float(rows, self.anchor.dtype)
-        within = inside(rows, lengths)
-        first = torch.where(within[:, :1], rows[:, :1], 0.0)  # an empty row has only padding
-        own = torch.where(within, rows, first).detach()
-        spans = own.amax(1, keepdim=True) - own.amin(1, keepdim=True)
-        return torch.where(within, rows, 0.0), spans
-
-    def _gathered(self, waveforms: Tensor, group: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """`_cleared` for the rows `group`, cut to the longest, which comes first."""
-        indices: list[int] = group.tolist()
-        sizes: list[int] = lengths.tolist()
-        if sizes[-1] < 4096:  # on longer rows, slices beat masks
-            return self._cleared(waveforms[:, : max(sizes[0], 1)].index_select(0, group), lengths)
-        rows = [
-            to_float(waveforms[index, : sizes[i]], self.anchor.dtype)
-            for i, index in enumerate(indices)
-        ]
-        spans = torch.stack([row.amax() - row.amin() for row in rows]).detach().unsqueeze(1)
-        zeros = self.anchor.new_zeros(sizes[0] - sizes[-1])
-        parts: list[Tensor] = []
-        for row in rows:  # unlike `pad_sequence`, this writes each sample once
-            parts += [row, zeros[: sizes[0] - row.shape[0]]]
-        return torch.cat(parts).view(len(rows), sizes[0]), spans
-
-    def _score_rows(self, rows: Tensor, lengths: Tensor) -> Tensor:
-        lengths = lengths.clamp(min=1)
-        scores = self._score_in_full_precision(rows, lengths)
-        return fill_padding(scores, self.frame_count(lengths))
-
     def _score_in_tiles(
         self, waveforms: Tensor, lengths: Tensor, width: int
     ) -> tuple[Tensor, Tensor]:
-        """Scores and spans by groups of like length, so that little time goes into padding."""
-        groups, back = like_lengths(lengths, self.tile)
+        """Each row's scores, `width` frames of them, and its span as `_cleared` gives it."""
+        groups: list[Tensor] = []  # without any, all rows make one tile, as they lie
+        back = lengths
+        if on_host(waveforms) and (len(lengths) > 1 or int(lengths) < waveforms.shape[1]):
+            groups, back = like_lengths(lengths, self.tile)  # to spend little time on padding
         scores: list[Tensor] = []
         spans: list[Tensor] = []
-        for group in groups:
-            rows, span = self._gathered(waveforms, group, lengths[group])
-            if not bool(span.isfinite().all()):
-                rows = rows.nan_to_num(0.0, 0.0, 0.0)  # the caller names the row
-            part = self._score_rows(rows, lengths[group])
-            scores.append(torch.nn.functional.pad(part, [0, 0, 0, width - part.shape[1]]))
+        for index in range(max(len(groups), 1)):
+            tile = groups[index] if len(groups) > 0 else None
+            samples = lengths if tile is None else lengths[tile]
+            rows, span = self._cleared(waveforms, samples, tile)
+            if on_host(span) and not math.isfinite(float(span.max())):
+                require_finite(self._cleared(waveforms, lengths)[1] * 0.0)  # names the first row
+            scores.append(self._score_rows(rows, samples))
             spans.append(span)
+        if len(groups) == 0:
+            return scores[0], spans[0]
+        scores = [nn.functional.pad(part, [0, 0, 0, width - part.shape[1]]) for part in scores]
         return torch.cat(scores).index_select(0, back), torch.cat(spans).index_select(0, back)
 
-    # Half precision cannot hold spectra or log-likelihoods, so autocast is switched off inside.
-    def _score_in_full_precision(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
-        if not torch.jit.is_scripting():  # noqa: SIM102
-            if autocasting(waveforms):
-                with torch.autocast(waveforms.device.type, enabled=False):
-                    return self.score(waveforms, lengths)
-        return self.score(waveforms, lengths)
-
-    def _decide_in_full_precision(
-        self, scores: Tensor, frames: Tensor, threshold: float
+    def _cleared(
+        self, rows: Tensor, lengths: Tensor, tile: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
+        """Float rows with zero padding; and `(batch, 1)` spans, 0 if constant, NaN if broken.
+
+        Args:
+            tile: the rows to take, longest first; by default all. `lengths` are theirs.
+        """
+        if tile is not None:
+            if int(lengths[-1]) >= 4096:  # on long rows, slices beat masks
+                return self._sliced(rows, tile, lengths)
+            rows = rows[:, : max(int(lengths[0]), 1)].index_select(0, tile)
+        own = rows = to_float(rows, self.anchor.dtype).contiguous()
+        if _any_under(lengths, rows.shape[1]):
+            within = inside(rows, lengths)
+            first = torch.where(within[:, :1], rows[:, :1], 0.0)  # an empty row has only padding
+            own, rows = torch.where(within, rows, first), torch.where(within, rows, 0.0)
+        return rows, (own.amax(1, keepdim=True) - own.amin(1, keepdim=True)).detach()
+
+    def _sliced(self, waveforms: Tensor, tile: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        rows: list[int] = tile.tolist()
+        sizes: list[int] = lengths.tolist()
+        zeros = self.anchor.new_zeros(sizes[0] - sizes[-1])
+        parts: list[Tensor] = []
+        for at, size in enumerate(sizes):  # unlike `pad_sequence`, this writes each sample once
+            parts += [to_float(waveforms[rows[at], :size], zeros.dtype), zeros[: sizes[0] - size]]
+        spans = torch.stack([row.amax() - row.amin() for row in parts[::2]]).detach()
+        return torch.cat(parts).view(len(tile), sizes[0]), spans.unsqueeze(1)
+
+    def _score_rows(self, rows: Tensor, lengths: Tensor) -> Tensor:
         if not torch.jit.is_scripting():  # noqa: SIM102
-            if autocasting(scores):
-                with torch.autocast(scores.device.type, enabled=False):
-                    return self.decide(scores, frames, threshold)
-        return self.decide(scores, frames, threshold)
+            if autocasting(rows):  # some methods score outside `forward`
+                with torch.autocast(rows.device.type, enabled=False):
+                    return self._score_rows(rows, lengths)
+        scores = self.score(rows, lengths.clamp(min=1))
+        if _any_under(lengths, rows.shape[1]):
+            return fill_padding(scores, self.frame_count(lengths.clamp(min=1)))
+        return scores
