@@ -34,8 +34,8 @@ def decisions(session: onnxruntime.InferenceSession, pcm: BinaryIO, about: dict)
 
 def events(speech: Iterable[bool], about: dict) -> Iterator[tuple[str, float]]:
     """Bridge pauses under `min_silence`, drop speech under `min_speech`, and add `pad`."""
-    rate, pad = about["frame_rate"], about["pad"]
-    pause = max(about["min_silence"], 2 * pad + 1e-9)  # padded segments must not overlap
+    rate, pad, pad_end = about["frame_rate"], about["pad"], about.get("pad_end", about["pad"])
+    pause = max(about["min_silence"], pad + pad_end + 1e-9)  # padded segments must not overlap
     first, last, now, started = None, 0, 0, False
     for now, is_speech in enumerate(speech, 1):
         if is_speech:
@@ -45,10 +45,10 @@ def events(speech: Iterable[bool], about: dict) -> Iterator[tuple[str, float]]:
                 yield "start", max(first / rate - pad, 0.0)
         elif first is not None and (now - last) / rate >= pause:
             if started:
-                yield "end", last / rate + pad
+                yield "end", last / rate + pad_end
             first, started = None, False
     if started:
-        yield "end", min(last / rate + pad, now / rate)
+        yield "end", min(last / rate + pad_end, now / rate)
 
 
 if __name__ == "__main__":

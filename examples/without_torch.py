@@ -28,7 +28,9 @@ def segments(speech: np.ndarray, length: int, about: dict) -> list[tuple[float, 
     pause, shortest, pad = (round(about[k] * rate) for k in ("min_silence", "min_speech", "pad"))
     edges = np.flatnonzero(np.diff(speech, prepend=False, append=False)) * rate
     runs = join(np.minimum(edges / about["frame_rate"], length).reshape(-1, 2).tolist(), pause)
-    return join([(max(a - pad, 0), min(b + pad, length)) for a, b in runs if b - a >= shortest], 1)
+    after = round(about.get("pad_end", about["pad"]) * rate)
+    padded = [(max(a - pad, 0), min(b + after, length)) for a, b in runs if b - a >= shortest]
+    return join(padded, 1)
 
 
 if __name__ == "__main__":

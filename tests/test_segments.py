@@ -5,13 +5,19 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchepd.segments import check_options, frames_to_segments, mean_probs, to_samples
+from torchepd.segments import (
+    check_options,
+    frames_to_segments,
+    mean_probs,
+    to_samples,
+    with_short_pauses,
+)
 
 HOP = 10
 NEVER = 10**9
 
 
-def by_loop(flags, length, min_speech, min_silence, pad):
+def by_loop(flags, length, min_speech, min_silence, pad, pad_end):
     runs = []
     for i, flag in enumerate(flags):
         if flag and runs and i * HOP - runs[-1][1] < max(min_silence, 1):
@@ -19,7 +25,7 @@ def by_loop(flags, length, min_speech, min_silence, pad):
         elif flag:
             runs.append([i * HOP, min((i + 1) * HOP, length)])
     covered = [
-        any(a - pad <= sample < b + pad for a, b in runs if b - a >= min_speech)
+        any(a - pad <= sample < b + pad_end for a, b in runs if b - a >= min_speech)
         for sample in range(length)
     ]
     groups = (list(g) for on, g in itertools.groupby(range(length), covered.__getitem__) if on)
@@ -38,15 +44,15 @@ SAMPLES = st.integers(0, 45)
 
 
 @settings(max_examples=150)
-@given(ROWS, SAMPLES, SAMPLES, SAMPLES)
-def test_rules_match_a_plain_loop(rows, min_speech, min_silence, pad):
+@given(ROWS, SAMPLES, SAMPLES, SAMPLES, st.none() | SAMPLES)
+def test_rules_match_a_plain_loop(rows, min_speech, min_silence, pad, pad_end):
     speech, lengths = padded(rows)
     options = min_speech, min_silence, pad
-    found = frames_to_segments(speech, speech.float(), lengths, HOP, *options, NEVER)
+    found = frames_to_segments(speech, speech.float(), lengths, HOP, *options, NEVER, pad_end)
     assert found.tolist() == [
         [row, *span]
         for row, flags in enumerate(rows)
-        for span in by_loop(flags, int(lengths[row]), *options)
+        for span in by_loop(flags, int(lengths[row]), *options, pad if pad_end is None else pad_end)
     ]
 
 
@@ -71,6 +77,18 @@ def test_the_cut_falls_on_the_least_speech_like_frame_and_not_on_the_fading_end(
     assert found.tolist() == [[0, 0, 369], [0, 370, 1000]]
 
 
+@given(st.lists(st.integers(1, 12), max_size=12), st.integers(0, 12))
+def test_shortened_pauses_keep_the_samples_nearest_to_speech(steps, most):
+    edges = list(itertools.accumulate(steps))
+    spans = [list(pair) for pair in zip(edges[::2], edges[1::2], strict=False)]
+    wanted = {sample for span in spans for sample in range(*span)}
+    for (_, end), (start, _) in itertools.pairwise(spans):
+        wanted.update(sorted(range(end, start), key=lambda x: min(x - end, start - 1 - x))[:most])
+    kept = with_short_pauses(spans, most)
+    assert [sample for span in kept for sample in range(*span)] == sorted(wanted)
+    assert all(one[1] < other[0] for one, other in itertools.pairwise(kept))
+
+
 def test_mean_probs_cover_partial_frames():
     probs = torch.tensor([[0.0, 0.5, 1.0, 0.0], [1.0, 0.0, 0.0, 0.2]])
     found = torch.tensor([[0, 15, 21], [1, 30, 33]])
@@ -82,7 +100,9 @@ def test_seconds_round_to_the_nearest_sample():
     assert to_samples(float("inf"), 16000) > 10**15
 
 
-@pytest.mark.parametrize("name", ["threshold", "min_speech", "min_silence", "pad", "max_speech"])
+@pytest.mark.parametrize(
+    "name", ["threshold", "min_speech", "min_silence", "pad", "pad_end", "max_speech"]
+)
 @pytest.mark.parametrize("value", [-1.0, float("nan")])
 def test_a_bad_option_is_named(name, value):
     options = {"threshold": 0.5, "min_speech": 0, "min_silence": 0, "pad": 0, "max_speech": 9}

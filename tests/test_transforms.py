@@ -21,12 +21,13 @@ RATE = 22050
 MAKERS = {
     "trim": lambda: Trim(RATE),
     "remove": lambda: RemoveSilence(RATE),
+    "shorten": lambda: RemoveSilence(RATE, detector="energy", max_pause=0.1, pad_end=0.1),
     "denoise": WaveletDenoise,
     "mfcc": lambda: MFCC(RATE, delta_order=1),
 }
 every = pytest.mark.parametrize("name", MAKERS)
 # Trim shares RemoveSilence's code, which is slow to optimise, and is scripted in a pipeline below.
-every_script = pytest.mark.parametrize("name", ["remove", "denoise", "mfcc"])
+every_script = pytest.mark.parametrize("name", ["remove", "shorten", "denoise", "mfcc"])
 
 
 @functools.cache
@@ -73,6 +74,24 @@ def test_remove_silence_keeps_what_detect_finds():
     spans = [(np.ceil(s.start * RATE - 1e-6), np.floor(s.end * RATE + 1e-6)) for s in found]
     expected = torch.cat([waveform[int(start) : int(end)] for start, end in spans])
     assert torch.equal(made("remove")(waveform), expected)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.int16, torch.uint8])
+def test_max_pause_shortens_the_pauses_and_no_joint_clicks(dtype):
+    drift = torch.linspace(-0.6, 0.6, len(clip()))  # so that the two sides of a joint differ
+    scale, rest = {torch.int16: (32768, 0), torch.uint8: (128, 128)}.get(dtype, (1, 0))
+    audio = ((0.5 * clip() + drift) * scale + rest).to(dtype).repeat(2, 1)
+    untouched = audio.clone()
+    (start, end), (later, last) = made("remove").with_spans(audio)[1].tolist()
+    kept, spans = RemoveSilence(RATE, max_pause=0.2).with_spans(audio)
+    assert spans.tolist() == [[start, end + RATE // 10], [later - RATE // 10, last]]
+    plain, joint = torch.cat([audio[:, a:b] for a, b in spans], 1), spans[0, 1] - start
+    changed = (kept != plain).any(0).nonzero() - joint
+    assert kept.dtype == dtype and -RATE / 200 <= changed.min() < 0 < changed.max() < RATE / 200
+    hard, soft = (x[0, joint - 200 : joint + 200].float().diff().abs().max() for x in (plain, kept))
+    assert soft < 0.02 * scale < hard
+    assert torch.equal(RemoveSilence(RATE, max_pause=9)(audio), untouched[:, start:last])
+    assert torch.equal(audio, untouched)
 
 
 def test_channels_are_cut_alike_and_pcm_stays_pcm():
@@ -135,6 +154,14 @@ def test_gradients_reach_exactly_the_kept_samples(name):
     assert torch.equal(waveform[waveform.grad > 0], kept)
 
 
+def test_a_fade_passes_its_gain_as_the_gradient():
+    waveform = clip().requires_grad_()
+    kept = made("shorten")(waveform)
+    kept.sum().backward()
+    assert ((waveform.grad > 0) & (waveform.grad < 1)).any()
+    torch.testing.assert_close((waveform * waveform.grad)[waveform.grad > 0], kept)
+
+
 def test_denoise_and_mfcc_are_the_dsp_modules_and_pass_gradients():
     waveform = clip()[None].requires_grad_()
     features = nn.Sequential(WaveletDenoise(mode="hard"), MFCC(RATE, coefficients=7))(waveform)
@@ -177,6 +204,7 @@ def test_options_do_not_reach_the_callers_detector():
         (lambda: Trim(RATE, ends="front"), "ends"),
         (lambda: Trim(RATE, no_speech="drop"), "no_speech"),
         (lambda: Trim(RATE, threshold=2), "threshold"),
+        (lambda: RemoveSilence(max_pause=-1), "max_pause"),
         (lambda: RemoveSilence(-1), "sample rate"),
         (lambda: made("trim")(torch.tensor(1.0)), "time"),
         (lambda: made("mfcc")(torch.tensor(1.0)), "time"),

@@ -41,6 +41,7 @@ def detect(
     min_speech: float | None = None,
     min_silence: float | None = None,
     pad: float | None = None,
+    pad_end: float | None = None,
     max_speech: float | None = None,
     min_level: float | None = None,
     max_chunk: float | None = None,
@@ -59,6 +60,7 @@ def detect(
         min_speech: seconds; shorter speech is dropped.
         min_silence: seconds; shorter pauses are bridged.
         pad: seconds added at both ends of each segment.
+        pad_end: seconds added at the end, in place of `pad`.
         max_speech: seconds; longer segments are cut where they are least speech-like.
         min_level: dBFS, such as -40; quieter speech, such as echo, is left out.
         max_chunk: seconds; segments are grouped into chunks up to this long, cut at good pauses.
@@ -82,10 +84,10 @@ def detect(
         is_name = isinstance(detector, str) and detector in NAMED
         detector = _shipped(str(detector)) if is_name else load(detector)
     detector = with_floor_and_chunks(detector, min_level, max_chunk, min_chunk)
-    given = {"min_speech": min_speech, "min_silence": min_silence, "pad": pad}
-    given |= {"max_speech": max_speech}
-    options = {k: getattr(detector, k) if v is None else v for k, v in given.items()}
-    check_options(detector.threshold if threshold is None else threshold, **options)
+    options = {"min_speech": min_speech, "min_silence": min_silence, "pad": pad}
+    options |= {"max_speech": max_speech, "pad_end": pad_end}
+    chosen = {k: getattr(detector, k) if v is None else v for k, v in options.items()}
+    check_options(detector.threshold if threshold is None else threshold, **chosen)
     check_clock(clock)
     if track is not None and (isinstance(track, bool) or not isinstance(track, numbers.Integral)):
         raise ValueError(f"track must be an index from 0, not {track!r}")

@@ -76,6 +76,12 @@ def method_of(model: Model) -> str:
     raise ValueError(f"{type(model).__name__} is not a registered method")
 
 
+def stored_options(detector: Detector) -> dict[str, float | None]:
+    """The segment options as JSON holds them: infinity as None, and `pad_end` only if it is set."""
+    options = {name: getattr(detector, name) for name in (*OPTIONS, "pad_end")}
+    return {k: None if math.isinf(v) else v for k, v in options.items() if v is not None}
+
+
 def save(model: Model, path: str | os.PathLike[str], *, credits: str | None = None) -> None:
     """Write a checkpoint, with the model's settings and segment options.
 
@@ -84,12 +90,11 @@ def save(model: Model, path: str | os.PathLike[str], *, credits: str | None = No
         path: the file to write, whole or not at all; by custom it ends in `.safetensors`.
         credits: the data that it was trained on; by default what the model already names.
     """
-    options = {name: getattr(model, name) for name in OPTIONS if isinstance(model, Detector)}
     description = {
         "format_version": FORMAT_VERSION,
         "method": method_of(model),
         "settings": model.settings,
-        "options": {k: None if math.isinf(v) else v for k, v in options.items()},
+        "options": stored_options(model) if isinstance(model, Detector) else {},
         "credits": model.credits if credits is None else credits,
     }
     tensors = {k: v.detach().cpu().contiguous().clone() for k, v in model.state_dict().items()}
@@ -116,7 +121,8 @@ def read(path: str | os.PathLike[str]) -> Model:
         with torch.random.fork_rng(devices=[]):  # loading must not disturb a seeded program
             model = build(method, **description["settings"])
         model.load_state_dict(tensors)
-        for name in OPTIONS if isinstance(model, Detector) else ():
+        later = {"pad_end"}.intersection(description["options"])
+        for name in (*OPTIONS, *later) if isinstance(model, Detector) else ():
             value = description["options"][name]
             setattr(model, name, math.inf if value is None else float(value))
         model.__dict__["credits"] = description["credits"]

@@ -1,5 +1,6 @@
-"""From frame decisions to segments. Every detector shares these rules."""
+"""From frame decisions to segments, by rules that every detector shares; and joining them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,15 +21,26 @@ def to_samples(seconds: float, sample_rate: int) -> int:
     return int(min(seconds * sample_rate + 0.5, 1e17))
 
 
+def check_seconds(name: str, value: float | None) -> None:
+    """Raise `ValueError` for a duration that is negative or NaN."""
+    if value is not None and not value >= 0.0:
+        raise ValueError(f"{name} must be 0 seconds or more, not {value}")
+
+
 def check_options(
-    threshold: float, min_speech: float, min_silence: float, pad: float, max_speech: float
+    threshold: float,
+    min_speech: float,
+    min_silence: float,
+    pad: float,
+    max_speech: float,
+    pad_end: float | None = None,
 ) -> None:
     """Raise `ValueError` for an option out of range, NaN included."""
     if not (threshold > 0.0 and threshold < 1.0):
         raise ValueError(f"threshold must lie strictly between 0 and 1, not {threshold}")
     for name, value in [("min_speech", min_speech), ("min_silence", min_silence), ("pad", pad)]:
-        if not value >= 0.0:
-            raise ValueError(f"{name} must be 0 seconds or more, not {value}")
+        check_seconds(name, value)
+    check_seconds("pad_end", pad_end)
     if not max_speech >= 0.05:
         raise ValueError(f"max_speech must be 0.05 seconds or more, not {max_speech}")
 
@@ -42,19 +54,22 @@ def frames_to_segments(
     min_silence: int,
     pad: int,
     max_speech: int,
+    pad_end: int | None = None,
 ) -> Tensor:
     """Bridge short pauses, drop short speech, pad, then cut what is too long.
 
     Args:
         speech: `(batch, frames)` bool, false past each row's end.
         probs: `(batch, frames)`; cuts go where it is lowest.
-        lengths: `(batch,)`. Like `hop` and the four options, in samples.
+        lengths: `(batch,)`. Like `hop` and the options, in samples.
+        pad_end: takes the place of `pad` at a segment's end.
 
     Returns:
         `(n, 3)` int64: row, start, end (half-open), sorted, with at least a sample between two.
     """
     edges: list[list[int]] = torch.nn.functional.pad(speech, [1, 1]).diff().nonzero().tolist()
     sizes: list[int] = lengths.long().tolist()
+    after = pad if pad_end is None else pad_end
     runs: list[list[int]] = []
     for opening in range(0, len(edges), 2):
         row = edges[opening][0]
@@ -63,22 +78,22 @@ def frames_to_segments(
     found: list[list[int]] = []
     for row, start, end in runs:
         if end - start >= max(min_speech, 1):
-            _append(found, row, max(start - pad, 0), min(end + pad, sizes[row]), 1)
+            _append(found, row, max(start - pad, 0), min(end + after, sizes[row]), 1)
     if any([span[2] - span[1] > max_speech for span in found]):  # noqa: C419 (TorchScript)
-        found = _cut(found, probs.cpu(), hop, pad, max_speech)
+        found = _cut(found, probs.cpu(), hop, after, max_speech)
     if len(found) == 0:
         return torch.zeros([0, 3], dtype=torch.int64, device=speech.device)
     return torch.tensor(found, dtype=torch.int64, device=speech.device)
 
 
-def cut_guard(hop: int, pad: int, max_speech: int) -> int:
+def cut_guard(hop: int, pad_end: int, max_speech: int) -> int:
     """Samples that a cut keeps from a segment's end, whose fading edge would else attract it."""
-    return min(max_speech // 4, 20 * hop + pad)
+    return min(max_speech // 4, 20 * hop + pad_end)
 
 
-def cut_range(start: int, end: int, hop: int, pad: int, max_speech: int) -> tuple[int, int]:
+def cut_range(start: int, end: int, hop: int, pad_end: int, max_speech: int) -> tuple[int, int]:
     """The frames (half-open, never empty) at whose start an overlong segment may be cut."""
-    last = min(start + max_speech, end - max(cut_guard(hop, pad, max_speech), 2)) // hop
+    last = min(start + max_speech, end - max(cut_guard(hop, pad_end, max_speech), 2)) // hop
     first = (start + max_speech // 4) // hop + 1
     return min(first, last), last + 1
 
@@ -97,6 +112,30 @@ def mean_probs(found: Tensor, probs: Tensor, hop: int) -> Tensor:
     return torch.from_numpy(np.array([sum(span) / len(span) for span in spans]))
 
 
+def with_short_pauses(spans: list[list[int]], max_pause: int) -> list[list[int]]:
+    """What to keep of a recording so that no pause between its `spans` exceeds `max_pause`.
+
+    A longer pause loses its middle. Spans are `[start, end]`, sorted and apart; all is in samples.
+    """
+    kept: list[list[int]] = []
+    for start, end in spans:
+        if len(kept) == 0:
+            kept.append([start, end])
+        elif start - kept[-1][1] <= max_pause:
+            kept[-1][1] = end
+        else:
+            kept[-1][1] += max_pause - max_pause // 2
+            kept.append([start - max_pause // 2, end])
+    return kept
+
+
+def fade_in(sample_rate: int) -> Tensor:
+    """The gains of the 5 ms after a joint, `(samples,)` float32; reversed, of those before it."""
+    count = to_samples(0.005, sample_rate)
+    places = torch.arange(count, dtype=torch.float32, device="cpu") + 0.5
+    return (places * (math.pi / 2 / count)).sin().square()
+
+
 def _append(found: list[list[int]], row: int, start: int, end: int, gap: int) -> None:
     """Add a segment, or lengthen the last if that lies in its row, under `gap` samples before."""
     if len(found) > 0 and found[-1][0] == row and start - found[-1][2] < gap:
@@ -106,13 +145,13 @@ def _append(found: list[list[int]], row: int, start: int, end: int, gap: int) ->
 
 
 def _cut(
-    whole: list[list[int]], probs: Tensor, hop: int, pad: int, max_speech: int
+    whole: list[list[int]], probs: Tensor, hop: int, pad_end: int, max_speech: int
 ) -> list[list[int]]:
     pieces: list[list[int]] = []
     for row, start, end in whole:
         own = probs[row]  # inside the next loop, this trips TorchScript's interpreter
         while end - start > max_speech:
-            first, last = cut_range(start, end, hop, pad, max_speech)
+            first, last = cut_range(start, end, hop, pad_end, max_speech)
             cut = max((first + cut_frame(own[first:last])) * hop, start + 2)
             pieces.append([row, start, cut - 1])  # one sample keeps the pieces apart
             start = cut

@@ -21,6 +21,7 @@ from torchepd.dsp.shrink import WaveShrink
 from torchepd.internal.at_rate import AtRate
 from torchepd.internal.configure import configured, with_floor_and_chunks
 from torchepd.internal.scripting import computing_in_float64
+from torchepd.segments import check_seconds, fade_in, to_samples, with_short_pauses
 
 __all__ = ["MFCC", "RemoveSilence", "Trim", "WaveletDenoise"]
 
@@ -49,7 +50,7 @@ class _Cutter(nn.Module):
         if waveform.dim() == 0:
             raise ValueError("a waveform must be (..., time), not a scalar")
         spans = self._spans(waveform.unsqueeze(0), None)
-        return _joined(waveform, spans[0]), _as_tensor(spans, waveform.device)[0]
+        return self._joined(waveform, spans[0]), _as_tensor(spans, waveform.device)[0]
 
     @torch.jit.export
     def batched(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -74,7 +75,7 @@ class _Cutter(nn.Module):
         new_lengths = (table[:, :, 1] - table[:, :, 0]).sum(1)
         if len(spans) == 0:
             return waveforms.narrow(-1, 0, 0), new_lengths, table
-        rows = [_joined(row, spans[index]) for index, row in enumerate(waveforms.unbind(0))]
+        rows = [self._joined(row, spans[index]) for index, row in enumerate(waveforms.unbind(0))]
         longest = max([row.shape[-1] for row in rows])
         padded = [nn.functional.pad(row, [0, longest - row.shape[-1]]) for row in rows]
         return torch.stack(padded), new_lengths, table
@@ -108,6 +109,9 @@ class _Cutter(nn.Module):
 
     def _kept(self, speech: list[list[int]], length: int) -> list[list[int]]:
         return speech
+
+    def _joined(self, waveform: Tensor, spans: list[list[int]]) -> Tensor:
+        return _joined(waveform, spans)
 
     def _spans(self, waveforms: Tensor, lengths: Tensor | None) -> list[list[list[int]]]:
         """What to keep of each row: at least one span, though perhaps an empty one."""
@@ -169,7 +173,7 @@ class Trim(_Cutter):
         ends: which to cut: "both", "start" or "end".
         no_speech: what a recording without speech gives: "empty" (no samples), "keep" (all of
             them) or "raise" (a `ValueError`).
-        detector, threshold, min_speech, min_silence, pad, min_level: as for `torchepd.detect`.
+        detector, threshold, min_speech, min_silence, pad, pad_end, min_level: as for `detect`.
 
     Example:
         >>> import soundfile, torch
@@ -191,11 +195,12 @@ class Trim(_Cutter):
         min_speech: float | None = None,
         min_silence: float | None = None,
         pad: float | None = None,
+        pad_end: float | None = None,
         min_level: float | None = None,
     ) -> None:
         if ends not in ("both", "start", "end"):
             raise ValueError(f'ends must be "both", "start" or "end", not {ends!r}')
-        model = configured(detector, threshold, min_speech, min_silence, pad, float("inf"))
+        model = configured(detector, threshold, min_speech, min_silence, pad, float("inf"), pad_end)
         super().__init__(model, sample_rate, no_speech, min_level)
         self.ends = ends
 
@@ -209,8 +214,10 @@ class RemoveSilence(_Cutter):
 
     Args:
         sample_rate: of the waveforms, in Hz.
+        max_pause: seconds. Pauses between the speech are then kept, and longer ones shortened to
+            this, with a fade of 5 ms to either side of each joint.
         no_speech: as for `Trim`.
-        detector, threshold, min_speech, min_silence, pad, min_level: as for `torchepd.detect`.
+        detector, threshold, min_speech, min_silence, pad, pad_end, min_level: as for `detect`.
 
     Example:
         >>> import soundfile, torch
@@ -228,16 +235,34 @@ class RemoveSilence(_Cutter):
         self,
         sample_rate: int = 16000,
         *,
+        max_pause: float | None = None,
         no_speech: str = "empty",
         detector: str | os.PathLike[str] | Detector = DEFAULT,
         threshold: float | None = None,
         min_speech: float | None = None,
         min_silence: float | None = None,
         pad: float | None = None,
+        pad_end: float | None = None,
         min_level: float | None = None,
     ) -> None:
-        model = configured(detector, threshold, min_speech, min_silence, pad, float("inf"))
+        model = configured(detector, threshold, min_speech, min_silence, pad, float("inf"), pad_end)
         super().__init__(model, sample_rate, no_speech, min_level)
+        check_seconds("max_pause", max_pause)
+        self.max_pause = None if max_pause is None else float(max_pause)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"max_pause": None} | state)  # which the first release's pickles lack
+
+    def _kept(self, speech: list[list[int]], length: int) -> list[list[int]]:
+        if self.max_pause is not None:
+            speech = with_short_pauses(speech, to_samples(self.max_pause, self.sample_rate))
+        return speech
+
+    def _joined(self, waveform: Tensor, spans: list[list[int]]) -> Tensor:
+        joined = _joined(waveform, spans)
+        if self.max_pause is not None and len(spans) > 1:
+            _fade_joints(joined, spans, fade_in(self.sample_rate).to(joined.device))
+        return joined
 
 
 class _Filter(nn.Module):
@@ -311,6 +336,18 @@ class MFCC(_Filter):
 def _joined(waveform: Tensor, spans: list[list[int]]) -> Tensor:
     pieces = [waveform.narrow(-1, span[0], span[1] - span[0]) for span in spans]
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
+
+
+def _fade_joints(joined: Tensor, spans: list[list[int]], rise: Tensor) -> None:
+    """In place. Nothing overlaps, so every sample keeps its one origin."""
+    rest = 0.0 if joined.is_signed() else 2.0 ** (8 * joined.element_size() - 1)  # silence
+    joint = 0
+    for start, end in spans[:-1]:
+        joint += end - start
+        before, after = min(len(rise), joint), min(len(rise), joined.shape[-1] - joint)
+        near = joined.narrow(-1, joint - before, before + after)
+        faded = (near - rest) * torch.cat([rise[:before].flip(0), rise[:after]]) + rest
+        near.copy_(faded if joined.is_floating_point() else faded.round())
 
 
 def _as_tensor(spans: list[list[list[int]]], device: torch.device) -> Tensor:

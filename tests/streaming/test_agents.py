@@ -86,6 +86,7 @@ def test_one_sample_of_several_channels_is_still_one_sample(channels, sizes):
         {"min_speech": 0.7},
         {"min_silence": 2},
         {"pad": 0.2},
+        {"pad_end": 0.2},
         {"max_speech": 0.4},
     ],
     ids=lambda change: next(iter(change)),

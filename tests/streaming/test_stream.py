@@ -30,6 +30,7 @@ from torchepd.streaming.step import Step
             "min_speech": st.floats(0, 0.5),
             "min_silence": st.floats(0, 1),
             "pad": st.floats(0, 0.5),
+            "pad_end": st.floats(0, 0.5),
             "max_speech": st.floats(0.2, 1.5),
         },
     ),

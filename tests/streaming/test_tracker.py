@@ -21,6 +21,7 @@ rules = st.builds(
     st.integers(0, 120),
     st.integers(0, 90),
     st.just(10**17) | st.integers(50, 400),
+    st.none() | st.integers(0, 90),
 )
 
 

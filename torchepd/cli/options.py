@@ -9,7 +9,7 @@ from torchepd.detectors import DEFAULT
 if TYPE_CHECKING:
     from torchepd.detectors.base import Detector
 
-SEGMENT_OPTIONS = ("threshold", "min_speech", "min_silence", "pad", "max_speech")
+SEGMENT_OPTIONS = ("threshold", "min_speech", "min_silence", "pad", "pad_end", "max_speech")
 
 
 def add_detector(parser: argparse.ArgumentParser, default: str = DEFAULT) -> None:
@@ -30,7 +30,7 @@ def add_device(parser: argparse.ArgumentParser) -> None:
 
 
 def add_segment_options(parser: argparse.ArgumentParser) -> None:
-    """Add `--threshold`, `--min-speech`, `--min-silence`, `--pad` and `--max-speech`."""
+    """Add a flag for each of `SEGMENT_OPTIONS`."""
     group = parser.add_argument_group("segments (each defaults to the detector's own)")
     fraction = _number(float, lambda value: 0 < value < 1, "a number strictly between 0 and 1")
     seconds = _number(float, lambda value: value >= 0, "0 seconds or more")
@@ -40,6 +40,7 @@ def add_segment_options(parser: argparse.ArgumentParser) -> None:
         ("--min-speech", seconds, "SECONDS", "drop speech shorter than this"),
         ("--min-silence", seconds, "SECONDS", "bridge pauses shorter than this"),
         ("--pad", seconds, "SECONDS", "add this at both ends of a segment"),
+        ("--pad-end", seconds, "SECONDS", "add this at the end, in place of --pad"),
         ("--max-speech", longest, "SECONDS", "cut longer speech where it is least speech-like"),
     ]:
         group.add_argument(flag, type=kind, metavar=metavar, help=text)

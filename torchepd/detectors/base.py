@@ -1,7 +1,7 @@
 """What all detectors share: input checks, tiling, and the step from frames to segments."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -60,6 +60,7 @@ class Detector(Model):
         sample_rate: the rate of the waveforms that it takes, in Hz.
         hop: samples a frame.
         threshold, min_speech, min_silence, pad, max_speech: the defaults of `segments`.
+        pad_end: likewise; None makes it follow `pad`.
         min_level: dBFS; what is quieter is no speech. Checkpoints store neither it nor the next.
         max_chunk, min_chunk: seconds; with a finite `max_chunk`, segments are grouped into chunks.
         credits: the data that its weights were trained on.
@@ -78,6 +79,8 @@ class Detector(Model):
         >>> detector.segments(waveforms, lengths).shape
         torch.Size([0, 3])
     """
+
+    pad_end: float | None
 
     def __init__(
         self,
@@ -102,6 +105,7 @@ class Detector(Model):
         self.min_speech = min_speech
         self.min_silence = min_silence
         self.pad = pad
+        self.pad_end = None
         self.max_speech = float("inf")
         self.min_level = float("-inf")
         self.max_chunk = float("inf")
@@ -109,6 +113,9 @@ class Detector(Model):
         # Follows `.to()`, so a detector without weights has a device and a dtype too.
         self.anchor: Tensor
         self.register_buffer("anchor", torch.zeros(1), persistent=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"pad_end": None} | state)  # which the first release's pickles lack
 
     def score(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
         """What `decide` needs of each frame, `(batch, ceil(time / hop), any)`.
@@ -171,6 +178,7 @@ class Detector(Model):
         min_silence: float | None = None,
         pad: float | None = None,
         max_speech: float | None = None,
+        pad_end: float | None = None,
     ) -> Tensor:
         """Speech as `(n, 3)` int64: row, start sample, end sample (half-open), sorted and apart.
 
@@ -180,11 +188,12 @@ class Detector(Model):
             min_silence: seconds; shorter pauses are bridged.
             pad: seconds added at both ends of each segment.
             max_speech: seconds; longer segments are cut where they are least speech-like.
+            pad_end: seconds added at the end, in place of `pad`.
         """
         with torch.no_grad():
             found = self.forward(waveforms, lengths, threshold)
         samples = self.checked_lengths(waveforms, lengths)
-        return self.segments_of(found, samples, min_speech, min_silence, pad, max_speech)
+        return self.segments_of(found, samples, min_speech, min_silence, pad, max_speech, pad_end)
 
     @torch.jit.export
     def segments_of(
@@ -195,13 +204,15 @@ class Detector(Model):
         min_silence: float | None = None,
         pad: float | None = None,
         max_speech: float | None = None,
+        pad_end: float | None = None,
     ) -> Tensor:
         """`segments` for frames already judged; `lengths` is `(batch,)` samples."""
         shortest = self.min_speech if min_speech is None else min_speech
         pause = self.min_silence if min_silence is None else min_silence
         margin = self.pad if pad is None else pad
         longest = self.max_speech if max_speech is None else max_speech
-        check_options(self.threshold, shortest, pause, margin, longest)
+        after = self.pad_end if pad is None and pad_end is None else pad_end
+        check_options(self.threshold, shortest, pause, margin, longest, after)
         check_chunk_lengths(self.max_chunk, self.min_chunk)
         probs, hop, rate = found.probs, self.hop, self.sample_rate
         require_finite(probs)
@@ -214,6 +225,7 @@ class Detector(Model):
             to_samples(pause, rate),
             to_samples(margin, rate),
             to_samples(longest, rate),
+            to_samples(margin if after is None else after, rate),
         )
         if self.max_chunk == float("inf"):
             return spans

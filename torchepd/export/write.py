@@ -1,7 +1,6 @@
 """`export`: write a file, check it, and only then put it in place."""
 
 import json
-import math
 import os
 from collections.abc import Mapping
 from importlib.util import find_spec
@@ -11,7 +10,7 @@ import torch
 from torch import nn
 
 from torchepd import __version__
-from torchepd.checkpoints import OPTIONS, method_of
+from torchepd.checkpoints import method_of, stored_options
 from torchepd.detectors.base import Detector
 from torchepd.dsp.precision import full_precision
 from torchepd.export import check, graphs
@@ -37,6 +36,7 @@ def export(
     min_speech: float | None = None,
     min_silence: float | None = None,
     pad: float | None = None,
+    pad_end: float | None = None,
     max_speech: float | None = None,
 ) -> None:
     """Write `detector` as a file that needs no torchepd, for any batch size and length.
@@ -48,7 +48,7 @@ def export(
             TorchScript.
         sample_rate: of the audio that the file will take; by default the detector's own.
         streaming: write the streaming step instead, as TorchScript or, for hybrid-live, as ONNX.
-        threshold, min_speech, min_silence, pad, max_speech: become the file's defaults.
+        threshold, min_speech, min_silence, pad, pad_end, max_speech: become the file's defaults.
 
     Raises:
         ValueError: the detector has no such export, or the file did not agree with it. Nothing
@@ -63,7 +63,8 @@ def export(
     """
     target = Path(path)
     format = format or {".onnx": "onnx", ".pt2": "pt2"}.get(target.suffix.lower(), "torchscript")
-    own = configured(detector, threshold, min_speech, min_silence, pad, max_speech).cpu().float()
+    own = configured(detector, threshold, min_speech, min_silence, pad, max_speech, pad_end)
+    own = own.cpu().float()
     _check_request(method_of(own), format, streaming)
     if not isinstance(detector, Detector) and _same_file(Path(detector), target):
         raise ValueError(f"{target}: is the checkpoint itself; choose another output")
@@ -113,13 +114,12 @@ def _same_file(one: Path, other: Path) -> bool:
 
 
 def _notes(model: AtRate, **more: int) -> dict[str, str]:
-    options = {name: getattr(model.detector, name) for name in OPTIONS}
     description = {
         "version": __version__,
         "method": method_of(model.detector),
         "sample_rate": model.sample_rate,
         "frame_rate": model.frame_rate,
-        **{name: None if math.isinf(value) else value for name, value in options.items()},
+        **stored_options(model.detector),
         "credits": model.detector.credits,
     }
     return {"torchepd.json": json.dumps(description | more)}

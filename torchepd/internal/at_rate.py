@@ -41,10 +41,11 @@ class AtRate(nn.Module):
         min_silence: float | None = None,
         pad: float | None = None,
         max_speech: float | None = None,
+        pad_end: float | None = None,
     ) -> Tensor:
         rows, samples = self.resampled(waveforms.detach(), lengths)
         row, start, end = self.detector.segments(
-            rows, samples, threshold, min_speech, min_silence, pad, max_speech
+            rows, samples, threshold, min_speech, min_silence, pad, max_speech, pad_end
         ).unbind(1)
         # Rounding inwards keeps segments apart, and within max_speech.
         own = self.detector.sample_rate

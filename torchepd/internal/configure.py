@@ -17,13 +17,16 @@ def configured(
     min_silence: float | None = None,
     pad: float | None = None,
     max_speech: float | None = None,
+    pad_end: float | None = None,
 ) -> Detector:
     """`detector` by name or path, or a copy of a loaded one, which is left as it is."""
     model = copy.deepcopy(detector) if isinstance(detector, Detector) else load(detector)
     given = (threshold, min_speech, min_silence, pad, max_speech)
     for name, value in zip(OPTIONS, given, strict=True):
         setattr(model, name, float(getattr(model, name) if value is None else value))
-    check_options(*(getattr(model, name) for name in OPTIONS))
+    if pad is not None or pad_end is not None:  # a caller's `pad` alone is for both ends
+        model.pad_end = None if pad_end is None else float(pad_end)
+    check_options(**{name: getattr(model, name) for name in (*OPTIONS, "pad_end")})
     return model.eval().requires_grad_(False)
 
 

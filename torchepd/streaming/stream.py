@@ -21,13 +21,13 @@ USUAL_CHANNELS = 8  # more, and a chunk of one column is likelier a microphone's
 class Stream:
     """Finds the starts and ends of speech in live audio: those of `detect`, however it is chunked.
 
-    The five segment options are also attributes, which can be set between chunks. A stream can be
+    The segment options are also attributes, which can be set between chunks. A stream can be
     pickled, and goes on where it was.
 
     Args:
         sample_rate: of the chunks, in Hz; by default 16000, or 8000 for µ-law and A-law.
         detector: "hybrid-live" or "discrete-hmm": the name, a checkpoint or the loaded detector.
-        threshold, min_speech, min_silence, pad, max_speech: as for `detect`.
+        threshold, min_speech, min_silence, pad, pad_end, max_speech: as for `detect`.
         encoding: of chunks that are bytes: "s16le", "s32le", "f32le", "u8", "mulaw" or "alaw". The
             last two also hold for arrays of 8-bit integers.
         channels: interleaved in chunks that are bytes.
@@ -52,6 +52,7 @@ class Stream:
     min_speech = option("min_speech")
     min_silence = option("min_silence")
     pad = option("pad")
+    pad_end = option("pad_end")
     max_speech = option("max_speech")
 
     def __init__(
@@ -63,6 +64,7 @@ class Stream:
         min_speech: float | None = None,
         min_silence: float | None = None,
         pad: float | None = None,
+        pad_end: float | None = None,
         max_speech: float | None = None,
         encoding: str = "s16le",
         channels: int = 1,
@@ -77,6 +79,7 @@ class Stream:
             min_speech=min_speech,
             min_silence=min_silence,
             pad=pad,
+            pad_end=pad_end,
             max_speech=max_speech,
             encoding=encoding,
         )
@@ -88,7 +91,7 @@ class Stream:
         if keep_audio:
             if max_speech is None and math.isinf(self.max_speech):
                 self.max_speech = LONGEST
-            for name in OPTIONS:
+            for name in (*OPTIONS, "pad_end"):
                 self._check_bounded(name, getattr(self, name))
 
     @property

@@ -45,13 +45,14 @@ class StreamBatch:
     Args:
         size: the number of streams.
         sample_rate, detector, encoding: as for `Stream`.
-        threshold, min_speech, min_silence, pad, max_speech: as for `torchepd.detect`.
+        threshold, min_speech, min_silence, pad, pad_end, max_speech: as for `torchepd.detect`.
     """
 
     threshold = option("threshold")
     min_speech = option("min_speech")
     min_silence = option("min_silence")
     pad = option("pad")
+    pad_end = option("pad_end")
     max_speech = option("max_speech")
 
     _state: Any  # a list kept in TorchScript: converting it would cost a twentieth of a push
@@ -69,6 +70,7 @@ class StreamBatch:
         min_speech: float | None = None,
         min_silence: float | None = None,
         pad: float | None = None,
+        pad_end: float | None = None,
         max_speech: float | None = None,
         encoding: str = "s16le",
     ) -> None:
@@ -77,7 +79,9 @@ class StreamBatch:
         usual = usual_rate(encoding)
         self._size, self._encoding = size, encoding
         self._sample_rate = usual if sample_rate is None else sample_rate
-        self._detector = configured(detector, threshold, min_speech, min_silence, pad, max_speech)
+        self._detector = configured(
+            detector, threshold, min_speech, min_silence, pad, max_speech, pad_end
+        )
         self._compile()
         self._restart()
 
@@ -170,15 +174,19 @@ class StreamBatch:
         """The time of the open segment's start; without one, a time that no start will precede."""
         return self._tracker.earliest_start(row) / self._rate
 
-    def _change(self, name: str, value: float) -> None:
-        if not isinstance(value, numbers.Real):
+    def _change(self, name: str, value: float | None) -> None:
+        if isinstance(value, numbers.Real):
+            value = float(value)
+        elif (name, value) != ("pad_end", None):
             raise TypeError(f"{name} must be a number, not {value!r}")
-        check_options(*(float(value) if each == name else getattr(self, each) for each in OPTIONS))
-        setattr(self._detector, name, float(value))
+        options = {each: getattr(self, each) for each in (*OPTIONS, "pad_end")}
+        check_options(**options | {name: value})
+        setattr(self._detector, name, value)
         self._tracker.change(self._rules())
 
     def _rules(self) -> Rules:
-        seconds = (self.min_speech, self.min_silence, self.pad, self.max_speech)
+        after = self.pad if self.pad_end is None else self.pad_end
+        seconds = (self.min_speech, self.min_silence, self.pad, self.max_speech, after)
         return Rules(self._detector.hop, *(to_samples(value, self._rate) for value in seconds))
 
     def _compile(self) -> None:

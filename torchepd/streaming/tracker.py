@@ -24,6 +24,12 @@ class Rules(NamedTuple):
     min_silence: int
     pad: int
     max_speech: int
+    pad_end: int | None = None
+
+    @property
+    def after(self) -> int:
+        """The padding at a segment's end."""
+        return self.pad if self.pad_end is None else self.pad_end
 
 
 class Tracker:
@@ -134,7 +140,7 @@ class _Row:
     def adopt(self, rules: Rules) -> None:
         self.rules, self.shortest = rules, max(rules.min_speech, 1)
         self.cut_after = rules.max_speech + max(
-            cut_guard(rules.hop, rules.pad, rules.max_speech), 2
+            cut_guard(rules.hop, rules.after, rules.max_speech), 2
         )
 
     def advance(self, first: int, flags: list[bool], now: int, edges: list[Edge]) -> None:
@@ -152,7 +158,7 @@ class _Row:
         self.tail, self.tail_first = probs, first
         self.advance(first, flags, length, edges)
         if self.start < NEVER:
-            self._close(min(self.end + self.rules.pad, length), edges)
+            self._close(min(self.end + self.rules.after, length), edges)
 
     def held(self) -> int:
         """Where the speech starts that may still be cut."""
@@ -167,7 +173,7 @@ class _Row:
             return min(cut, NEVER)
         if self.run_start < NEVER:
             return min(cut, self.run_end + rules.min_silence)
-        return min(cut, self.end + 2 * rules.pad + 1) if self.start < NEVER else NEVER
+        return min(cut, self.end + rules.after + rules.pad + 1) if self.start < NEVER else NEVER
 
     def _settle(self, now: int, edges: list[Edge]) -> None:
         """Give what is certain, all frames before `now` being known."""
@@ -182,10 +188,10 @@ class _Row:
             self.run_start = NEVER
         if self.start == NEVER:
             return
-        if min(self.run_start, now) - self.end > 2 * rules.pad:
-            self._close(self.end + rules.pad, edges)
+        if min(self.run_start, now) - self.end > rules.after + rules.pad:
+            self._close(self.end + rules.after, edges)
             return
-        at_least = min(self.end + rules.pad, now)
+        at_least = min(self.end + rules.after, now)
         while at_least - self.start >= self.cut_after:  # the true end can no longer move the cut
             self._cut(at_least, edges)
 
@@ -202,7 +208,7 @@ class _Row:
 
     def _cut(self, end: int, edges: list[Edge]) -> None:
         rules = self.rules
-        first, last = cut_range(self.start, end, rules.hop, rules.pad, rules.max_speech)
+        first, last = cut_range(self.start, end, rules.hop, rules.after, rules.max_speech)
         probs = self.recent.between(self.index, first, last, self.tail_first, self.tail)
         cut = max((first + cut_frame(torch.from_numpy(probs))) * rules.hop, self.start + 2)
         edges.append((self.index, "end", cut - 1 - self.origin))
