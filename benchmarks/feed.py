@@ -1,14 +1,13 @@
 """How fast two cores feed a GPU, against two processes that only decode to 16 kHz samples.
 
 The GPU's part is left out: its reading of shared memory, and the detector with its launches. All
-else is the engine's own, from files to segments. `--device cuda` adds a run with a real GPU.
+else is the pipeline's own, from files to segments. `--device cuda` adds a run with a real GPU.
 """
 
 import argparse
 import multiprocessing
 import statistics
 from collections.abc import Sequence
-from contextlib import closing
 from functools import partial
 from pathlib import Path
 
@@ -18,13 +17,14 @@ from torch import Tensor
 import torchepd
 from benchmarks import clips, processes, timing
 from torchepd.batch import detect_files
-from torchepd.batch.engine import Engine
-from torchepd.batch.inputs import Inputs
-from torchepd.batch.jobs import LOT_CHUNKS, Job, lots_of
-from torchepd.batch.judge import Fetch, Judge
-from torchepd.batch.rows import Row
-from torchepd.batch.schedule import run_locally
-from torchepd.batch.transfers import Transfers
+from torchepd.batch.plan.inputs import Inputs
+from torchepd.batch.plan.jobs import Job
+from torchepd.batch.plan.options import Options
+from torchepd.batch.work import dispatch
+from torchepd.batch.work.batching import Batcher, Fetch
+from torchepd.batch.work.pipeline import Pipeline
+from torchepd.batch.work.transfers import Transfers
+from torchepd.batch.work.windows import Window
 from torchepd.internal import blocks
 from torchepd.io.audio.file import AudioFile
 
@@ -36,7 +36,7 @@ class _NoTransfers(Transfers):
         return torch.empty(samples.shape, device="meta")
 
 
-class InstantGpu(Judge):
+class InstantGpu(Batcher):
     """Answers each batch at once, with what the detector finds in the looped example."""
 
     def __init__(self) -> None:
@@ -46,10 +46,10 @@ class InstantGpu(Judge):
         self.transfers = _NoTransfers(self.device, self.transfers.room)
         self.fills: list[float] = []
 
-    def _launch(self, batch: list[Row], width: int) -> Fetch:
+    def _launch(self, batch: list[Window], width: int) -> Fetch:
         padding = torch.empty(width, device="meta")
-        _ = [(row.samples(), padding[row.length :]) for row in batch]  # as for joining them
-        lengths = torch.tensor([row.length for row in batch])
+        _ = [(w.samples(), padding[w.length :]) for w in batch]  # as for joining them
+        lengths = torch.tensor([window.length for window in batch])
         self.fills.append(int(lengths.sum()) / self.full_budget)
         count = -(-width // self.detector.hop)
         inside = torch.arange(count) < self.detector.frame_count(lengths).unsqueeze(1)
@@ -72,16 +72,14 @@ def decode_in_two(jobs: Sequence[Job]) -> None:
 
 
 def feed(gpu: InstantGpu, jobs: Sequence[Job]) -> float:
-    """Run the engine; the seconds of audio."""
-    engine = Engine(gpu)
-    with closing(engine.media()) as media:
-        chunks = run_locally(engine, lots_of(jobs, LOT_CHUNKS), 2, media)
-        return sum(outcome.frames / outcome.rate for chunk in chunks for outcome in chunk)
+    """Run the pipeline; the seconds of audio."""
+    tasks = dispatch.process(Pipeline(gpu, Options(workers=2)), jobs)
+    return sum(outcome.frames / outcome.rate for pairs in tasks for _, outcome in pairs)
 
 
 def row_for(folder: Path, args: argparse.Namespace) -> list[str]:
     """The cells of one data set: medians of rounds in which the entrants take turns."""
-    with Inputs([folder]) as inputs:
+    with Inputs([folder], Options()) as inputs:
         jobs = inputs.jobs()
     decode(jobs[:100])  # imports, for all forks to inherit
     gpu, audio = InstantGpu(), []

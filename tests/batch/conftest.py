@@ -1,16 +1,17 @@
 import pytest
 
-from torchepd.batch import jobs, judge, slabs
+from torchepd.batch.plan import jobs
+from torchepd.batch.work import batching, transfers
 
 
 @pytest.fixture
-def small_chunks(monkeypatch):
-    monkeypatch.setattr(jobs, "CHUNK_FILES", 3)
+def small_tasks(monkeypatch):
+    monkeypatch.setattr(jobs, "TASK_FILES", 3)
 
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    """A GPU's batches of 16 seconds, and slabs that rows straddle."""
-    monkeypatch.setattr(judge, "GPU_BATCH", 2**18)
-    monkeypatch.setattr(judge, "POOLED_BATCHES", 4)
-    monkeypatch.setattr(slabs, "SLAB", 4 * 70_001)
+    """A GPU's batches of 16 seconds, and slots that rows straddle."""
+    monkeypatch.setattr(batching, "GPU_BATCH", 2**18)
+    monkeypatch.setattr(batching, "POOLED_BATCHES", 4)
+    monkeypatch.setattr(transfers, "SLOT_BYTES", 4 * 70_001)

@@ -1,4 +1,4 @@
-"""A cheap detector to watch the engine with."""
+"""A cheap detector to watch the pipeline with."""
 
 import numpy as np
 import torch

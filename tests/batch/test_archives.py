@@ -24,13 +24,13 @@ def audio_in(folder):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_members_give_what_the_same_files_do(tmp_path, files, small_chunks, kind):
+def test_members_give_what_the_same_files_do(tmp_path, files, small_tasks, kind):
     archive = pack(tmp_path / kind, files)
     assert labels(archive, workers=2) == labels(tmp_path / "loose", workers=0)
 
 
 @pytest.mark.parametrize("kind", ["a.tar.gz", "a.zip", "a.parquet"])
-def test_split_cuts_members_as_it_cuts_files(tmp_path, files, small_chunks, device, kind):
+def test_split_cuts_members_as_it_cuts_files(tmp_path, files, small_tasks, device, kind):
     archive = pack(tmp_path / kind, files)
     for source, output in [(archive, "packed"), (tmp_path / "loose", "plain")]:
         assert torchepd("split", source, "-o", tmp_path / output, "--device", device) == 0

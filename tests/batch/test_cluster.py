@@ -8,7 +8,9 @@ import pytest
 import torchepd
 from tests.archived import pack
 from tests.recordings import folder_of
-from torchepd.batch import cluster, detect_files, jobs
+from torchepd.batch import detect_files
+from torchepd.batch.plan import jobs
+from torchepd.batch.work import cluster
 from torchepd.detectors.energy import Energy
 
 
@@ -30,7 +32,7 @@ def local_ray():
 
 @pytest.fixture
 def clips(tmp_path, monkeypatch):
-    monkeypatch.setattr(jobs, "CHUNK_FILES", 2)
+    monkeypatch.setattr(jobs, "TASK_FILES", 2)
     return folder_of(tmp_path / "clips", 24)
 
 

@@ -10,8 +10,10 @@ import torchepd
 from tests import recordings
 from tests.batch.helpers import Loud, long_file, watched
 from tests.recordings import folder_of, rows, speech, write
-from torchepd.batch import detect_files, jobs, judge, media
-from torchepd.batch.rows import Row
+from torchepd.batch import detect_files
+from torchepd.batch.plan import jobs
+from torchepd.batch.work import batching, pipeline
+from torchepd.batch.work.windows import Window
 from torchepd.internal import blocks
 
 
@@ -26,7 +28,7 @@ def short_blocks(monkeypatch):
 
 
 @pytest.fixture
-def mixture(tmp_path, small_chunks, small_batches, short_blocks):
+def mixture(tmp_path, small_tasks, small_batches, short_blocks):
     folder_of(tmp_path, 26)
     for index in range(3):
         long_file(tmp_path / f"0{index}1-long.wav", 130_000 * 2**index + 77, 999 * index)
@@ -55,14 +57,14 @@ def test_batches_are_the_same_for_any_number_of_workers(mixture, simulated):
     assert batches(0) == batches(3)
 
 
-def test_other_processes_decode_and_this_one_judges(tmp_path, simulated, monkeypatch, small_chunks):
-    real, judges = media.AudioFile, set()
+def test_other_processes_decode_and_this_one_judges(tmp_path, simulated, monkeypatch, small_tasks):
+    real, judges = pipeline.AudioFile, set()
 
     def noting(path, track):
         (tmp_path / f"{os.getpid()}.pid").touch()
         return real(path, track)
 
-    monkeypatch.setattr(media, "AudioFile", noting)
+    monkeypatch.setattr(pipeline, "AudioFile", noting)
     detector = watched(lambda *_: judges.add(os.getpid()))
     labels(folder_of(tmp_path, 12), simulated.device, detector, workers=2)
     decoders = {int(path.stem) for path in tmp_path.glob("*.pid")}
@@ -71,7 +73,7 @@ def test_other_processes_decode_and_this_one_judges(tmp_path, simulated, monkeyp
 
 @pytest.mark.parametrize("kind", ["clips", "long"])
 def test_batches_are_full(tmp_path, simulated, monkeypatch, small_batches, kind):
-    monkeypatch.setattr(jobs, "CHUNK_FILES", 16)
+    monkeypatch.setattr(jobs, "TASK_FILES", 16)
     monkeypatch.setattr(blocks, "BLOCK", 2**15)
     sizes = np.random.default_rng(0).integers(2000, 14000, 260) if kind == "clips" else [2**21]
     for index, size in enumerate(sizes):
@@ -79,14 +81,14 @@ def test_batches_are_full(tmp_path, simulated, monkeypatch, small_batches, kind)
     seen = []
     detector = watched(lambda x, lengths: seen.append((x.numel(), int(lengths.sum()))))
     labels(tmp_path, simulated.device, detector, workers=2)
-    padded, real = np.array(seen).T / judge.GPU_BATCH
+    padded, real = np.array(seen).T / batching.GPU_BATCH
     assert padded.max() <= 1 and real.mean() > 0.7
 
 
 def test_a_batch_is_launched_before_the_last_one_is_read(simulated, small_batches):
     waits = []
-    owner = judge.Judge(watched(lambda *_: waits.append(simulated.waits)).to(simulated.device))
-    owner([Row(2**18, 1.0, None, [np.resize(speech(), 2**18)]) for _ in range(3)])
+    owner = batching.Batcher(watched(lambda *_: waits.append(simulated.waits)).to(simulated.device))
+    owner([Window(2**18, 1.0, None, [np.resize(speech(), 2**18)]) for _ in range(3)])
     assert waits[0] == waits[1] < waits[2]
 
 
@@ -101,14 +103,14 @@ def test_long_files_take_turns_on_the_device(tmp_path, simulated, small_batches,
     for index in range(4):
         long_file(tmp_path / f"{index}.wav", 2**20)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(jobs, "CHUNK_FILES", 1)
+        patch.setattr(jobs, "TASK_FILES", 1)
         labels(tmp_path, simulated.device, watched(linger), workers=4)
     assert len(crowds) > 16 and max(crowds) == 1
 
 
 @pytest.mark.parametrize("memory", [3e6, 4e5])
-def test_short_memory_changes_no_label(tmp_path, simulated, small_chunks, monkeypatch, memory):
-    monkeypatch.setattr(judge, "_PROBE_SECONDS", 1)
+def test_short_memory_changes_no_label(tmp_path, simulated, small_tasks, monkeypatch, memory):
+    monkeypatch.setattr(batching, "_PROBE_SECONDS", 1)
     monkeypatch.setattr(blocks, "BLOCK", 400_000)
     folder_of(tmp_path, 4), long_file(tmp_path / "long.wav", 600_000)
     simulated.memory = memory
@@ -117,16 +119,16 @@ def test_short_memory_changes_no_label(tmp_path, simulated, small_chunks, monkey
 
 def test_the_budget_grows_back_and_failed_attempts_hold_nothing(simulated, small_batches):
     def clips():
-        owner(batch := [Row(2**15, 1.0, None, [speech()[: 2**15]]) for _ in range(16)])
-        return all(isinstance(row.verdict, list) for row in batch)
+        owner(batch := [Window(2**15, 1.0, None, [speech()[: 2**15]]) for _ in range(16)])
+        return all(isinstance(window.result, list) for window in batch)
 
     in_use = []
     detector = watched(lambda x, _: in_use.append(simulated.used - 4 * x.numel()))
-    owner = judge.Judge(detector.to(simulated.device))
+    owner = batching.Batcher(detector.to(simulated.device))
     simulated.memory = 1.5e6
-    assert clips() and owner.budget < judge.GPU_BATCH and max(in_use) < 20_000
+    assert clips() and owner.budget < batching.GPU_BATCH and max(in_use) < 20_000
     simulated.memory = float("inf")
-    assert all(clips() for _ in range(5)) and owner.budget == judge.GPU_BATCH
+    assert all(clips() for _ in range(5)) and owner.budget == batching.GPU_BATCH
 
 
 def test_a_file_too_long_for_the_device_fails_alone(tmp_path, simulated):
@@ -138,9 +140,9 @@ def test_a_file_too_long_for_the_device_fails_alone(tmp_path, simulated):
 
 
 def test_a_broken_device_stops_the_run_and_blames_no_file(
-    tmp_path, simulated, small_chunks, small_batches, monkeypatch, capsys
+    tmp_path, simulated, small_tasks, small_batches, monkeypatch, capsys
 ):
-    monkeypatch.setattr(judge, "POOLED_BATCHES", 1)
+    monkeypatch.setattr(batching, "POOLED_BATCHES", 1)
     clips, output = folder_of(tmp_path / "clips", 12), tmp_path / "out.jsonl"
     words = ["detect", clips, "-o", output, "--device", simulated.device, "--resume", "-q"]
     assert recordings.torchepd(*words) == 0

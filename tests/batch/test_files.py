@@ -6,7 +6,8 @@ import torch
 
 import torchepd
 from tests.recordings import folder_of, speech, write
-from torchepd.batch import detect_files, workers
+from torchepd.batch import detect_files
+from torchepd.batch.work import workers
 from torchepd.internal import blocks
 
 
@@ -32,7 +33,7 @@ def test_batches_agree_with_single_files(tmp_path, device):
         assert bool(alone) == (result.id != "no samples")
 
 
-def test_processes_and_threads_change_nothing(tmp_path, small_chunks, monkeypatch):
+def test_processes_and_threads_change_nothing(tmp_path, small_tasks, monkeypatch):
     expected = list(detect_files(folder_of(tmp_path, 10), workers=0))
     assert list(detect_files(tmp_path, workers=2)) == expected
     monkeypatch.setattr(workers, "CAN_FORK", False)

@@ -19,41 +19,45 @@ from hypothesis import strategies as st
 from tests.archived import pack
 from tests.batch.helpers import Loud, long_file, watched
 from tests.recordings import folder_of, write
-from torchepd.batch import detect_files, jobs, judge, media, slabs
-from torchepd.batch.jobs import Outcome
-from torchepd.batch.rows import Parcel, Row, lay_out
+from torchepd.batch import detect_files
+from torchepd.batch.plan import jobs
+from torchepd.batch.plan.jobs import Outcome
+from torchepd.batch.work import batching, pipeline, transfers
+from torchepd.batch.work.windows import Buffer, Window, lay_out
 from torchepd.internal import blocks
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="workers are threads elsewhere")
 
 
 @given(st.lists(st.integers(0, 40), max_size=12), st.integers(1, 3), st.integers(1, 16))
-def test_rows_of_any_length_come_through_slabs_of_any_size(lengths, count, size):
+def test_windows_of_any_length_come_through_slots_of_any_size(lengths, count, size):
     rng, memory = np.random.default_rng(0), np.zeros((count, 4 * size), np.uint8)
     pcm = [rng.integers(-(2**15), 2**15, n, np.int16) for n in lengths]
     floats = [own.astype(np.float32) / 2**15 for own in pcm]
-    sent = [Row(n, 0.0, None, [(pcm, floats)[n % 2][i]]) for i, n in enumerate(lengths)]
+    sent = [Window(n, 0.0, None, [(pcm, floats)[n % 2][i]]) for i, n in enumerate(lengths)]
     near, far = multiprocessing.Pipe()
     with near, far, ThreadPoolExecutor(1) as worker:
-        worker.submit(slabs.send_rows, [*sent, Outcome()], memory, far.send, far.recv)
-        *found, end = slabs.received_rows(memory, lambda x: Parcel(x.copy()), near.send, near.recv)
+        worker.submit(transfers.send_windows, [*sent, Outcome()], memory, far.send, far.recv)
+        *found, end = transfers.received_windows(
+            memory, lambda x: Buffer(x.copy()), near.send, near.recv
+        )
     assert end == Outcome()
-    for row, expected in zip(found, floats, strict=True):
-        lay_out(row.samples(), arrived := np.empty(row.length, np.float32))
+    for window, expected in zip(found, floats, strict=True):
+        lay_out(window.samples(), arrived := np.empty(window.length, np.float32))
         np.testing.assert_array_equal(arrived, expected)
 
 
-@pytest.mark.parametrize("chunk_files", [3, 100])
-def test_a_file_that_kills_its_worker_fails_alone(tmp_path, monkeypatch, any_device, chunk_files):
-    real, parent = media.AudioFile, os.getpid()
+@pytest.mark.parametrize("task_files", [3, 100])
+def test_a_file_that_kills_its_worker_fails_alone(tmp_path, monkeypatch, any_device, task_files):
+    real, parent = pipeline.AudioFile, os.getpid()
 
     def crashing(path, track):
         if path.endswith("004.wav") and os.getpid() != parent:
             os.kill(os.getpid(), signal.SIGKILL)
         return real(path, track)
 
-    monkeypatch.setattr(jobs, "CHUNK_FILES", chunk_files)
-    monkeypatch.setattr(media, "AudioFile", crashing)
+    monkeypatch.setattr(jobs, "TASK_FILES", task_files)
+    monkeypatch.setattr(pipeline, "AudioFile", crashing)
     found = list(detect_files(folder_of(tmp_path, 8), detector=Loud(), device=any_device))
     assert [r.id for r in found if r.segments] == [f"00{i}" for i in range(8) if i != 4]
     assert "004.wav: its worker died" in found[4].error
@@ -66,7 +70,7 @@ def shared_memory(process):
 
 
 @pytest.mark.parametrize("how", ["SIGKILL", "SIGINT"])
-def test_a_kill_leaves_no_process_and_no_shared_memory(tmp_path, simulated, small_chunks, how):
+def test_a_kill_leaves_no_process_and_no_shared_memory(tmp_path, simulated, small_tasks, how):
     def run():
         def stall(*_):
             (tmp_path / "busy").touch()
@@ -103,7 +107,7 @@ def is_running(process):
     return False
 
 
-def test_leaving_the_loop_ends_the_workers(tmp_path, any_device, small_chunks, small_batches):
+def test_leaving_the_loop_ends_the_workers(tmp_path, any_device, small_tasks, small_batches):
     this = psutil.Process()
     children, memory = this.children(), shared_memory(this)
     found = detect_files(folder_of(tmp_path, 30), detector=Loud(), device=any_device, workers=2)
@@ -116,7 +120,7 @@ def test_leaving_the_loop_ends_the_workers(tmp_path, any_device, small_chunks, s
 
 @pytest.mark.parametrize("kind", ["long", "many", "a.tar.gz", "a.parquet"])
 def test_memory_is_flat_at_ten_times_the_size(
-    tmp_path, simulated, small_chunks, small_batches, monkeypatch, kind
+    tmp_path, simulated, small_tasks, small_batches, monkeypatch, kind
 ):
     def peaks(size):
         (folder := tmp_path / str(size)).mkdir()
@@ -137,7 +141,7 @@ def test_memory_is_flat_at_ten_times_the_size(
         return host + simulated.peak
 
     monkeypatch.setattr(blocks, "BLOCK", 60_000)
-    monkeypatch.setattr(judge, "POOLED_BATCHES", 1)
+    monkeypatch.setattr(batching, "POOLED_BATCHES", 1)
     noise = np.random.default_rng(0).uniform(-0.1, 0.1, 50_000)
     clip = write(tmp_path / "clip.wav", noise)
     peaks(1)  # imports

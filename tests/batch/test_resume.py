@@ -4,26 +4,29 @@ import os
 import random
 import resource
 import signal
+from contextlib import closing
 
 import numpy as np
 import pytest
 
 from tests.archived import pack
 from tests.recordings import folder_of, rows, speech, torchepd, write
-from torchepd.batch import jobs, journal, media, runner
+from torchepd.batch.plan import jobs
+from torchepd.batch.results import journal
+from torchepd.batch.work import dispatch, pipeline
 
 
 @pytest.fixture
 def clips(tmp_path, monkeypatch):
-    monkeypatch.setattr(jobs, "CHUNK_FILES", 2)
+    monkeypatch.setattr(jobs, "TASK_FILES", 2)
     return folder_of(tmp_path / "clips", 24)
 
 
 @pytest.fixture
 def opened(monkeypatch):
-    """The files that the engine opens in this process."""
-    paths, real = [], media.AudioFile
-    monkeypatch.setattr(media, "AudioFile", lambda path, _: paths.append(path) or real(path))
+    """The files that the pipeline opens in this process."""
+    paths, real = [], pipeline.AudioFile
+    monkeypatch.setattr(pipeline, "AudioFile", lambda path, _: paths.append(path) or real(path))
     return paths
 
 
@@ -69,7 +72,7 @@ def test_killed_again_and_again_and_resumed_equals_an_unbroken_run(
     command = case.removesuffix(" simulated").split()
     if "simulated" in case:
         command += ["--device", request.getfixturevalue("simulated").device]
-        monkeypatch.setattr(runner, "LOT_CHUNKS", 4)
+        monkeypatch.setattr(dispatch, "GROUP_TASKS", 4)
     if case == "split simulated":
         files = [(path.name, path.read_bytes()) for path in sorted(clips.iterdir())]
         clips = pack(tmp_path / "clips.tar.gz", files, compresslevel=1)
@@ -134,7 +137,7 @@ def test_json_lines_resume_from_themselves(tmp_path, clips, opened):
 
 
 def test_two_runs_cannot_share_an_output(tmp_path, clips):
-    with journal.Journal(tmp_path / "out.progress", {2: ""}, resume=False):
+    with closing(journal.Journal(tmp_path / "out.progress", {2: ""}, resume=False)):
         assert in_child(lambda: None, "detect", clips, "-o", tmp_path / "out") == 2
 
 

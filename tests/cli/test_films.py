@@ -9,7 +9,8 @@ import webvtt
 from tests.io.media import media
 from tests.recordings import rows, torchepd, write
 from torchepd import detect
-from torchepd.batch import detect_files, jobs
+from torchepd.batch import detect_files
+from torchepd.batch.plan import jobs
 
 
 def film(path, **options):
@@ -51,7 +52,7 @@ def test_subtitles_follow_the_player_unless_told_otherwise(tmp_path, capsys):
 
 
 def test_a_resumed_run_keeps_the_clock_and_its_warning(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(jobs, "CHUNK_FILES", 1)
+    monkeypatch.setattr(jobs, "TASK_FILES", 1)
     path = film(tmp_path / "a.mkv", gap=3.0)
     words = ["detect", path, tmp_path / "b.wav", "-o", tmp_path / "out.jsonl", "--resume"]
     assert torchepd(*words) == torchepd(*words) == 1

@@ -1,21 +1,21 @@
 """`detect_files`: many recordings in, a result for each out."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
 
-from torchepd.batch.inputs import Inputs
-from torchepd.batch.jobs import tracks
-from torchepd.batch.runner import Runner
+from torchepd.batch.plan.inputs import Inputs
+from torchepd.batch.plan.jobs import rows_of
+from torchepd.batch.plan.options import Options
+from torchepd.batch.work import dispatch
+from torchepd.batch.work.pipeline import Pipeline
 from torchepd.detectors import DEFAULT
 from torchepd.detectors.base import Detector
 from torchepd.internal.configure import configured, with_floor_and_chunks
-from torchepd.io.audio.clock import check_clock
 from torchepd.segments import Segment
 
 Source = str | os.PathLike[str]
@@ -90,27 +90,32 @@ def detect_files(
         sample 3 False
         missing 0 True
     """
-    if channel not in (None, "mix", "each") and not (isinstance(channel, int) and channel >= 0):
-        raise ValueError(f'channel must be "mix", "each" or an index from 0, not {channel!r}')
-    if workers is not None and workers < 0:
-        raise ValueError(f"workers must be 0 or more, not {workers}")
-    if track is not None and not (isinstance(track, int) and track >= 0):
-        raise ValueError(f"track must be an index from 0, not {track!r}")
-    check_clock(clock)
+    options = Options(
+        channel=channel,
+        track=track,
+        clock=clock,
+        column=column,
+        device=str(device),
+        workers=workers,
+        ray=ray,
+    )
     model = configured(detector, threshold, min_speech, min_silence, pad, max_speech)
     model = with_floor_and_chunks(model, min_level, max_chunk, min_chunk)
     sources = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-    run = Runner(model, device=str(device), workers=workers, ray=ray, track=track)
-    return _results(partial(Inputs, sources, channel=channel, column=column), run, clock)
+    return _results(sources, dispatch.prepare(model, options))
 
 
-def _results(inputs: Callable[[], Inputs], run: Runner, clock: str) -> Iterator[Result]:
-    with inputs() as found, closing(run(found.jobs())) as running:
-        for chunk, outcomes in running:
-            for job, outcome in zip(chunk, (own.on(clock) for own in outcomes), strict=True):
+def _results(sources: Iterable[Source], pipeline: Pipeline) -> Iterator[Result]:
+    with (
+        Inputs(sources, pipeline.options) as inputs,
+        closing(dispatch.process(pipeline, inputs.jobs())) as tasks,
+    ):
+        for pairs in tasks:
+            for job, found in pairs:
+                outcome = found.on(pipeline.options.clock)
                 path, duration = Path(job.path), outcome.frames / outcome.rate
                 if outcome.error:
                     yield Result(job.id, path, 0.0, [], error=outcome.error)
-                for mark, own, segments in tracks(job, outcome):
+                for mark, own, segments in rows_of(job, outcome):
                     warning = outcome.warning or None
                     yield Result(job.id + mark, path, duration, segments, own, None, warning)

@@ -8,7 +8,7 @@ from torchepd.cli import options
 from torchepd.io.audio.clock import CLOCKS
 
 if TYPE_CHECKING:
-    from torchepd.batch.run import Run
+    from torchepd.batch.commands import Command
 
 
 def add_arguments(parser: argparse.ArgumentParser, *, chunks: bool = True) -> None:
@@ -68,25 +68,24 @@ def add_cut_arguments(parser: argparse.ArgumentParser, *, chunks: bool = True) -
     add_arguments(parser, chunks=chunks)
 
 
-def prepare(args: argparse.Namespace, cut: str = "", clock: str = "samples") -> "Run":
-    """The run that the options describe; `clock` holds unless they name one."""
-    from torchepd.batch.run import Run
+def prepare(args: argparse.Namespace, cut: str = "", clock: str = "samples") -> "Command":
+    """The command that the options describe; `clock` holds unless they name one."""
+    from torchepd.batch.commands import Command
+    from torchepd.batch.plan.options import Options
     from torchepd.internal.configure import with_floor_and_chunks
 
-    # The run moves the detector itself: under Ray, the GPUs are on other machines.
+    # The command moves the detector itself: under Ray, the GPUs are on other machines.
     detector = options.load_detector(argparse.Namespace(**vars(args) | {"device": "cpu"}))
     detector = with_floor_and_chunks(detector, args.min_level, args.max_chunk, args.min_chunk)
     chosen = ("channel", "track", "column", "device", "workers", "ray", "resume", "quiet")
     given = {name: getattr(args, name) for name in chosen}
-    return Run(detector, cut, clock=args.clock or clock, **given)
+    return Command(detector, Options(cut=cut, clock=args.clock or clock, **given))
 
 
 def run_cut(args: argparse.Namespace, cut: str) -> int:
     """Trim or split; the exit status."""
-    from torchepd.batch.outputs import write_audio
-
-    write_audio(run := prepare(args, cut), args.inputs, args.output)
-    return 1 if run.failed else 0
+    (command := prepare(args, cut)).write_audio(args.inputs, args.output)
+    return 1 if command.failed else 0
 
 
 def _add_floor_and_chunks(parser: argparse.ArgumentParser, chunks: bool) -> None:

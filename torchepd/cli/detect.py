@@ -28,9 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Write the labels of every input that can be read."""
-    from torchepd.batch.outputs import write_labels
-
     name = args.format or format_for(args.output)
-    batch = batch_options.prepare(args, clock="player" if FORMATS[name].player_clock else "samples")
-    write_labels(batch, args.inputs, args.output, name)
-    return 1 if batch.failed else 0
+    clock = "player" if FORMATS[name].player_clock else "samples"
+    command = batch_options.prepare(args, clock=clock)
+    command.write_labels(args.inputs, args.output, name)
+    return 1 if command.failed else 0

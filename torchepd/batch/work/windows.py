@@ -10,17 +10,17 @@ from torch import Tensor
 from torchepd.segments import Segment
 
 
-class Parcel:
-    """The samples of several rows, end to end. A device that runs short hands them back."""
+class Buffer:
+    """The samples of several windows, end to end. A device that runs short hands them back."""
 
     def __init__(self, samples: Tensor | np.ndarray) -> None:
         self.samples = samples
 
 
 class Extent(NamedTuple):
-    """A stretch of a parcel."""
+    """A stretch of a buffer."""
 
-    parcel: Parcel
+    buffer: Buffer
     start: int
     stop: int
 
@@ -32,31 +32,31 @@ class Frames(NamedTuple):
     speech: np.ndarray
 
 
-Verdict = list[Segment] | Frames | ValueError
+WindowResult = list[Segment] | Frames | ValueError
 
 
 @dataclass(slots=True)
-class Row:
-    """A row of a batch: one channel, or the mix, of a short recording or of a long one's window.
+class Window:
+    """A row of a batch: one channel, or the mix, of a short recording or of part of a long one.
 
     Attributes:
         length: samples at the detector's rate.
         duration: a short recording's seconds, before it was resampled.
-        kept: a window's frames that count; None for a short recording.
-        pieces: the samples, float32 or on the host also 16-bit PCM, until there is a verdict.
-        verdict: a short recording's segments, a window's frames, or why there are none.
+        kept: the frames that count; None for a short recording.
+        pieces: the samples, float32 or on the host also 16-bit PCM, until there is a result.
+        result: a short recording's segments, a long one's frames, or why there are none.
     """
 
     length: int
     duration: float
     kept: slice | None
     pieces: list[np.ndarray | Extent]
-    verdict: Verdict | None = None
+    result: WindowResult | None = None
 
     def samples(self) -> list[Tensor | np.ndarray]:
         """The pieces where they now are: arrays on the host, tensors on the device."""
         return [
-            piece.parcel.samples[piece.start : piece.stop] if isinstance(piece, Extent) else piece
+            piece.buffer.samples[piece.start : piece.stop] if isinstance(piece, Extent) else piece
             for piece in self.pieces
         ]
 
@@ -68,9 +68,9 @@ class Row:
         lay_out(parts, whole := np.empty(self.length, np.float32))
         return whole
 
-    def settle(self, verdict: Verdict) -> None:
-        """Take the verdict, and let go of the samples."""
-        self.verdict, self.pieces = verdict, []
+    def settle(self, result: WindowResult) -> None:
+        """Take the result, and let go of the samples."""
+        self.result, self.pieces = result, []
 
 
 def lay_out(pieces: Iterable[Tensor | np.ndarray], target: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""What the engine is given for each recording, and what it gives back."""
+"""A job for each recording, the tasks that jobs are packed into, and what becomes of a job."""
 
 import math
 import os
@@ -12,9 +12,9 @@ from torchepd.io.archives import Member
 from torchepd.io.audio.clock import Clock
 from torchepd.segments import Segment
 
-CHUNK_FILES = 256
-CHUNK_BYTES = 2**24  # of PCM: about nine minutes at 16 kHz
-LOT_CHUNKS = 96
+TASK_FILES = 256
+TASK_BYTES = 2**24  # of PCM: about nine minutes at 16 kHz
+GROUP_TASKS = 96
 _PCM_PER_BYTE = {".wav": 1, ".flac": 2}
 
 
@@ -41,8 +41,8 @@ class Job(NamedTuple):
     member: Member | None = None
 
 
-Chunk = Sequence[Job]  # what a worker takes at once
-Lot = Sequence[Chunk]  # what may share batches
+Task = Sequence[Job]  # what a worker takes at once
+Group = Sequence[Task]  # the tasks that may share batches
 
 
 class Outcome(NamedTuple):
@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
     Attributes:
         rows: the segments of the mix, one channel, or each, on the samples' clock.
         steps: those of the `Clock` that leads to a player's times.
-        if_speechless: a warning for the case that the rows, still to be judged, hold no speech.
+        if_speechless: a warning for the case that the rows, still to be found, hold no speech.
     """
 
     rows: Sequence[list[Segment]] = ()
@@ -97,7 +97,7 @@ def failed(job: Job, error: Exception) -> Outcome:
     return Outcome(error=message.replace(job.source, "standard input") if job.source else message)
 
 
-class Track(NamedTuple):
+class Row(NamedTuple):
     """A row of an outcome. `mark` tells the ids and file names of a recording's rows apart."""
 
     mark: str
@@ -105,19 +105,19 @@ class Track(NamedTuple):
     segments: list[Segment]
 
 
-def tracks(job: Job, outcome: Outcome) -> Iterator[Track]:
+def rows_of(job: Job, outcome: Outcome) -> Iterator[Row]:
     """The outcome's rows, each with its channel."""
-    for row, segments in enumerate(outcome.rows):
+    for index, segments in enumerate(outcome.rows):
         if isinstance(job.channel, str):
-            yield Track(f"-ch{row}", row, segments)
+            yield Row(f"-ch{index}", index, segments)
         else:
-            yield Track("", job.channel, segments)
+            yield Row("", job.channel, segments)
 
 
-def excerpts(job: Job, track: Track, cut: str) -> list[tuple[float, float, Path]]:
-    """The start, end and file of what "trim" or "split" writes for a track."""
-    target, segments = Path(job.target), track.segments
-    stem = f"{target.stem}{track.mark}"
+def excerpts(job: Job, row: Row, cut: str) -> list[tuple[float, float, Path]]:
+    """The start, end and file of what "trim" or "split" writes for a row."""
+    target, segments = Path(job.target), row.segments
+    stem = f"{target.stem}{row.mark}"
     if cut == "trim":
         whole = target.with_stem(stem)
         return [(segments[0].start, segments[-1].end, whole)] if segments else []
@@ -126,12 +126,12 @@ def excerpts(job: Job, track: Track, cut: str) -> list[tuple[float, float, Path]
     ]
 
 
-def lots_of(jobs: Sequence[Job], size: int) -> list[Lot]:
-    """The jobs in chunks, and those in lots of up to `size`. Both depend on the files alone."""
+def groups_of(jobs: Sequence[Job], size: int) -> list[Group]:
+    """The jobs in tasks, and those in groups of up to `size`. Both depend on the files alone."""
     weights = list(map(_weight, jobs))
-    chunks = _runs(weights, CHUNK_FILES, CHUNK_BYTES)
-    lots = _runs([sum(weights[chunk]) for chunk in chunks], size, size * CHUNK_BYTES)
-    return [[jobs[chunk] for chunk in chunks[lot]] for lot in lots]
+    tasks = _packed(weights, TASK_FILES, TASK_BYTES)
+    groups = _packed([sum(weights[task]) for task in tasks], size, size * TASK_BYTES)
+    return [[jobs[task] for task in tasks[group]] for group in groups]
 
 
 def _weight(job: Job) -> int:
@@ -139,11 +139,11 @@ def _weight(job: Job) -> int:
     return size * _PCM_PER_BYTE.get(job.path[job.path.rfind(".") :].lower(), 8)
 
 
-def _runs(weights: Sequence[int], most: int, heaviest: int) -> list[slice]:
-    runs, first, total = [], 0, 0
+def _packed(weights: Sequence[int], most: int, heaviest: int) -> list[slice]:
+    slices, first, total = [], 0, 0
     for stop, weight in enumerate(weights, 1):
         total += weight
         if total >= heaviest or stop in (first + most, len(weights)):
-            runs.append(slice(first, stop))
+            slices.append(slice(first, stop))
             first, total = stop, 0
-    return runs
+    return slices

@@ -1,11 +1,12 @@
-"""What an earlier run's output holds: rows that `--resume` can keep, and must not drop."""
+"""What `--resume` takes over from an earlier run's journal and output, and must not drop."""
 
-import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from torchepd.batch.jobs import Job, Outcome
+from torchepd.batch.plan.jobs import Job, Outcome
+from torchepd.batch.plan.outputs import identity
+from torchepd.batch.results.journal import Journal
 from torchepd.internal.blocks import EACH
 from torchepd.io import archives
 from torchepd.io.labels import rttm
@@ -46,11 +47,24 @@ class SharedOutput(NamedTuple):
             (str(entry.audio_filepath), entry.extra.get("channel") if is_own else _ANY_CHANNEL)
             for entry in entries
         ]
-        refuse_dropping(self.path, rows, jobs, column)
+        _refuse_dropping(self.path, rows, jobs, column)
         return _outcomes(entries, jobs, self.path.stat().st_mtime_ns) if is_own else {}
 
 
-def refuse_dropping(
+def kept_outcomes(
+    jobs: Sequence[Job], journal: Journal, output: SharedOutput, column: str
+) -> dict[str, Outcome]:
+    """The outcomes by id that a finished output gives, once no earlier row would be lost."""
+    try:
+        _refuse_dropping(journal.path, journal.recordings(), jobs, column)
+        return output.kept(jobs, column) if journal.adds else {}
+    except ValueError:
+        if not journal.was_there:
+            journal.remove()
+        raise
+
+
+def _refuse_dropping(
     holder: Path, rows: Iterable[tuple[str, object]], jobs: Sequence[Job], column: str
 ) -> None:
     """Resuming must not cost the `rows`, a path and a channel each, of audio that still exists."""
@@ -67,15 +81,6 @@ def refuse_dropping(
             recording = (identity(member.archive), member.name)
         if recording is not None and not _covers(channels.get(recording, []), channel):
             raise _dropping(holder, f"a channel of {path}" if recording in channels else path)
-
-
-def identity(path: str | Path) -> tuple[int, int] | None:
-    """The same for all names of one file; None where there is no file."""
-    try:
-        status = os.stat(path)  # noqa: PTH116
-    except (OSError, ValueError):
-        return None
-    return status.st_dev, status.st_ino
 
 
 def _covers(wanted: list[object], channel: object) -> bool:

@@ -13,7 +13,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
-from torchepd.batch.jobs import Job, unpacked_path
+from torchepd.batch.plan.jobs import Job, unpacked_path
+from torchepd.batch.plan.options import Options
 from torchepd.io import archives, names
 from torchepd.io.folders import walk
 from torchepd.io.labels.entries import Collector
@@ -28,8 +29,6 @@ class Inputs:
     """The recordings behind some inputs, in order, each once. Close it after the run.
 
     Args:
-        channel: for every job; None leaves the choice to a manifest's rows, or else mixes.
-        column: the one that holds a Parquet file's audio.
         output: a folder whose contents are passed over when it lies inside an input folder.
 
     Attributes:
@@ -39,15 +38,12 @@ class Inputs:
     def __init__(
         self,
         sources: Iterable[str | os.PathLike[str]],
-        *,
-        channel: int | str | None = None,
-        column: str = "audio",
+        options: Options,
         output: Path | None = None,
     ) -> None:
         self.folders: list[str] = []
         self.lists: list[str] = []
-        self._channel = channel
-        self._column = column
+        self._options = options
         self._output = output
         self.passed_over: list[Path] | None = None  # None unless the output is inside an input
         self._jobs: list[Job] = []
@@ -189,9 +185,9 @@ class Inputs:
         if archives.is_archive_name(job.path):
             self._named.discard(len(self._jobs))
             self.lists.append(job.path)
-            for member in archives.members(path, self._column):
+            for member in archives.members(path, self._options.column):
                 self._add_member(job._replace(id=member.id), member)
-        elif job.stamp == _NO_STAMP and (inside := archives.member_at(path, self._column)):
+        elif job.stamp == _NO_STAMP and (inside := archives.member_at(path, self._options.column)):
             if self.lists[-1:] != [inside.archive]:
                 self.lists.append(inside.archive)
             self._add_member(job._replace(stamp=_stamp(Path(inside.archive))), inside)
@@ -202,10 +198,10 @@ class Inputs:
         self._jobs.append(job._replace(path=member.path, error=member.error, member=member))
 
     def _channel_for(self, extra: dict[str, object]) -> int | str | None:
-        own = extra.get("channel")
-        if self._channel is None:
+        own, chosen = extra.get("channel"), self._options.channel
+        if chosen is None:
             return own if isinstance(own, int) else None
-        return None if self._channel == "mix" else self._channel
+        return None if chosen == "mix" else chosen
 
     def _refuse(self, message: str) -> None:
         self._jobs.append(Job("", "", error=message))

@@ -1,4 +1,8 @@
-"""Workers on this machine: forked processes, each driven by a thread. A crash costs one file."""
+"""Workers on this machine: forked processes, each driven by a thread. A crash costs one file.
+
+`ProcessPoolExecutor` would fail every task when one process dies, and could not stream a long
+recording's windows back.
+"""
 
 import gc
 import os
@@ -8,16 +12,19 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from functools import partial
 from multiprocessing import Pipe
 from queue import SimpleQueue
-from typing import Any, NoReturn, Self, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import torch
 
-from torchepd.batch import slabs
-from torchepd.batch.engine import Decoded, Engine
-from torchepd.batch.jobs import Chunk, Job, Outcome
-from torchepd.batch.rows import Row
+from torchepd.batch.plan.jobs import Group, Job, Outcome, Task
+from torchepd.batch.plan.options import Options
+from torchepd.batch.work import transfers
+from torchepd.batch.work.batching import Batcher
+from torchepd.batch.work.pipeline import Decoded, Pipeline
+from torchepd.batch.work.windows import Window
 
 CAN_FORK = sys.platform == "linux"  # elsewhere, system libraries do not survive it
 Item = TypeVar("Item")
@@ -28,35 +35,12 @@ class _DiedError(Exception):
     """A worker's process has ended."""
 
 
-class _Worker:
-    """Does its work in the thread that asks for it."""
+class _Process(Pipeline):
+    """Hands its steps to a fork, which inherits torch and the model and ends with this process."""
 
-    def __init__(self, engine: Engine) -> None:
-        self.engine = engine
-        self.media = engine.media()
-
-    def decode(self, jobs: Chunk) -> Iterator[Row | Outcome]:
-        return self.media.decode(jobs)
-
-    def process(self, jobs: Chunk) -> list[Outcome]:
-        return next(self.engine.run([jobs], self.media))
-
-    def write(self, finished: Sequence[tuple[Job, Outcome]]) -> list[Outcome]:
-        return self.media.write(finished)
-
-    def interrupt(self) -> None:
-        """From any thread: end the work at hand, if that can be done."""
-
-    def close(self) -> None:
-        self.media.close()
-
-
-class _Process(_Worker):
-    """Hands its work to a fork, which inherits torch and the model and ends with this process."""
-
-    def __init__(self, engine: Engine) -> None:
-        super().__init__(engine)
-        self._slabs = slabs.allocate()
+    def __init__(self, batcher: Batcher, options: Options) -> None:
+        super().__init__(batcher, options)
+        self._slots = transfers.shared_slots()
         with _forking, ExitStack() as held:
             self._pipe, far_end = Pipe()
             held.callback(self._pipe.close)
@@ -71,19 +55,19 @@ class _Process(_Worker):
                 far_end.close()
                 os.close(lifeline)
             self._held = held.pop_all()
-        self._held.enter_context(engine.judge.transfers.pinned(self._slabs))
+        self._held.enter_context(batcher.transfers.pinned(self._slots))
 
-    def decode(self, jobs: Chunk) -> Iterator[Row | Outcome]:
-        self._send(("decode", jobs))
-        keep = self.engine.judge.transfers.receive
-        return slabs.received_rows(self._slabs, keep, self._send, self._receive)
+    def decode(self, task: Task) -> Iterator[Window | Outcome]:
+        self._send(("decode", task))
+        keep = self.batcher.transfers.receive
+        return transfers.received_windows(self._slots, keep, self._send, self._receive)
 
-    def process(self, jobs: Chunk) -> list[Outcome]:
-        self._send(("process", jobs))
+    def process(self, group: Group) -> list[list[Outcome]]:
+        self._send(("process", group))
         return self._receive()
 
-    def write(self, finished: Sequence[tuple[Job, Outcome]]) -> list[Outcome]:
-        self._send(("write", finished))
+    def cut(self, finished: Sequence[tuple[Job, Outcome]]) -> list[Outcome]:
+        self._send(("cut", finished))
         return self._receive()
 
     def interrupt(self) -> None:
@@ -120,15 +104,16 @@ class _Process(_Worker):
             signal.signal(signal.SIGINT, signal.SIG_IGN)
             torch.set_num_threads(1)
             threading.Thread(target=end_with_parent, daemon=True).start()
+            own = Pipeline(self.batcher, self.options)
             while True:
-                if (message := pipe.recv()) is slabs.FREED:  # of the chunk before
+                if (message := pipe.recv()) is transfers.FREED:  # of the task before
                     continue
-                task, items = message
+                step, items = message
                 try:
-                    if task == "decode":
-                        slabs.send_rows(self.media.decode(items), self._slabs, pipe.send, pipe.recv)
+                    if step == "decode":
+                        transfers.send_windows(own.decode(items), self._slots, pipe.send, pipe.recv)
                     else:
-                        pipe.send(getattr(_Worker, task)(self, items))
+                        pipe.send(getattr(own, step)(items))
                 except Exception as error:
                     pipe.send(error)
         finally:
@@ -136,57 +121,52 @@ class _Process(_Worker):
 
 
 class Workers:
-    """Runs the engine's steps, each on whichever of `count` workers is idle."""
+    """Takes the pipeline's steps, each on whichever of `count` workers is idle."""
 
-    def __init__(self, engine: Engine, count: int) -> None:
-        self._engine = engine
-        self._all: list[_Worker] = []
+    def __init__(self, pipeline: Pipeline, count: int) -> None:
+        self._new = partial(_Process if CAN_FORK else Pipeline, pipeline.batcher, pipeline.options)
+        self._all: list[Pipeline] = []
         self._idle: SimpleQueue[int] = SimpleQueue()
         self._threads = ThreadPoolExecutor(count)
         self._changing = threading.Lock()
         self._closed = False
         try:
             for index in range(count):
-                self._all.append(_Process(engine) if CAN_FORK else _Worker(engine))
+                self._all.append(self._new())
                 self._idle.put(index)
         except BaseException:
             self.close()
             raise
 
-    def __enter__(self) -> Self:
-        return self
+    def decode(self, jobs: Task) -> Future[list[Decoded]]:
+        """Decode there, for this process's detector."""
+        return self._submit(lambda w, own: w.collect(w.decode(own)), jobs, jobs)
 
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    def process(self, jobs: Task) -> Future[list[Decoded]]:
+        """Take every step there, which leaves no windows for the detector."""
+        return self._submit(lambda w, own: list(map(Decoded, w.process([own])[0])), jobs, jobs)
 
-    def decode(self, jobs: Chunk) -> Future[list[Decoded]]:
-        """Decode there, for this process to judge."""
-        return self._submit(lambda w, own: self._engine.collect(w.decode(own)), jobs, jobs)
-
-    def process(self, jobs: Chunk) -> Future[list[Decoded]]:
-        """Take every step there, which leaves no rows to judge."""
-        return self._submit(lambda w, own: list(map(Decoded, w.process(own))), jobs, jobs)
-
-    def write(self, finished: Sequence[tuple[Job, Outcome]]) -> Future[list[Decoded]]:
-        """Write the cuts there."""
+    def cut(self, finished: Sequence[tuple[Job, Outcome]]) -> Future[list[Decoded]]:
+        """Write the audio there."""
         jobs = [job for job, _ in finished]
-        return self._submit(lambda w, own: list(map(Decoded, w.write(own))), finished, jobs)
+        return self._submit(lambda w, own: list(map(Decoded, w.cut(own))), finished, jobs)
 
     def close(self) -> None:
         """Drop the work that is left, and end the workers."""
         with self._changing:
             self._closed = True
             for worker in self._all:
-                worker.interrupt()
+                if isinstance(worker, _Process):  # a thread cannot be stopped
+                    worker.interrupt()
         self._threads.shutdown(cancel_futures=True)
         while self._all:
             self._all.pop().close()
 
     def _submit(
         self,
-        step: Callable[[_Worker, Sequence[Item]], list[Decoded]],
+        step: Callable[[Pipeline, Sequence[Item]], list[Decoded]],
         items: Sequence[Item],
-        jobs: Chunk,
+        jobs: Task,
     ) -> Future[list[Decoded]]:
         def surviving(first: int, stop: int, tries: int = 1) -> list[Decoded]:
             """Halve the jobs until the one that kills its worker stands alone."""
@@ -201,7 +181,7 @@ class Workers:
 
         return self._threads.submit(surviving, 0, len(items), 2)  # a death may be no file's fault
 
-    def _on_idle(self, work: Callable[[_Worker], list[Decoded]]) -> list[Decoded]:
+    def _on_idle(self, work: Callable[[Pipeline], list[Decoded]]) -> list[Decoded]:
         index = self._idle.get()
         try:
             return work(self._all[index])
@@ -210,7 +190,7 @@ class Workers:
                 if self._closed:
                     raise InterruptedError from None
                 if CAN_FORK:
-                    old, self._all[index] = self._all[index], _Process(self._engine)
+                    old, self._all[index] = self._all[index], self._new()
                     old.close()
             raise
         finally:

@@ -7,9 +7,9 @@ import math
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Self
 
-from torchepd.batch.jobs import Job, Outcome
+from torchepd.batch.plan.jobs import Job, Outcome
+from torchepd.batch.plan.options import Options
 from torchepd.checkpoints import OPTIONS
 from torchepd.detectors.base import Detector
 from torchepd.segments import Segment
@@ -19,11 +19,12 @@ _LATER_OPTIONS = {"min_level": -math.inf, "max_chunk": math.inf, "min_chunk": 0.
 _UNSTAMPED = (".wav", ".flac", ".aif", ".aiff", ".au", ".sph")
 
 
-def fingerprints(detector: Detector, cut: str, track: int | None, column: str) -> dict[int, str]:
+def fingerprints(detector: Detector, options: Options) -> dict[int, str]:
     """For each version of the file that can tell: what differs between runs that must not mix."""
-    options = [float(getattr(detector, name)) for name in OPTIONS]
+    track, column = options.track, options.column
+    segmenting = [float(getattr(detector, name)) for name in OPTIONS]
     later = [float(getattr(detector, name)) for name in _LATER_OPTIONS]
-    first: list[object] = [type(detector), detector.settings, options, cut]
+    first: list[object] = [type(detector), detector.settings, segmenting, options.cut]
     described: dict[int, list[object]] = {2: [*first, later, track, column]}
     if [later, track, column] == [list(_LATER_OPTIONS.values()), None, "audio"]:
         described[1] = first
@@ -60,10 +61,8 @@ class Journal:
             self._file.close()
             raise
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
+    def close(self) -> None:
+        """Let another run have it."""
         self._file.close()
 
     def __contains__(self, job: Job) -> bool:

@@ -1,4 +1,4 @@
-"""The owner of a device: it batches rows, and copes with short memory and with failures."""
+"""Windows through the detector in batches, on a device that may run short of memory, or fail."""
 
 import itertools
 import threading
@@ -9,14 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchepd.batch.rows import Frames, Row
-from torchepd.batch.transfers import Transfers
+from torchepd.batch.work.transfers import Transfers
+from torchepd.batch.work.windows import Frames, Window
 from torchepd.detectors.base import Detection, Detector, to_float
 from torchepd.internal import blocks
 from torchepd.internal.devices import failure, is_out_of_memory
 
 CPU_BATCH, GPU_BATCH = 2**22, 2**24  # samples, padding included
-POOLED_BATCHES = 6  # sorted together for a GPU, so that each batch finds rows of like length
+POOLED_BATCHES = 6  # sorted together for a GPU, so that each batch finds windows of like length
 _MOST_PATIENCE = 256  # batches
 _PROBE_SECONDS = 10
 
@@ -30,13 +30,13 @@ class _Setback(NamedTuple):
     lacks_memory: bool
 
 
-class Judge:
-    """Gives rows their verdicts. Threads can share one, and take turns on a GPU.
+class Batcher:
+    """Gives windows their results. Threads can share one, and take turns on a GPU.
 
     Attributes:
         budget: the most samples in a batch. It halves when memory runs out, and grows back.
         full_budget: what it starts from.
-        pool: how many samples are best judged in one call.
+        pool: how many samples are best given in one call.
     """
 
     def __init__(self, detector: Detector) -> None:
@@ -50,14 +50,14 @@ class Judge:
         self._turn = nullcontext() if self._on_cpu else threading.Lock()
         self._streak, self._patience = 0, 1  # batches since a change of budget, and until the next
 
-    def __call__(self, rows: Sequence[Row]) -> None:
-        """Settle each row. A batch's results are read while the device works on the next.
+    def __call__(self, windows: Sequence[Window]) -> None:
+        """Settle each window. A batch's results are read while the device works on the next.
 
         Raises:
-            OSError: the device has failed, through no row's fault.
+            OSError: the device has failed, through no window's fault.
         """
-        launches = self._launches(sorted(rows, key=lambda row: -row.length))
-        end: tuple[list[Row], Fetch] = ([], list)
+        launches = self._launches(sorted(windows, key=lambda window: -window.length))
+        end: tuple[list[Window], Fetch] = ([], list)
         try:
             with torch.inference_mode():
                 for (batch, fetch), _ in itertools.pairwise(itertools.chain(launches, [end])):
@@ -65,14 +65,14 @@ class Judge:
         except RuntimeError as error:
             raise failure(self.device, error) from error
 
-    def _launches(self, waiting: list[Row]) -> Iterator[tuple[list[Row], Fetch]]:
-        suspects = 0  # rows that go singly, as one of them has spoilt a batch
-        pardoned = None  # the last row that failed alone, and was given a second try
+    def _launches(self, waiting: list[Window]) -> Iterator[tuple[list[Window], Fetch]]:
+        suspects = 0  # windows that go singly, as one of them has spoilt a batch
+        pardoned = None  # the last window that failed alone, and was given a second try
         while waiting:
             with self._turn:
                 width = coarse(waiting[0].length)
                 batch = waiting[: 1 if suspects else max(self.budget // width, 1)]
-                batch = [row for row in batch if 4 * row.length + 4 >= width]
+                batch = [window for window in batch if 4 * window.length + 4 >= width]
                 result = self._attempt(batch, width)
                 if not isinstance(result, _Setback):
                     self._recover()
@@ -92,31 +92,31 @@ class Judge:
             if not isinstance(result, _Setback):
                 yield batch, result
 
-    def _attempt(self, batch: list[Row], width: int) -> Fetch | _Setback:
+    def _attempt(self, batch: list[Window], width: int) -> Fetch | _Setback:
         try:
             if self._goes_in_blocks(width):
                 return self._in_blocks(batch[0])
             return self._launch(batch, width)
-        except Exception as error:  # whatever one row does, the others go on
+        except Exception as error:  # whatever one window does, the others go on
             if is_out_of_memory(error):
                 return _Setback(f"too long for the free memory of device {self.device}", True)
             return _Setback(str(error) or type(error).__name__, False)
 
-    def _launch(self, batch: list[Row], width: int) -> Fetch:
-        lengths = blocks.to_device(torch.tensor([row.length for row in batch]), self.device)
+    def _launch(self, batch: list[Window], width: int) -> Fetch:
+        lengths = blocks.to_device(torch.tensor([window.length for window in batch]), self.device)
         found = self.detector(self.transfers.batch(batch, width), lengths)
         return self.transfers.fetch(found.probs, found.speech)
 
     def _goes_in_blocks(self, width: int) -> bool:
         return width > self.budget and self.detector.context >= 0
 
-    def _in_blocks(self, row: Row) -> Fetch:
-        samples = to_float(torch.tensor(row.on_host()), torch.float32).unsqueeze(0)
+    def _in_blocks(self, window: Window) -> Fetch:
+        samples = to_float(torch.tensor(window.on_host()), torch.float32).unsqueeze(0)
         block = self.budget - 2 * self.detector.context
         found, _ = blocks.judge(self.detector, [samples], block=block)
         return lambda: [found.probs, found.speech]
 
-    def _make_room(self, rows: int, width: int) -> bool:
+    def _make_room(self, count: int, width: int) -> bool:
         """After memory ran out: whether the next attempt will need less."""
         if self._streak:
             self._patience = min(2 * self._patience, _MOST_PATIENCE)
@@ -125,8 +125,8 @@ class Judge:
             torch.cuda.empty_cache()  # cuFFT and cuBLAS cannot draw on what torch has set aside
         if self.transfers.vacate():
             return True
-        size = min(rows * width, self.budget)
-        if rows > 1 or 0 <= 3 * self.detector.context < size - self.detector.alignment:
+        size = min(count * width, self.budget)
+        if count > 1 or 0 <= 3 * self.detector.context < size - self.detector.alignment:
             self.budget = size // 2
             return True
         return False
@@ -140,7 +140,7 @@ class Judge:
             self.budget = min(2 * self.budget, self.full_budget)
 
     def _require_health(self, *, with_memory: bool = False) -> None:
-        """Before a recording takes the blame, see that the device can judge a sound one."""
+        """Before a recording takes the blame, see that the device can take a sound one."""
         length = _PROBE_SECONDS * self.detector.sample_rate
         sweep = (torch.arange(length, dtype=torch.float32).square() / length).sin().unsqueeze(0)
         try:
@@ -152,28 +152,29 @@ class Judge:
             if not bool(probs.isfinite().all()):
                 raise RuntimeError("it turns sound audio into NaN")
 
-    def _read(self, batch: list[Row], probs: Tensor, speech: Tensor) -> None:
+    def _read(self, batch: list[Window], probs: Tensor, speech: Tensor) -> None:
         broken: list[bool] = probs.sum(1).isnan().tolist()
         if any(broken) and not self._on_cpu:
             with self._turn:
                 self._require_health()
         short: list[int] = []
-        for index, row in enumerate(batch):
+        for index, window in enumerate(batch):
             if broken[index]:
-                row.settle(ValueError("audio holds NaN or infinity"))
-            elif row.kept is None:
+                window.settle(ValueError("audio holds NaN or infinity"))
+            elif window.kept is None:
                 short.append(index)
             else:
-                row.settle(Frames(*(x[index, row.kept].numpy().copy() for x in (probs, speech))))
+                own = (x[index, window.kept].numpy().copy() for x in (probs, speech))
+                window.settle(Frames(*own))
         if not short:
             return
         if len(short) < len(batch):
             batch, probs, speech = [batch[index] for index in short], probs[short], speech[short]
-        lengths = torch.tensor([row.length for row in batch])
+        lengths = torch.tensor([window.length for window in batch])
         found = Detection(probs, speech, self.detector.frame_count(lengths))
-        segments = blocks.to_segments(self.detector, found, lengths, [r.duration for r in batch])
-        for row, own in zip(batch, segments, strict=True):
-            row.settle(own)
+        segments = blocks.to_segments(self.detector, found, lengths, [w.duration for w in batch])
+        for window, result in zip(batch, segments, strict=True):
+            window.settle(result)
 
 
 def coarse(samples: int) -> int:

@@ -2,11 +2,11 @@
 
 import sys
 import time
-from typing import Self
 
 from tqdm import tqdm
 
-from torchepd.batch.jobs import Job, Outcome
+from torchepd.batch.plan.jobs import Job, Outcome
+from torchepd.batch.plan.options import Options
 from torchepd.io.names import printable
 
 
@@ -32,19 +32,16 @@ def say(message: str) -> None:
 class Report:
     """Counts a run's outcomes. The bar shows only on a terminal, and `quiet` keeps to problems."""
 
-    def __init__(self, total: int, clock: str, *, quiet: bool = False) -> None:
+    def __init__(self, total: int, options: Options) -> None:
         self.done = self.failed = self.resumed = 0
         self._seconds = self._speech = self._new_seconds = 0.0
-        self._clock = clock
-        self._quiet = quiet
+        self._options = options
         self._start = time.perf_counter()
-        hidden = True if quiet or total < 2 else None
+        hidden = True if options.quiet or total < 2 else None
         self._bar = _Bar(total=total, unit="file", disable=hidden, leave=False, smoothing=0.05)
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
+    def close(self) -> None:
+        """Take the bar away."""
         self._bar.close()
 
     def count(self, job: Job, outcome: Outcome, *, resumed: bool = False) -> None:
@@ -54,21 +51,20 @@ class Report:
             self.failed += 1
             say(f"error: {outcome.error}")
             return
-        if warning := outcome.on(self._clock).warning:
+        if warning := outcome.on(self._options.clock).warning:
             say(f"warning: {job.path}: {warning}")
         seconds = outcome.frames / outcome.rate
         self.done += 1
         self.resumed += resumed
         self._seconds += seconds
         self._new_seconds += 0.0 if resumed else seconds
-        self._speech += sum(s.end - s.start for row in outcome.rows for s in row) / len(
-            outcome.rows
-        )
+        lengths = (segment.end - segment.start for row in outcome.rows for segment in row)
+        self._speech += sum(lengths) / len(outcome.rows)
 
     def summarise(self) -> None:
         """Print the hours, the speed and the failures, unless one error has said it all."""
         self._bar.close()
-        if self._quiet or (self.done == 0 and self.failed == 1):
+        if self._options.quiet or (self.done == 0 and self.failed == 1):
             return
         elapsed = time.perf_counter() - self._start
         earlier = f" ({self.resumed:,} from the earlier run)" if self.resumed else ""

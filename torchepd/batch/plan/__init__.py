@@ -1,0 +1,1 @@
+"""What to do: the options, the recordings, and where their results go."""

@@ -1,0 +1,1 @@
+"""What is kept of it: the journal, what a resumed run takes over, and the report."""
