@@ -1,6 +1,7 @@
 """Archives of every kind, written by their formats' own libraries."""
 
 import io
+import stat
 import tarfile
 import zipfile
 
@@ -12,10 +13,16 @@ KINDS = (*TARS, "a.zip", "a.parquet")
 
 
 def pack(path, files, **options):
-    """Write `files`, pairs of a name and its bytes, as the kind of archive that `path` names."""
+    """Write `files`, pairs of a name and its bytes, as the kind of archive that `path` names.
+
+    Text in place of bytes makes a symbolic link.
+    """
     if path.suffix == ".zip":
         with zipfile.ZipFile(path, "w", **{"compression": zipfile.ZIP_DEFLATED} | options) as out:
             for name, data in files:
+                if isinstance(data, str):
+                    name = zipfile.ZipInfo(name)
+                    name.external_attr = stat.S_IFLNK << 16
                 out.writestr(name, data)
     elif path.suffix == ".parquet":
         cells = [{"bytes": data, "path": name} for name, data in files]
@@ -25,6 +32,8 @@ def pack(path, files, **options):
         with tarfile.open(path, f"w:{path.name.partition('.tar')[2][1:]}", **options) as out:
             for name, data in files:
                 entry = tarfile.TarInfo(name)
+                if isinstance(data, str):
+                    entry.type, entry.linkname, data = tarfile.SYMTYPE, data, b""
                 entry.size = len(data)
                 out.addfile(entry, io.BytesIO(data))
     return path

@@ -2,6 +2,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+from tests.servers import bucket, s3_server, web  # noqa: F401
 from tests.simulated import plugged_in
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)

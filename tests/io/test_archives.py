@@ -116,8 +116,45 @@ def test_joined_tars_are_read_through(kind, tmp_path):
         ("noise.wav", random.Random(0).randbytes(99_999)),
     ]
     parts = [pack(tmp_path / kind, own).read_bytes() for own in (files[:3], files[3:])]
-    (tmp_path / kind).write_bytes(b"".join(parts) + bytes(0 if "xz" in kind else 1024))
+    (tmp_path / kind).write_bytes(b"".join(parts) + bytes(1024))
     assert unpacked(tmp_path / kind) == (files, [])
+    for padding in [512] if kind == "a.tar" else [4, 12, 70_000]:
+        (tmp_path / kind).write_bytes(b"".join(part + bytes(padding) for part in parts))
+        assert unpacked(tmp_path / kind) == (files, [])
+
+
+@pytest.mark.parametrize("kind", ["a.tar", "a.tar.gz", "a.zip"])
+def test_links_lead_forward_to_any_name_and_through_other_links(kind, tmp_path):
+    files = [("./set/first.wav", "../blobs/3f"), ("chain.wav", "latest/first.wav")]
+    files += [("blobs/3f", b"audio"), ("latest", "set"), ("back.wav", "./blobs/3f")]
+    files += [("circle.wav", "circle.wav"), ("gone.wav", "nothing"), ("out.wav", __file__)]
+    found, errors = unpacked(pack(tmp_path / kind, files))
+    assert dict(found) == dict.fromkeys(["set/first.wav", "chain.wav", "back.wav"], b"audio")
+    assert len(errors) == 3 and all("is a link" in error for error in errors)
+
+
+@pytest.mark.parametrize("kind", ["a.tar", "a.zip"])
+def test_hidden_folders_count_only_where_there_is_nothing_else(kind, tmp_path):
+    trash = [
+        (f"{folder}/0.wav", b"x") for folder in (".Trash-1000/files", "a/.Trashes", "$RECYCLE.BIN")
+    ]
+    cached = (".cache/1.wav", b"1")
+    assert unpacked(pack(tmp_path / kind, [*trash, cached, *FILES])) == (FILES, [])
+    assert unpacked(pack(tmp_path / kind, [*trash, cached])) == ([cached], [])
+    assert "no recordings" in unpacked(pack(tmp_path / kind, trash))[1][0]
+
+
+def test_keys_are_those_of_webdataset(tmp_path):
+    from webdataset.tariterators import group_by_keys, tar_file_expander
+
+    names = ["000.audio.wav", "./utt1.wav", "v1.2/a b.x.y.FLAC", "/abs/é.wav", "a:b.wav"]
+    files = [(name, b"x") for name in names]
+    with pack(tmp_path / "a.tar", [*files, ("caf\udce9.wav", b"x")]).open("rb") as file:
+        samples = group_by_keys(tar_file_expander([{"url": "", "stream": file}]))
+        keys = [sample["__key__"] for sample in samples]
+    listed = list(archives.members(tmp_path / "a.tar"))
+    assert [m.key for m in listed] == keys and [m.id for m in listed[:2]] == ["000.audio", "utt1"]
+    assert [m.key for m in archives.members(pack(tmp_path / "a.zip", files))] == keys[:-1]
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -1,11 +1,13 @@
 import gzip
 import json
+import unicodedata
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchepd.io import names
+from tests.archived import pack
+from torchepd.io import archives, names
 from torchepd.io.labels.manifests import read_manifest
 from torchepd.io.labels.times import to_seconds
 
@@ -80,7 +82,6 @@ def test_tables_as_people_make_them(tmp_path, text):
         ("m.jsonl", '{"id": "a"}', "line 1: has no .audio_filepath"),
         ("m.jsonl", '{"audio_filepath": "a.wav", "segments": [[0, NaN]]}', "nan is not a time"),
         ("m.jsonl", '{"audio_filepath": "a", "duration": 2, "segments": [[0, 900]]}', "past"),
-        ("m.jsonl", '{"audio_filepath": "https://example.invalid/a.wav"}', "is a URL"),
         ("m.rttm", "SPEAKER a 1 x 1\n", "line 1: 'x' is not a time"),
         ("m.TextGrid", SAMPLES["é.TextGrid"][:-20], "ends early"),
         ("wav.scp", "a sox a.flac -t wav - |\n", "line 1: .*never run"),
@@ -163,3 +164,27 @@ def test_ids_become_safe_and_unique(ids):
     assert len({name.casefold() for name in files}) == len(ids)
     assert all(part not in ("", ".", "..") for name in files for part in name.split("/"))
     assert all(len(names.one_word(name).encode().split()) == 1 for name in ids)
+
+
+@pytest.mark.parametrize(("written", "stored"), [("NFC", "NFD"), ("NFD", "NFC")])
+def test_accents_are_found_in_either_form(tmp_path, written, stored):
+    def spelled(text):
+        return unicodedata.normalize(written, text)
+
+    folder = tmp_path / unicodedata.normalize(stored, "Zoë") / spelled("한글")
+    folder.mkdir(parents=True)
+    (audio := folder / unicodedata.normalize(stored, "é.wav")).touch()
+    for name, text in SAMPLES.items():
+        manifest = tmp_path / spelled(name)
+        manifest.write_text(spelled(text.replace("é.wav", "Zoë/한글/é.wav")))
+        [entry] = read_manifest(manifest)
+        assert entry.audio_filepath.samefile(audio), name
+
+    pack(folder / "a.tar", [(audio.name, b"x")])
+    (tmp_path / "list.txt").write_text(spelled("Zoë/한글/a.tar/é.wav"))
+    [entry] = read_manifest(tmp_path / "list.txt")
+    assert archives.member_at(entry.audio_filepath).name == audio.name
+
+    (twin := folder / spelled("é.wav")).touch()
+    for name in ("m.csv", "m.rttm"):
+        assert read_manifest(tmp_path / name)[0].audio_filepath.samefile(twin)

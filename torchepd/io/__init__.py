@@ -1,1 +1,4 @@
-"""Files: `audio` decodes them, `labels` has manifests and label formats, `archives` has shards."""
+"""Files: `audio` decodes them, `labels` has manifests and label formats, `archives` has shards.
+
+`remote` fetches any of them from a URL.
+"""

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 
 _AUDIO = """
@@ -12,6 +13,10 @@ _AUDIO = """
     wv1 wv2 wve xi
 """
 AUDIO_SUFFIXES = frozenset(f".{suffix}" for suffix in _AUDIO.split())
+_TARS = (".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz", ".tar.zst")
+# A password may hold an unescaped "/", so a colon that starts no port also marks one.
+_LOGIN = r"(?:[^/?#\s]*@|[^/?#@:[\s]*:(?!\d*(?:[/?#\s]|$))[^@\n]{0,500}@)"
+_QUERY = r"\?[\w.%-]+="  # unlike a glob's question mark
 _LONGEST_NAME = 200  # bytes; file systems allow 255, and suffixes are still to come
 
 
@@ -20,9 +25,48 @@ def is_audio_name(name: str) -> bool:
     return name[name.rfind(".") :].lower() in AUDIO_SUFFIXES
 
 
+def is_archive_name(name: str) -> bool:
+    """Whether `name` ends as tar, zip and Parquet files do, in any letter case."""
+    return name.lower().endswith((*_TARS, ".zip", ".parquet"))
+
+
 def is_url(text: str) -> bool:
     """Whether `text` starts with a scheme such as `https://`."""
     return re.match(r"[A-Za-z][\w+.-]+://", text) is not None
+
+
+def url_parts(url: str) -> tuple[str, str, str, str, str]:
+    """The scheme, the login with its "@", the host, the path, and the query with its "?"."""
+    scheme, _, rest = url.partition("://")
+    login = found[0] if (found := re.match(_LOGIN, rest)) else ""
+    rest = rest[len(login) :]
+    if scheme.lower().startswith("http"):
+        rest, mark, query = rest.partition("#")[0].partition("?")
+        query = mark + query
+    else:
+        rest, query = split_query(rest)
+    host, _, path = rest.partition("/")
+    return scheme.lower(), login, host, f"/{path}", query
+
+
+def split_query(name: str) -> tuple[str, str]:
+    """A name that may hold question marks, and any query such as "?a=1" that follows it."""
+    start = found.start() if (found := re.search(_QUERY, name)) else len(name)
+    return name[:start], name[start:]
+
+
+def without_secrets(text: str) -> str:
+    """`text` less the login and the query of each URL in it."""
+    if "://" not in text:
+        return text
+    text = re.sub(f"://{_LOGIN}", "://", text)
+    text = re.sub(r"""(?i)(https?://[^\s?#]*+)[?#][^\s"]*?(?=['":]*(?:\s|$)|")""", r"\1", text)
+    return re.sub(rf"""{_QUERY}[^\s"]*?(?=['":]*(?:\s|$)|")""", "", text)
+
+
+def composed(name: str) -> str:
+    """The same for "é" as one character, and as the two that a Mac stores."""
+    return unicodedata.normalize("NFC", name)
 
 
 def printable(name: str) -> str:

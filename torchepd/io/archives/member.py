@@ -1,11 +1,14 @@
 """A recording inside an archive, and the rules that all kinds of archive share."""
 
-from collections.abc import Iterator
+import posixpath
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Protocol
 
 from torchepd.io import names
+from torchepd.io.remote import Remote
 
 LARGEST_MEMBER = 10**9  # bytes, unpacked; a member is held in memory while it is decoded
+_MOST_LINKS = 40  # in a row, as Linux allows
 
 
 class Member(NamedTuple):
@@ -18,7 +21,9 @@ class Member(NamedTuple):
         error: why there is nothing to read, starting with `path`.
         in_order: whether it is reached only by unpacking much that comes before it.
         place: for its kind of archive to find it by.
-        data: its bytes, once `Reader.carrying` has fetched them.
+        data: its bytes, once they have been fetched.
+        key: in a tar or zip file, what WebDataset calls the sample that it is part of.
+        remote: where to fetch the archive, unless that is a local file.
     """
 
     archive: str
@@ -29,6 +34,8 @@ class Member(NamedTuple):
     in_order: bool = False
     place: tuple[int | str, ...] = ()
     data: bytes | None = None
+    key: str = ""
+    remote: Remote | None = None
 
     @property
     def path(self) -> str:
@@ -56,6 +63,30 @@ class Archive(Protocol):
 def is_recording(name: str) -> bool:
     """Whether a member is audio, and no hidden file such as macOS puts beside each real one."""
     return names.is_audio_name(name) and not name.rpartition("/")[2].startswith(".")
+
+
+def sample_key(name: str) -> str:
+    """WebDataset's key: a member's name as it is stored, up to the first dot after any folders."""
+    folder, slash, file = name.rpartition("/")
+    return folder + slash + file.partition(".")[0]
+
+
+def link_target(name: str, link: str) -> str:
+    """The name that a symbolic link leads to."""
+    return posixpath.normpath(posixpath.join(posixpath.dirname(name), link))
+
+
+def followed(name: str, links: Mapping[str, str]) -> str:
+    """The name that is left once `links`, of files or of folders, have been followed."""
+    name = posixpath.normpath(name)
+    for _ in range(_MOST_LINKS if links else 0):
+        link = name
+        while link and link not in links:
+            link = link.rpartition("/")[0]
+        if not link:
+            break
+        name = posixpath.normpath(links[link] + name[len(link) :])
+    return name
 
 
 def check_size(size: int) -> None:

@@ -12,7 +12,8 @@ import numpy as np
 import soundfile
 
 from torchepd.io import names
-from torchepd.io.archives.member import Member, check_size
+from torchepd.io.archives.member import LARGEST_MEMBER, Member, check_size
+from torchepd.io.remote import Remote
 
 _BATCH_BYTES = 2**22
 _LARGE_GROUP = 2**25  # bytes; every worker with a row in a group unpacks the rows before it
@@ -21,16 +22,20 @@ _LARGE_GROUP = 2**25  # bytes; every worker with a row in a group unpacks the ro
 class Parquet:
     """An open Parquet file. A member's place is its column, its row group and its row in that."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, source: str | Remote) -> None:
         try:
             import pyarrow
             import pyarrow.parquet
         except ImportError:
             raise ValueError("reading Parquet needs pyarrow: install torchepd[parquet]") from None
-        self._path = path
+        self._path = str(source)
+        self._location = source if isinstance(source, Remote) else Path(source)
+        download = source.open(in_order=False) if isinstance(source, Remote) else None
         with _complaining():
-            # Opened apart, since pyarrow would take a name for the address of a remote store.
-            self._source = pyarrow.OSFile(os.fsencode(path))
+            if download is None:  # opened apart, since pyarrow would take a name for a URL
+                self._source = pyarrow.OSFile(os.fsencode(self._path))
+            else:
+                self._source = pyarrow.PythonFile(download, "r")
             self._file = pyarrow.parquet.ParquetFile(
                 self._source, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True
             )
@@ -44,7 +49,7 @@ class Parquet:
             self._check(column)
             leaves = [leaf.path for leaf in self._file.schema]
             naming = [leaf for leaf in (f"{column}.path", "id") if leaf in leaves]
-            stem, count = Path(self._path).stem, itertools.count()
+            stem, count = self._location.stem, itertools.count()
             for group in range(self._file.num_row_groups):
                 rows, size = self._extent(column, group)
                 large = rows * size > _LARGE_GROUP
@@ -66,7 +71,7 @@ class Parquet:
             while self._reached <= row and not self._damage:
                 cell = next(self._cells, None)
                 self._reached += 1
-        except ValueError as error:
+        except (ValueError, ConnectionError) as error:
             self._damage = str(error)
         if self._damage:
             raise ValueError(self._damage)
@@ -125,9 +130,15 @@ class Parquet:
             return _as_wav(fields["array"].values, fields["sampling_rate"].as_py())
         if "path" not in fields:
             raise ValueError("its row holds no audio")
-        file = Path(self._path).parent / str(fields["path"].as_py())
-        if not (names.is_audio_name(file.name) and file.is_file()):
-            raise ValueError(f"its row holds only a path, and {str(file)!r} is no audio file")
+        path = str(fields["path"].as_py())
+        file = self._location.parent / path
+        if names.is_url(path) or not (names.is_audio_name(file.name) and file.is_file()):
+            shown = names.without_secrets(path) if names.is_url(path) else str(file)
+            raise ValueError(f"its row holds only a path, and {shown!r} is no audio file")
+        if isinstance(file, Remote):
+            with file.open() as download:
+                check_size(len(data := download.read(LARGEST_MEMBER + 1)))
+            return data
         check_size(file.stat().st_size)
         return file.read_bytes()
 
@@ -138,6 +149,8 @@ def _complaining() -> Iterator[None]:
 
     try:
         yield
+    except ConnectionError:
+        raise
     except (pyarrow.ArrowException, OSError, UnicodeError) as error:
         cause = names.printable(" ".join(str(error).split()))
         raise ValueError(f"not readable as Parquet: {cause}") from None
@@ -157,7 +170,7 @@ def _holds_audio(kind: Any) -> bool:
 
 def _file_name(path: object) -> str:
     """An absolute path or a URL tells of its maker's machine, so only its last part is kept."""
-    name = path.replace("\\", "/") if isinstance(path, str) else ""
+    name = names.without_secrets(path).replace("\\", "/") if isinstance(path, str) else ""
     return name.rpartition("/")[2] if name.startswith("/") or ":" in name else name
 
 

@@ -1,7 +1,10 @@
 """Listing an archive of any kind, and fetching its members."""
 
+import itertools
 import os
-from collections.abc import Iterator
+import re
+import time
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import lru_cache
 from pathlib import Path
@@ -12,45 +15,46 @@ from torchepd.io.archives.member import Archive, Member, check_size
 from torchepd.io.archives.parquet import Parquet
 from torchepd.io.archives.tar import Tar
 from torchepd.io.archives.zip import Zip
+from torchepd.io.remote import Remote
 
-_TAR_SUFFIXES = (".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz", ".tar.zst")
+_KINDS: dict[str, Callable[[str | Remote], Archive]] = {".zip": Zip, ".parquet": Parquet}
+_HIDDEN_FOLDER = re.compile(r"(?i)(^|/)(\.(?!\.?/)[^/]*|\$recycle\.bin)/")
+_TRASH = re.compile(r"(?i)(^|/)(\.trash[^/]*|\$recycle\.bin)/")
+_FRESH = 600  # seconds for which the list of a remote archive is believed
+Source = str | os.PathLike[str] | Remote
 
 
-def is_archive_name(name: str) -> bool:
-    """Whether `name` ends as tar, zip and Parquet files do, in any letter case."""
-    return name.lower().endswith((*_TAR_SUFFIXES, ".zip", ".parquet"))
-
-
-def members(path: str | os.PathLike[str], column: str = "audio") -> Iterator[Member]:
+def members(path: Source, column: str = "audio") -> Iterator[Member]:
     """An archive's recordings, in stored order. Whatever is wrong comes as a member's `error`.
 
     Args:
         column: the one that holds a Parquet file's audio.
     """
-    whole, empty = Member(os.fspath(path)), True
-    counts: dict[str, int] = {}
-    try:
-        with closing(_opened(whole.archive)) as archive:
-            for member in archive.members(column):
-                empty = False
-                yield _checked(member, counts) if member.name else member
-        if empty:
-            raise ValueError("no recordings found")
-    except (OSError, ValueError) as error:
-        yield whole.failed(_cause(error))
+    for member in _through(path, column, lambda archive, listed: listed):
+        yield member if member.data is None else member._replace(data=None)
 
 
-def member_at(path: str | os.PathLike[str], column: str = "audio") -> Member | None:
+def streamed(path: Source, column: str = "audio") -> Iterator[Member]:
+    """`members`, each with its bytes, from one pass over the archive. A tar's links come last."""
+    return _through(path, column, _fetched)
+
+
+def member_at(path: Source, column: str = "audio") -> Member | None:
     """The member whose `path` this is; None unless the path leads through an archive."""
-    path = Path(path)
-    for archive in path.parents:
-        if is_archive_name(archive.name) and archive.is_file():
-            name = path.relative_to(archive).as_posix()
-            listed = _by_name(str(archive), column, archive.stat().st_mtime_ns)
-            if name not in listed and "" in listed:
-                return listed[""]
-            return listed.get(name) or Member(str(archive), name).failed("no such member")
-    return None
+    if isinstance(path, Remote):
+        archive, name = path.in_archive() or (None, "")
+        listed = _by_name(archive, column, int(time.monotonic() // _FRESH)) if archive else None
+    else:
+        path = Path(path)
+        file = next(
+            (p for p in path.parents if names.is_archive_name(p.name) and p.is_file()), None
+        )
+        name = path.relative_to(file).as_posix() if file else ""
+        listed = _by_name(str(file), column, file.stat().st_mtime_ns) if file else None
+    if not listed:
+        return None
+    missing = Member(next(iter(listed.values())).archive, name).failed("no such member")
+    return listed.get(name) or listed.get(names.composed(name)) or listed.get("") or missing
 
 
 class Reader:
@@ -80,10 +84,10 @@ class Reader:
         try:
             if self._archive is None or key != self._key:
                 self.close()
-                self._archive, self._key = _opened(member.archive), key
+                self._archive, self._key = _opened(member.remote or member.archive), key
             return self._archive.read(member)
         except (OSError, ValueError) as error:
-            raise ValueError(member.failed(_cause(error)).error) from None
+            raise ValueError(member.failed(_cause(error, member)).error) from None
 
     def carrying(self, member: Member) -> Member:
         """An `in_order` member with its bytes, to spare a worker unpacking all before it."""
@@ -99,11 +103,66 @@ class Reader:
         self._archive = None
 
 
-def _opened(path: str) -> Archive:
-    file = Path(path)
-    if not file.is_file():
+def _opened(source: str | Remote) -> Archive:
+    file = source if isinstance(source, Remote) else Path(source)
+    if isinstance(file, Path) and not file.is_file():
         raise ValueError("is a pipe or a folder" if file.exists() else "no such file")
-    return {".zip": Zip, ".parquet": Parquet}.get(file.suffix.lower(), Tar)(path)
+    return _KINDS.get(file.suffix.lower(), Tar)(source)
+
+
+def _through(
+    path: Source, column: str, step: Callable[[Archive, Iterator[Member]], Iterator[Member]]
+) -> Iterator[Member]:
+    """What `step` makes of the open archive and its members, and then what stopped it."""
+    remote = path if isinstance(path, Remote) else None
+    whole = Member(str(path) if isinstance(path, Remote) else os.fspath(path), remote=remote)
+    counts: dict[str, int] = {}
+    try:
+        with closing(_opened(remote or whole.archive)) as archive:
+            listed = _visible(archive.members(column))
+            listed = (_checked(member, counts) if member.name else member for member in listed)
+            yield from step(
+                archive, (m._replace(remote=remote) for m in listed) if remote else listed
+            )
+    except (OSError, ValueError) as error:
+        yield whole.failed(_cause(error, whole))
+
+
+def _visible(listed: Iterator[Member]) -> Iterator[Member]:
+    """Hidden folders are passed over, as on a disk, unless all was packed from inside one."""
+    hidden, has_others, is_empty = [], False, True
+    for member in listed:
+        if not (member.key and _HIDDEN_FOLDER.search(member.name)):
+            has_others, is_empty = has_others or bool(member.name), False
+            yield member
+        elif not (has_others or _TRASH.search(member.name)):
+            hidden.append(member._replace(data=None))
+    if is_empty and not hidden:
+        raise ValueError("no recordings found")
+    yield from () if has_others else hidden
+
+
+def _fetched(archive: Archive, listed: Iterator[Member]) -> Iterator[Member]:
+    def fetched(member: Member) -> Member:
+        try:
+            return member._replace(data=archive.read(member))
+        except (OSError, ValueError) as error:
+            return member.failed(_cause(error, member))
+
+    passed = []  # whose bytes lie behind, so that one more pass serves them all
+    for member in listed if isinstance(archive, Tar) else list(listed):  # their index lies apart
+        if member.error or member.data is not None:
+            yield member
+        elif isinstance(archive, Tar) and member.remote:
+            passed.append(member)
+        else:
+            yield fetched(member)
+    for _, alike in itertools.groupby(sorted(passed, key=lambda m: m.place), lambda m: m.place):
+        data = None
+        for member in alike:
+            member = fetched(member) if data is None else member._replace(data=data)
+            data = member.data
+            yield member
 
 
 def _checked(member: Member, counts: dict[str, int]) -> Member:
@@ -126,9 +185,10 @@ def _checked(member: Member, counts: dict[str, int]) -> Member:
 
 
 @lru_cache(maxsize=4)
-def _by_name(archive: str, column: str, changed: int) -> dict[str, Member]:
-    return {member.name: member for member in members(archive, column)}
+def _by_name(archive: str | Remote, column: str, version: int) -> dict[str, Member]:
+    listed = {member.name: member for member in members(archive, column)}
+    return {names.composed(name): member for name, member in listed.items()} | listed
 
 
-def _cause(error: Exception) -> str:
-    return getattr(error, "strerror", None) or str(error)
+def _cause(error: Exception, member: Member) -> str:
+    return (getattr(error, "strerror", None) or str(error)).removeprefix(f"{member.archive}: ")

@@ -4,29 +4,24 @@ The headers are parsed here, since `tarfile` takes a damaged one for the archive
 four times as slow: a sample costs it a quarter of what detecting a second of audio does.
 """
 
-import bz2
-import lzma
 import os
+import posixpath
 import re
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, NamedTuple
 
-from torchepd.io.archives.gunzip import Gunzip
-from torchepd.io.archives.member import Member, is_recording
+from torchepd.io.archives import member as rules
+from torchepd.io.archives.compression import UNPACKERS, Unpacked
+from torchepd.io.archives.member import Member, followed, is_recording, link_target, sample_key
+from torchepd.io.remote import Remote
 
 _BLOCK = 512
 _EMPTY = bytes(_BLOCK)
 _LARGEST_EXTENSION = 2**20  # bytes of a long name, or of a member's extended attributes
 _STEP = 2**20
-_UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
-    b"\x1f\x8b": Gunzip,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ\0": lzma.open,
-}
-_FILES, _SYMBOLIC_LINK, _FOLDER = b"0\x007", ord("2"), ord("5")
+_FILES, _HARD_LINK, _SYMBOLIC_LINK, _FOLDER = b"0\x007", ord("1"), ord("2"), ord("5")
 _WITHOUT_DATA, _EXTENSIONS, _SPARSE = b"123456", b"xXgLK", ord("S")
 _RECORD = re.compile(rb"(\d{1,9}) ([^=]*)=")
 
@@ -37,38 +32,49 @@ class _Entry(NamedTuple):
     start: int
     size: int
     link: str
+    data: bytes | None = None
 
 
 class Tar:
-    """An open tar file."""
+    """An open tar file. A remote one's members come with their bytes, which pass by anyway."""
 
-    def __init__(self, path: str) -> None:
-        self._path = path
-        self._raw = self._file = Path(path).open("rb")  # noqa: SIM115
-        head = self._raw.peek(_BLOCK)[:_BLOCK]
-        for magic, unpacker in _UNPACKERS.items():
+    def __init__(self, source: str | Remote) -> None:
+        self._path = str(source)
+        self._raw = source.open() if isinstance(source, Remote) else Path(source).open("rb")  # noqa: SIM115
+        self._length = None if isinstance(source, Remote) else os.fstat(self._raw.fileno()).st_size
+        self._file: IO[bytes] | Unpacked = self._raw
+        head = self._raw.read(_BLOCK)
+        for magic, unpacker in UNPACKERS.items():
             if head.startswith(magic) and not _is_header(head):
-                self._file = unpacker(self._raw)
+                self._file = Unpacked(self._raw, unpacker)
         self._packed = self._file is not self._raw
-        self._length = os.fstat(self._raw.fileno()).st_size
 
     def members(self, column: str) -> Iterator[Member]:
-        """The recordings, and an error for each damaged stretch."""
-        files: dict[str, _Entry] = {}  # for the links to them
+        """The recordings, and an error for each damaged stretch. Links to later ones come last."""
+        files: dict[str, _Entry] = {}
+        links: dict[str, str] = {}
+        waiting: list[_Entry] = []
         for entry in self._entries():
             if isinstance(entry, str):
                 yield Member(self._path).failed(entry)
-            elif is_recording(entry.name) and entry.type != _FOLDER:
-                own = files[os.path.normpath(entry.name)] = files.get(_target(entry), entry)
-                member = Member(
-                    self._path, entry.name, "", own.size, "", self._packed, (own.start,)
-                )
-                if own.type in _FILES:
-                    yield member
-                elif own.link:
-                    yield member.failed(f"is a link to {own.link!r}, which is no earlier member")
-                else:
-                    yield member.failed("is a sparse file or a device, which is not read")
+                continue
+            name, own = posixpath.normpath(entry.name), entry
+            if entry.type == _SYMBOLIC_LINK:
+                links[name] = link_target(name, entry.link)
+                own = files.get(followed(name, links), entry)
+            elif entry.type == _HARD_LINK:
+                own = files[name] = files.get(followed(entry.link, links), entry)
+            elif entry.type != _FOLDER:
+                files[name] = entry._replace(data=None) if entry.data else entry
+                links.pop(name, None)
+            if entry.type == _FOLDER or not is_recording(entry.name):
+                continue
+            if own.type == _SYMBOLIC_LINK and not links[name].startswith(("/", "../")):
+                waiting.append(entry)
+            else:
+                yield self._member(entry, own)
+        for entry in waiting:
+            yield self._member(entry, files.get(followed(entry.name, links), entry))
 
     def read(self, member: Member) -> bytes:
         """The bytes of one of `members`."""
@@ -79,8 +85,18 @@ class Tar:
 
     def close(self) -> None:
         """Release the file."""
-        self._file.close()
         self._raw.close()
+
+    def _member(self, entry: _Entry, own: _Entry) -> Member:
+        """The recording under the name of `entry`, with the bytes of `own`."""
+        name = entry.name.encode(errors="surrogateescape").decode(errors="replace")
+        place, key = (own.start,), sample_key(entry.name)
+        member = Member(self._path, name, "", own.size, "", self._packed, place, own.data, key)
+        if own.type in _FILES:
+            return member
+        if own.link:
+            return member.failed(f"is a link to {own.link!r}, which is not in the archive")
+        return member.failed("is a sparse file or a device, which is not read")
 
     def _entries(self) -> Iterator[_Entry | str]:
         """Each entry whose data is all there, or a complaint. Joined archives are read through."""
@@ -105,6 +121,9 @@ class Tar:
                     continue
                 lost, at = False, at + -(-entry.size // _BLOCK) * _BLOCK
                 if entry.type not in _EXTENSIONS:
+                    is_wanted = self._length is None and is_recording(entry.name)
+                    if is_wanted and entry.type in _FILES and entry.size <= rules.LARGEST_MEMBER:
+                        entry = entry._replace(data=self._bytes(entry.start, entry.size))
                     if not self._reaches(entry.start + entry.size):
                         yield f"cut short in {entry.name!r}, which is lost with all that followed"
                         return
@@ -130,31 +149,19 @@ class Tar:
         return {} if entry.type == ord("g") else fields
 
     def _reaches(self, end: int) -> bool:
-        if not self._packed:
+        if self._length is not None and not self._packed:
             return end <= self._length
-        with _complaining():
-            while (left := end - self._file.tell()) > 0 and self._file.read(min(left, _STEP)):
-                pass
+        while (left := end - self._file.tell()) > 0 and self._file.read(min(left, _STEP)):
+            pass
         return left <= 0
 
     def _bytes(self, start: int, size: int) -> bytes:
         if not self._packed:
             self._file.seek(start)
             return self._file.read(size)
-        with _complaining():
-            if start < self._file.tell():
-                self._file.seek(0)
-            return self._file.read(size) if self._reaches(start) else b""
-
-
-@contextmanager
-def _complaining() -> Iterator[None]:
-    try:
-        yield
-    except EOFError:
-        raise ValueError("the compressed data is cut short") from None
-    except (OSError, zlib.error, lzma.LZMAError) as error:
-        raise ValueError(f"the compressed data is damaged: {error}") from None
+        if start < self._file.tell():
+            self._file.seek(0)
+        return self._file.read(size) if self._reaches(start) else b""
 
 
 def _is_header(block: bytes) -> bool:
@@ -182,13 +189,8 @@ def _parse(block: bytes, start: int, extended: dict[bytes, bytes]) -> _Entry:
     if extended and any(key.startswith(b"GNU.sparse") for key in extended):
         kind = _SPARSE
     link = extended.get(b"linkpath") or _text(block[157:257])
-    return _Entry(name.decode(errors="replace"), kind, start, size, link.decode(errors="replace"))
-
-
-def _target(entry: _Entry) -> str:
-    """The name that a link leads to, else ""."""
-    folder = Path(entry.name).parent if entry.type == _SYMBOLIC_LINK else Path()
-    return os.path.normpath(folder / entry.link) if entry.link else ""
+    errors = "surrogateescape"
+    return _Entry(name.decode(errors=errors), kind, start, size, link.decode(errors=errors))
 
 
 def _text(field: bytes) -> bytes:

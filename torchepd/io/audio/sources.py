@@ -1,4 +1,4 @@
-"""Where encoded audio comes from (a path, bytes or an open file), and how a decoder sees it."""
+"""Where encoded audio comes from (a path, a URL, bytes, an open file), and how decoders see it."""
 
 import io
 import os
@@ -10,7 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, NamedTuple, Self
 
-from torchepd.io.names import is_url
+from torchepd.io.names import is_url, without_secrets
+from torchepd.io.remote import Remote
 
 Stretch = range | bytes  # positions in a file, or bytes of our own
 _SPOOLED_IN_MEMORY = 2**26  # bytes
@@ -24,13 +25,15 @@ class NamedBytes(NamedTuple):
     data: bytes
 
 
-AudioSource = str | os.PathLike[str] | NamedBytes | IO[bytes]
+AudioSource = str | os.PathLike[str] | Remote | NamedBytes | IO[bytes]
 
 
 def name_of(source: AudioSource) -> str:
     """What messages call `source`."""
     if isinstance(source, str | os.PathLike):
         return os.fsdecode(source)
+    if isinstance(source, Remote):
+        return str(source)
     name = getattr(source, "name", None)
     return os.fsdecode(name) if name and isinstance(name, str | bytes | Path) else "<file object>"
 
@@ -42,6 +45,9 @@ def opened(source: AudioSource) -> Iterator[IO[bytes]]:
         yield io.BytesIO(source.data)
     elif isinstance(source, str | os.PathLike):
         with _open(os.fsdecode(source)) as file:
+            yield file
+    elif isinstance(source, Remote):
+        with source.copy() as file:
             yield file
     elif isinstance(source, io.TextIOBase):
         raise TypeError(f'{name_of(source)}: is open as text; open it with "rb"')
@@ -156,7 +162,7 @@ def _rewinds(file: IO[bytes]) -> bool:
 
 def _open(path: str) -> IO[bytes]:
     if is_url(path):
-        raise ValueError(f"{path}: is a URL; only local files are read")
+        raise ValueError(f"{without_secrets(path)}: is a URL; only local files are read")
     try:
         file = Path(path)
         mode = file.stat().st_mode

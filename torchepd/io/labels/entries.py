@@ -1,16 +1,19 @@
 """What every format shares: its reader gathers `Entry`s, and its writer is given `Labels`."""
 
+import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchepd.io import names
-from torchepd.io.folders import walk
+from torchepd.io.folders import Speller, walk
 from torchepd.io.labels.times import to_seconds
+from torchepd.io.remote import Remote
 
+Location = Path | Remote
 Span = tuple[float, float]
 MOST_BAD_ROWS = 100_000
 _NOT_SPEECH = frozenset(
@@ -23,13 +26,13 @@ class Entry:
     """One recording.
 
     Attributes:
-        audio_filepath: absolute. The file need not exist.
+        audio_filepath: an absolute `Path`, or from `collect` a `Remote`. The file need not exist.
         segments: speech in seconds, sorted and apart; None where the recording has no labels.
         extra: the manifest's other fields, such as `split`, `speaker`, `text` and `channel`.
     """
 
     id: str
-    audio_filepath: Path
+    audio_filepath: Any
     duration: float | None = None
     segments: list[Span] | None = None
     extra: dict[str, Any] = field(default_factory=dict)
@@ -70,30 +73,36 @@ class Collector:
         audio_dir: where to look first for audio.
         labels: whether to read segments at all.
         on_error: takes the message for a bad row, which is then skipped; None raises instead.
+        urls: whether a row may be a URL, and a remote manifest's a local file.
     """
 
     def __init__(
         self,
-        folder: Path,
+        folder: Location,
         audio_dir: Path | None = None,
         labels: bool = True,
         on_error: Callable[[str], None] | None = None,
+        urls: bool = False,
     ) -> None:
         self.labels = labels
-        self._folders = [Path(os.path.abspath(f)) for f in (audio_dir, folder) if f]  # noqa: PTH100
+        given = [own for own in (audio_dir, folder) if own]
+        self._folders = [f if isinstance(f, Remote) else Path(os.path.abspath(f)) for f in given]  # noqa: PTH100
+        self._urls = urls
+        self._speller = Speller()
         self._on_error = on_error
-        self._found: dict[tuple[str, Path, str], Entry] = {}
+        self._found: dict[tuple[str, Location, str], Entry] = {}
         self._bad_rows = 0
-        self._located: tuple[object, Path] | None = None  # rows often repeat the one before
-        self._by_name: dict[str, list[Path]] | None = None
+        self._located: tuple[object, Location] | None = None  # rows often repeat the one before
+        self._by_name: dict[str, list[Location]] | None = None
 
     @contextmanager
-    def row(self, path: Path, line: int | None = None) -> Iterator[None]:
+    def row(self, path: Location, line: int | None = None) -> Iterator[None]:
         """Put the file and the line before any `ValueError` from the block."""
         try:
             yield
         except ValueError as error:
-            cause = text if len(text := str(error)) <= 600 else f"{text[:400]}...{text[-200:]}"
+            text = names.without_secrets(str(error))
+            cause = text if len(text) <= 600 else f"{text[:400]}...{text[-200:]}"
             message = f"{path}, line {line}: {cause}" if line else f"{path}: {cause}"
             if self._on_error is None:
                 raise ValueError(message) from None
@@ -107,7 +116,7 @@ class Collector:
     def add(
         self,
         name: str,
-        audio: Path,
+        audio: Location,
         *,
         duration: float | None = None,
         spans: Iterable[tuple[object, object]] | None = None,
@@ -137,45 +146,64 @@ class Collector:
             for name, e in zip(names.made_unique(stems), found, strict=True)
         ]
 
-    def locate(self, written: object) -> Path:
+    def locate(self, written: object) -> Location:
         """The file that a manifest means: beside it, or else in the working folder, as in Kaldi."""
         if self._located is None or self._located[0] != written:
             self._located = (written, self._locate(written))
         return self._located[1]
 
-    def _locate(self, written: object) -> Path:
+    def _locate(self, written: object) -> Location:
         if not isinstance(written, str) or not written.strip() or "\0" in written:
             raise ValueError(f"{written!r} is not a file's path")
-        if names.is_url(written):
-            raise ValueError(f"{written} is a URL; only local files are read")
-        if written.rstrip().endswith("|"):
+        name, home = written.strip(), self._folders[0]
+        if name.endswith("|"):
             raise ValueError(f"{written!r} is a command; commands are never run, so list files")
-        spellings = dict.fromkeys([written, written.strip(), written.strip().replace("\\", "/")])
-        for folder in (*self._folders, Path.cwd()):
-            for spelling in spellings:
-                if os.path.exists(path := folder / os.path.expanduser(spelling)):  # noqa: PTH110, PTH111
-                    return path.resolve() if ".." in path.parts else path
-        return self._folders[0] / written.strip()
+        if names.is_url(name):
+            if not self._urls:
+                raise ValueError(f"{name} is a URL; those in a manifest need --allow-urls")
+            return Remote(name)
+        if isinstance(home, Remote):
+            if not Path(name).is_absolute():
+                return home / name.replace("\\", "/")
+            if not self._urls:
+                raise ValueError(
+                    f"{name} is a local file; in a remote manifest it needs --allow-urls"
+                )
+        spellings = dict.fromkeys([written, name, name.replace("\\", "/")])
+        folders = [folder for folder in self._folders if isinstance(folder, Path)] + [Path.cwd()]
+        for folder, spelling in itertools.product(folders, spellings):
+            path = self._speller.on_disk(folder / os.path.expanduser(spelling))  # noqa: PTH111
+            if os.path.exists(path):  # noqa: PTH110
+                return path.resolve() if ".." in path.parts else path
+        return self._speller.on_disk(folders[0] / name)  # it may lead into an archive
 
-    def find(self, name: str) -> Path:
+    def find(self, name: str) -> Location:
         """The audio for labels that give only an id: the file of that name, in any subfolder."""
         if self._by_name is None:
             self._by_name = _audio_by_name(self._folders[0])
-        matches = self._by_name.get(names.one_word(name), [])
+        matches = self._by_name.get(names.one_word(names.composed(name)), [])
+        if len({path.stem for path in matches}) > 1:  # of two spellings, the same one is meant
+            matches = [path for path in matches if path.stem == name] or matches
         if len(matches) > 1:
             raise ValueError(f"{name!r} could be {matches[0]} or {matches[1]}")
         suffix = "" if names.is_audio_name(name) else ".wav"
         return matches[0] if matches else self._folders[0] / f"{name}{suffix}"
 
 
-def _audio_by_name(folder: Path) -> dict[str, list[Path]]:
-    by_place: dict[str, list[Path]] = {}
-    by_stem: dict[str, list[Path]] = {}
-    for path in walk(folder, names.is_audio_name):
-        place = names.one_word(path.relative_to(folder).as_posix())
+def _audio_by_name(folder: Location) -> dict[str, list[Location]]:
+    files: list[tuple[str, Location]] = []
+    if isinstance(folder, Path):
+        files += [(p.relative_to(folder).as_posix(), p) for p in walk(folder, names.is_audio_name)]
+    else:
+        with suppress(FileNotFoundError, PermissionError):  # many servers list no folder
+            files += [(place, file) for place, file in folder.files() if names.is_audio_name(place)]
+    by_place: dict[str, list[Location]] = {}
+    by_stem: dict[str, list[Location]] = {}
+    for place, path in files:
+        place = names.one_word(names.composed(place))
         for name in (place, names.without_suffix(place)):
             by_place.setdefault(name, []).append(path)
-        by_stem.setdefault(names.one_word(path.stem), []).append(path)
+        by_stem.setdefault(names.without_suffix(place).rpartition("/")[2], []).append(path)
     return by_stem | by_place
 
 

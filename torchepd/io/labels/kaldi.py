@@ -2,10 +2,9 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
 from torchepd.io import names
-from torchepd.io.labels.entries import Collector, Labels
+from torchepd.io.labels.entries import Collector, Labels, Location
 from torchepd.io.labels.text_files import TextFile, exact_text
 from torchepd.io.labels.times import format_seconds, to_seconds
 
@@ -51,7 +50,7 @@ def read(text: TextFile, found: Collector) -> None:
     for number, fields in _fields(reco2dur):
         with found.row(path.with_name("reco2dur"), number):
             durations[fields[0]] = to_seconds(fields[-1])
-    audio: dict[str, Path] = {}
+    audio: dict[str, Location] = {}
     speechless = path.with_name(SPEECHLESS)
     has_more = path.name == "wav.scp" and speechless.is_file()
     lists = [text, exact_text(speechless)] if has_more else [text]
@@ -76,11 +75,11 @@ def read(text: TextFile, found: Collector) -> None:
             found.add(name, audio[name], spans=[(start, durations[name] if to_the_end else end)])
 
 
-def _beside(path: Path, name: str, found: Collector) -> Path | None:
+def _beside(path: Location, name: str, found: Collector) -> Location | None:
     other = path.with_name(name)
     return other if found.labels and path.name == "wav.scp" and other.is_file() else None
 
 
-def _fields(path: Path | None) -> Iterator[tuple[int, list[str]]]:
+def _fields(path: Location | None) -> Iterator[tuple[int, list[str]]]:
     for number, line in exact_text(path).lines() if path else ():
         yield number, line.split(maxsplit=5)

@@ -1,10 +1,9 @@
 """Lhotse manifests. Cuts are written; cuts, or recordings with supervisions, are read."""
 
 from collections.abc import Iterable
-from pathlib import Path
 
 from torchepd.io.labels import json_rows
-from torchepd.io.labels.entries import Collector, Labels
+from torchepd.io.labels.entries import Collector, Labels, Location
 from torchepd.io.labels.json_rows import Row, json_line
 from torchepd.io.labels.text_files import TextFile, exact_text
 from torchepd.io.labels.times import to_seconds
@@ -43,7 +42,7 @@ def matches(row: Row) -> bool:
     return bool(is_lhotse) and "audio_filepath" not in row
 
 
-def companion(path: Path, row: Row) -> Path | None:
+def companion(path: Location, row: Row) -> Location | None:
     """The supervisions beside a file of recordings, or the other way round."""
     own, other = ("recordings", "supervisions")[:: 1 if "sources" in row else -1]
     beside = path.with_name(path.name.replace(own, other))
@@ -51,7 +50,7 @@ def companion(path: Path, row: Row) -> Path | None:
 
 
 def read(
-    text: TextFile, rows: Iterable[tuple[int, Row]], other: Path | None, found: Collector
+    text: TextFile, rows: Iterable[tuple[int, Row]], other: Location | None, found: Collector
 ) -> None:
     """Collect the numbered `rows` of a file, and those of its companion."""
     tables = [(text, rows)]
@@ -88,8 +87,8 @@ def _add(
     recording: Row, supervisions: list[Row] | None, start: float, channel: object, found: Collector
 ) -> None:
     name, sources = str(recording["id"]), recording["sources"]
-    if any(source["type"] != "file" for source in sources):
-        raise ValueError(f"{name}: only local files are read, never a command, a URL or memory")
+    if any(source["type"] not in ("file", "url") for source in sources):
+        raise ValueError(f"{name}: only files are read, never a command or memory")
     if recording.get("transforms"):
         raise ValueError(f"{name}: has transforms, so its times need not be those of its file")
     for source in sources:

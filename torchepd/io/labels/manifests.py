@@ -9,7 +9,7 @@ from pathlib import Path
 from torchepd.io import names
 from torchepd.io.folders import walk
 from torchepd.io.labels import audacity, jsonl, kaldi, rttm, subtitles, table, textgrid
-from torchepd.io.labels.entries import Collector, Entry
+from torchepd.io.labels.entries import Collector, Entry, Location
 from torchepd.io.labels.text_files import TextFile
 
 _LABEL_SUFFIXES = (".textgrid", ".rttm", ".lab", ".txt", ".srt", ".vtt")
@@ -41,13 +41,13 @@ def is_manifest_name(name: str) -> bool:
     return name.lower().removesuffix(".gz").endswith(_LABEL_SUFFIXES + _LIST_SUFFIXES)
 
 
-def collect(path: Path, found: Collector) -> list[Entry]:
+def collect(path: Location, found: Collector) -> list[Entry]:
     """`read_manifest` with a collector of the caller's."""
-    if (path / "wav.scp").is_file():
+    if isinstance(path, Path) and (path / "wav.scp").is_file():
         path = path / "wav.scp"
     elif path.name == "segments" and path.with_name("wav.scp").is_file():
         path = path.with_name("wav.scp")
-    if path.is_dir():
+    if isinstance(path, Path) and path.is_dir():
         _read_folder(path, found)
     elif names.is_audio_name(path.name):
         raise ValueError(f"{path}: is audio, not a manifest or a label file")
@@ -68,7 +68,7 @@ def _read_folder(folder: Path, found: Collector) -> None:
     )
 
 
-def _read_file(path: Path, name: str, found: Collector) -> None:
+def _read_file(path: Location, name: str, found: Collector) -> None:
     text = TextFile(path)
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     head = text.opening
@@ -96,12 +96,12 @@ def _reader(suffix: str, head: str) -> Callable[[TextFile, Collector], None]:
         return kaldi.read
     if table.matches(head) or (suffix in (".csv", ".tsv") and re.search("[,;\t]", head)):
         return table.read
-    return kaldi.read if re.fullmatch(r"[^\s/]+\s+(/.+|.+\|)", first) else _read_paths
+    return kaldi.read if re.fullmatch(r"[^\s/]+\s+(/.+|\w+://.+|.+\|)", first) else _read_paths
 
 
 def _read_paths(text: TextFile, found: Collector) -> None:
     for _, first in itertools.islice(_paths(text), 1):
-        has_audio = any(names.is_audio_name(written) for _, written in _paths(text))
+        has_audio = any(_holds_audio(written) for _, written in _paths(text))
         if not has_audio and not os.path.isfile(first):  # noqa: PTH113
             raise ValueError(
                 f"{text.path}: not audio, a manifest, a label file or a list of audio files"
@@ -109,6 +109,10 @@ def _read_paths(text: TextFile, found: Collector) -> None:
     for number, written in _paths(text):
         with found.row(text.path, number):
             found.add("", found.locate(written))
+
+
+def _holds_audio(path: str) -> bool:
+    return names.is_audio_name(path) or names.is_archive_name(path) or names.is_url(path)
 
 
 def _paths(text: TextFile) -> Iterator[tuple[int, str]]:

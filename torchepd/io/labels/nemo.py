@@ -1,10 +1,10 @@
 """NeMo manifests: a JSON line for each stretch of a file, given by `offset` and `duration`."""
 
-from pathlib import Path
 from typing import Any
 
+from torchepd.io import names
 from torchepd.io.labels import rttm
-from torchepd.io.labels.entries import Collector, Labels, means_speech
+from torchepd.io.labels.entries import Collector, Labels, Location, means_speech
 from torchepd.io.labels.json_rows import json_line
 from torchepd.io.labels.text_files import exact_text
 from torchepd.io.labels.times import to_seconds
@@ -36,17 +36,18 @@ def matches(row: dict[str, Any]) -> bool:
 
 
 def add(
-    name: str, audio: Path, length: float | None, row: dict[str, Any], found: Collector
+    name: str, audio: Location, length: float | None, row: dict[str, Any], found: Collector
 ) -> None:
     """Collect a row, whose `duration` was `length`."""
     start, label = to_seconds(row.get("offset") or 0), row.get("label", "speech")
     spans = None
     if row.get("rttm_filepath") and found.labels:
         turns = found.locate(row["rttm_filepath"])
-        by_name = rttm.turns(exact_text(turns), found)
-        if len(by_name) > 1 and (name or audio.stem) not in by_name:
-            raise ValueError(f"{turns} has no turns for {name or audio.stem}")
-        spans = by_name.get(name or audio.stem, next(iter(by_name.values()), []))
+        by_name = {names.composed(k): v for k, v in rttm.turns(exact_text(turns), found).items()}
+        name = names.composed(name or audio.stem)
+        if len(by_name) > 1 and name not in by_name:
+            raise ValueError(f"{turns} has no turns for {name}")
+        spans = by_name.get(name, next(iter(by_name.values()), []))
     elif length is not None and label != "infer":
         spans = [(start, round(start + length, 7))] if means_speech(label) else []
     extra = {"channel": row["channel_selector"]} if "channel_selector" in row else {}

@@ -6,11 +6,10 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 from torchepd.io.labels import json_rows
-from torchepd.io.labels.entries import Collector, Labels, means_speech
+from torchepd.io.labels.entries import Collector, Labels, Location, means_speech
 from torchepd.io.labels.text_files import TextFile
 from torchepd.io.labels.times import format_seconds, is_time, to_seconds
 
@@ -148,7 +147,7 @@ def _is_comment(cells: list[str]) -> bool:
 
 
 def _refuse_mixed_marks(
-    path: Path, rows: Iterable[tuple[int, list[str]]], roles: dict[str, int]
+    path: Location, rows: Iterable[tuple[int, list[str]]], roles: dict[str, int]
 ) -> None:
     """1,234 beside 1.5, or 1.234 beside 1,5, may be a thousand times what it seems."""
     columns = [roles[role] for role in ("start", "end", "duration", "length") if role in roles]

@@ -7,7 +7,8 @@ import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+
+from torchepd.io.remote import Remote
 
 MOST_BYTES = 10**10
 MOST_LINES = 10**8
@@ -36,14 +37,18 @@ class TextFile:
         opening: its first 4,096 characters after any white space.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path | Remote) -> None:
         self.path = path
         self.head = self.opening = ""
         self._doubtful = False
         self._piped: bytes | None = None
-        if not path.exists():
+        if isinstance(path, Remote):
+            with path.open() as download:
+                self._piped = download.read(LARGEST_WHOLE + 1)
+            self._require(len(self._piped), LARGEST_WHOLE, "bytes from a URL; gzip it")
+        elif not path.exists():
             raise FileNotFoundError(f"{path}: no such file")
-        if not path.is_file():  # a pipe can be read only once
+        elif not path.is_file():  # a pipe can be read only once
             with path.open("rb") as pipe:
                 self._piped = pipe.read(LARGEST_WHOLE + 1)
             self._require(len(self._piped), LARGEST_WHOLE, "bytes from a pipe")
@@ -128,8 +133,8 @@ class TextFile:
 
     def _unpacked(self) -> Iterator[bytes]:
         """Blocks of bytes, and an empty one last."""
-        raw: BinaryIO = self.path.open("rb") if self._piped is None else io.BytesIO(self._piped)
-        with raw:
+        held = self._piped
+        with Path(str(self.path)).open("rb") if held is None else io.BytesIO(held) as raw:
             self._require(raw.seek(0, io.SEEK_END), MOST_BYTES, "bytes")
             raw.seek(0)
             is_packed, size = raw.read(2) == b"\x1f\x8b", 0
@@ -154,7 +159,7 @@ class TextFile:
             raise ValueError(f"{self.path}: is over the limit of {limit:,} {unit}")
 
 
-def exact_text(path: Path) -> TextFile:
+def exact_text(path: Path | Remote) -> TextFile:
     """A file whose words matter, and not only its numbers."""
     text = TextFile(path)
     text.require_exact()
