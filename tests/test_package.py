@@ -1,6 +1,7 @@
 """The package as a whole: its layers, its public names, and what gets installed."""
 
 import ast
+import graphlib
 import json
 import os
 import shutil
@@ -25,33 +26,47 @@ LAYERS = [
     {"batch", "training"},
     {"cli", "__main__"},
 ]
-LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+# Within these folders the other files come first, then these sets.
+FOLDERS = {
+    "kernels": [{"llvm"}, {"cpu", "triton"}],
+    "io": [{"archives"}, {"audio"}, {"labels"}],
+    "batch": [{"plan"}, {"work"}, {"results"}, {"commands", "files", "__init__"}],
+    "training": [{"scenes"}, {"hmms", "hybrids"}, {"train", "word_hmm"}],
+}
+MODULES = {
+    ".".join(path.relative_to(ROOT / "torchepd").with_suffix("").parts): path
+    for path in (ROOT / "torchepd").rglob("*.py")
+}
 
 
-def part_of(names):
-    """Each of the internal helpers has a layer of its own."""
-    return names[names[0] == "internal"].removesuffix(".py")
+def place(module):
+    """Its layer, and its set within its folder. Each internal helper has a layer of its own."""
+    part, *rest = ("api" if module == "__init__" else module).removeprefix("internal.").split(".")
+    [layer] = [n for n, names in enumerate(LAYERS) if part in names]
+    return layer, *(n for n, names in enumerate(FOLDERS.get(part, [])) if rest[0] in names)
 
 
-def imported_parts(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def imports(module):
+    """Those within functions and for type checkers too."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
         if isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path}: relative import"
+            assert node.level == 0, f"{module}: relative import"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
         else:
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         for package, *rest in (name.split(".") for name in names):
             if package == "torchepd" and rest != ["__version__"]:
-                part = part_of(rest) if rest else "api"
-                yield part if part in LEVEL else "api"
+                homes = rest, [*rest, "__init__"], rest[:-1], [*rest[:-1], "__init__"]
+                yield next(name for name in map(".".join, homes) if name in MODULES)
 
 
-def test_imports_point_down_the_layers():
-    for path in (ROOT / "torchepd").rglob("*.py"):
-        own = part_of(path.relative_to(ROOT / "torchepd").parts)
-        for part in imported_parts(path) if own != "__init__" else ():
-            assert LEVEL[part] <= LEVEL[own], f"{path} imports {part}"
-            assert {own, part} != {"dsp", "hmm"}, f"{path} imports {part}"
+def test_imports_point_down_the_layers_and_make_no_circle():
+    graph = {own: set(imports(own)) for own in MODULES if own != "internal.__init__"}
+    for own, others in graph.items():
+        for other in others:
+            assert place(other) <= place(own), f"{own} imports {other}"
+            assert {own.split(".")[0], other.split(".")[0]} != {"dsp", "hmm"}, own
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_public_names_resolve():

@@ -27,7 +27,7 @@ def test_masked_statistics_match_numpy(flags, q, differentiable):
     x.requires_grad_(differentiable)
     ours = [
         *statistics.masked_mean_std(x, mask),
-        statistics.masked_median(x, mask),
+        statistics.masked_quantile(x, mask, 0.5),
         statistics.masked_quantile(x, mask, q),
     ]
     expected = [kept.mean(0), kept.std(0), np.median(kept, 0), np.quantile(kept, q, 0)]

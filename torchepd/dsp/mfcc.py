@@ -1,7 +1,7 @@
 """Mel-frequency cepstral coefficients, their deltas and mean normalisation."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchepd.dsp.filter_banks import dct_matrix, mel_bank
 from torchepd.dsp.framing import pre_emphasis
@@ -95,8 +95,7 @@ class MFCC(FullPrecision):
             bank = torch.cat([whole, bank], 1)
             dct = torch.block_diag(torch.ones(1, 1), dct[:, 1:])
         self.spectrum = PowerSpectrum(torch.hamming_window(size, periodic=False), self.hop, bank)
-        self.dct: Tensor
-        self.register_buffer("dct", dct.contiguous(), persistent=False)
+        self.dct = nn.Buffer(dct.contiguous(), persistent=False)
 
     def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The features `(batch, frames, width)`, zero past each row's frames, and those `(batch,)`.

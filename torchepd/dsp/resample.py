@@ -42,11 +42,9 @@ class Resample(FullPrecision):
         self.down, self.up, self.support, self.tabled, kernel = _design(
             self.orig_rate, self.new_rate
         )
-        self.kernel: Tensor
-        self.register_buffer("kernel", torch.tensor(kernel), persistent=False)
+        self.kernel = nn.Buffer(torch.tensor(kernel), persistent=False)
         self.band_step, bands = _bands(self.orig_rate, self.new_rate)
-        self.bands: Tensor
-        self.register_buffer("bands", torch.tensor(bands), persistent=False)
+        self.bands = nn.Buffer(torch.tensor(bands), persistent=False)
 
     def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The new waveforms, zero past their new lengths, and those; both lengths are `(...)`."""

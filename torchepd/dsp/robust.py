@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchepd.dsp.background import find_background, standardise, to_decibels
 from torchepd.dsp.filter_banks import dct_matrix, mel_bank
@@ -83,12 +83,9 @@ class RobustMFCC(FullPrecision):
         bank = mel_bank(sample_rate, n_fft, 24, 64.0)
         # A gentle high-pass. The bands widen as they rise, which is all the tilt that speech needs.
         emphasis = (hertz.square() / (hertz.square() + 300.0**2)).unsqueeze(1)
-        self.bank: Tensor
-        self.passband: Tensor
-        self.dct: Tensor
-        self.register_buffer("bank", bank * emphasis, persistent=False)
-        self.register_buffer("passband", (hertz > 200).float().unsqueeze(1), persistent=False)
-        self.register_buffer("dct", dct_matrix(13, 24)[:, 1:].clone(), persistent=False)
+        self.bank = nn.Buffer(bank * emphasis, persistent=False)
+        self.passband = nn.Buffer((hertz > 200).float().unsqueeze(1), persistent=False)
+        self.dct = nn.Buffer(dct_matrix(13, 24)[:, 1:].clone(), persistent=False)
 
     def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> Analysis:
         """Analyse `(batch, time)`, of one sample or more; `features` are zero past a row's end."""

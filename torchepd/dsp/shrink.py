@@ -61,12 +61,8 @@ class WaveShrink(FullPrecision):
         self.soft = mode == "soft"
         self.per_level = per_level
         self.scale = float(scale)
-        log_gain = torch.zeros(level if per_level else 1)  # finest level first
-        self.log_gain: Tensor
-        if learnable:
-            self.log_gain = nn.Parameter(log_gain)
-        else:
-            self.register_buffer("log_gain", log_gain, persistent=False)
+        gain = torch.zeros(level if per_level else 1)  # finest level first
+        self.log_gain = nn.Parameter(gain) if learnable else nn.Buffer(gain, persistent=False)
 
     def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> Tensor:
         """The denoised `(batch, time)`, zero past each row's length.

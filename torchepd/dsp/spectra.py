@@ -33,10 +33,9 @@ class PowerSpectrum(FullPrecision):
             raise ValueError(f"frames need 1 <= hop <= size, not hop {hop} and size {size}")
         self.hop = hop
         self.before = (size - hop) // 2
-        self.window: Tensor
         self.bank: Tensor | None
         padded = nn.functional.pad(window, [0, fft_size(size) - size])
-        self.register_buffer("window", padded, persistent=False)
+        self.window = nn.Buffer(padded, persistent=False)
         self.bands = fft_size(size) // 2 + 1 if bank is None else bank.shape[1]
         if bank is not None:  # a product runs fastest on whole SIMD registers
             bank = nn.functional.pad(bank, [0, -self.bands % 16])
@@ -91,8 +90,7 @@ class Cepstrum(FullPrecision):
         turns = torch.outer(torch.arange(n_fft // 2 + 1), torch.arange(coefficients)) % n_fft
         cosines = torch.cos(turns * (2 * math.pi / n_fft)) / n_fft
         cosines[[0, -1]] /= 2  # the other bins stand for their mirror images too
-        self.cosines: Tensor
-        self.register_buffer("cosines", cosines, persistent=False)
+        self.cosines = nn.Buffer(cosines, persistent=False)
 
     def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """`(batch, frames, coefficients)`, zero past each row's frames, and their `(batch,)`."""

@@ -33,11 +33,6 @@ def masked_quantile(x: Tensor, mask: Tensor, q: float) -> Tensor:
     return _quantile(ordered, mask.sum(1, keepdim=True), q)
 
 
-def masked_median(x: Tensor, mask: Tensor) -> Tensor:
-    """The median; of an even count, the mean of the middle two."""
-    return masked_quantile(x, mask, 0.5)
-
-
 @offer(statistics.row_median)
 def row_median(x: Tensor, lengths: Tensor) -> Tensor:
     """`(batch, 1)` medians of the first `lengths` of `(batch, steps)`; quicker than with a mask."""

@@ -1,7 +1,7 @@
 """How periodic each frame is: a cepstral pitch, then the likeness of consecutive periods."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchepd.dsp.precision import FullPrecision
 from torchepd.dsp.robust import Analysis, wiener_filter
@@ -54,10 +54,7 @@ class Voicing(FullPrecision):
         bins = torch.arange(round(2500 * n_fft / sample_rate))
         turns = torch.outer(bins, torch.arange(self.shortest, self.longest + 1)) % n_fft
         fade = torch.cos(0.5 * torch.pi * bins / len(bins)).unsqueeze(1)
-        self.cosines: Tensor
-        self.register_buffer(
-            "cosines", fade * torch.cos(2 * torch.pi * turns / n_fft), persistent=False
-        )
+        self.cosines = nn.Buffer(fade * torch.cos(2 * torch.pi * turns / n_fft), persistent=False)
 
     def forward(self, analysis: Analysis) -> tuple[Tensor, Tensor]:
         """Each frame's voicing and its period in samples, both `(batch, frames)`."""

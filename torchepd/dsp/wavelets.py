@@ -43,16 +43,10 @@ class DWT(FullPrecision):
         reach = np.arange(self.block + self.taps // 2 - 1)[:, None]
         lag = np.arange(2 * self.block) + self.taps - 2 - 2 * reach
         synthesis = np.concatenate([_banded(taps, lag) for taps in (inverse_low, inverse_high)])
-        self.filters: Tensor
-        if learnable:
-            self.filters = nn.Parameter(filters)
-        else:
-            self.register_buffer("filters", filters, persistent=False)
+        self.filters = nn.Parameter(filters) if learnable else nn.Buffer(filters, persistent=False)
         # Each entry of the two matrices is a tap's number, from 1, or 0 for none.
-        self.analysis: Tensor
-        self.synthesis: Tensor
-        self.register_buffer("analysis", torch.tensor(analysis), persistent=False)
-        self.register_buffer("synthesis", torch.tensor(synthesis), persistent=False)
+        self.analysis = nn.Buffer(torch.tensor(analysis), persistent=False)
+        self.synthesis = nn.Buffer(torch.tensor(synthesis), persistent=False)
 
     def forward(self, waveforms: Tensor, level: int, lengths: Tensor | None = None) -> list[Tensor]:
         """`[approximation, coarsest detail, ..., finest detail]` of `(batch, time)`.

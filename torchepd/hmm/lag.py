@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-from torchepd.hmm.steps import rescaled, step
+from torchepd.hmm.steps import walk
 
 
 def looking_ahead(beliefs: Tensor, emissions: Tensor, transitions: Tensor, lag: int) -> Tensor:
@@ -29,20 +29,16 @@ def looking_ahead(beliefs: Tensor, emissions: Tensor, transitions: Tensor, lag: 
 
 
 def resume(
-    belief: Tensor, emissions: Tensor, transitions: Tensor, lag: int, frames: int
+    belief: Tensor, emissions: Tensor, transitions: Tensor, lag: int, frames: int, every: int = 4
 ) -> tuple[Tensor, Tensor]:
     """The next `(frames * batch, states)` of `looking_ahead` for streams, and the next `belief`.
 
     Args:
         belief: `(batch, states)` at the frame before; ones at first.
         emissions: `((frames + lag) * batch, states)`, the streams interleaved.
+        every: frames between rescalings; within e^12 a frame, no belief overflows sooner.
     """
-    batch = belief.shape[0]
-    belief, into, columns = belief.t(), transitions.t(), emissions.t()
-    beliefs: list[Tensor] = []
-    for frame in range(frames):
-        belief = step(belief, into, columns.narrow(1, frame * batch, batch))
-        if (frames - frame) % 4 == 1:  # none can overflow sooner
-            belief = rescaled(belief, [0], "sum")[0]
-        beliefs.append(belief)
-    return looking_ahead(torch.cat(beliefs, 1).t(), emissions, transitions, lag), belief.t()
+    batch, columns = belief.shape[0], emissions.t()
+    own = [columns.narrow(1, frame * batch, batch) for frame in range(frames)]
+    beliefs = walk(belief.t(), transitions.t(), own, "sum", every)[0]
+    return looking_ahead(torch.cat(beliefs, 1).t(), emissions, transitions, lag), beliefs[-1].t()

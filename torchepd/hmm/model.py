@@ -38,14 +38,10 @@ class HMM(nn.Module):
         # Finite logits under a mask: weight decay would turn -inf into NaN.
         self.transition_logits = nn.Parameter(transitions.where(transitions > 0, 1.0).log())
         self.initial_logits = nn.Parameter(initial.where(initial > 0, 1.0).log())
-        self.arcs: Tensor
-        self.starts: Tensor
-        self.final: Tensor
-        self.ties: Tensor
-        self.register_buffer("arcs", transitions > 0)
-        self.register_buffer("starts", initial > 0)
-        self.register_buffer("final", final.clone())
-        self.register_buffer("ties", torch.tensor(outputs))
+        self.arcs = nn.Buffer(transitions > 0)
+        self.starts = nn.Buffer(initial > 0)
+        self.final = nn.Buffer(final.clone())
+        self.ties = nn.Buffer(torch.tensor(outputs))
 
     @torch.jit.export
     def log_transitions(self) -> Tensor:

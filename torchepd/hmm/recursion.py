@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchepd.hmm.steps import move, rescaled, step, times, total
+from torchepd.hmm.steps import move, rescaled, times, total, walk
 
 
 def scan(
@@ -38,12 +38,7 @@ def scan(
     if doublings > 0:
         transfers = _transfers(into, steps, semiring).unflatten(3, [rows, chunks])
         belief = chunk_starts(belief, transfers, semiring, doublings).flatten(2)
-    beliefs: list[Tensor] = []
-    scales: list[Tensor] = []
-    for frame in steps.unbind(0):
-        belief, scale = rescaled(step(belief, into, frame, semiring), [1], semiring)
-        beliefs.append(belief)
-        scales.append(scale)
+    beliefs, scales = walk(belief, into, list(steps.unbind(0)), semiring)
     return _by_row(beliefs, rows, chunks, frames), _by_row(scales, rows, chunks, frames).squeeze(3)
 
 

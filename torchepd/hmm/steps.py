@@ -1,4 +1,4 @@
-"""One frame of the forward recursion, in plain torch: it scripts, and exports to ONNX.
+"""The forward recursion, frame by frame, in plain torch: it scripts, and exports to ONNX.
 
 A belief is `(..., states, rows)`, so that each operator runs along the long last axis. Arcs are
 given as `into`, `(..., to, from)`. The `semiring` says what the numbers are:
@@ -11,9 +11,22 @@ given as `into`, `(..., to, from)`. The `semiring` says what the numbers are:
 from torch import Tensor
 
 
-def step(belief: Tensor, into: Tensor, emissions: Tensor, semiring: str = "sum") -> Tensor:
-    """Move `belief` along the arcs, and weigh it by the next frame's `emissions`, of its shape."""
-    return times(move(belief, into, semiring), emissions, semiring)
+def walk(
+    belief: Tensor, into: Tensor, frames: list[Tensor], semiring: str, every: int = 1
+) -> tuple[list[Tensor], list[Tensor]]:
+    """The belief after each frame, whose emissions have its shape; and what `rescaled` took out.
+
+    That is done at the last frame, and at `every` so many before it; for 0, never.
+    """
+    beliefs: list[Tensor] = []
+    scales: list[Tensor] = []
+    for index, emissions in enumerate(frames):
+        belief = times(move(belief, into, semiring), emissions, semiring)
+        if every > 0 and (len(frames) - 1 - index) % every == 0:
+            belief, scale = rescaled(belief, [belief.dim() - 2], semiring)
+            scales.append(scale)
+        beliefs.append(belief)
+    return beliefs, scales
 
 
 def move(belief: Tensor, into: Tensor, semiring: str) -> Tensor:

@@ -13,12 +13,13 @@ from torch.nn.functional import pad
 from torchepd.hmm import operators
 from torchepd.hmm.lag import looking_ahead
 from torchepd.hmm.recursion import chunk_starts, doublings_for, scan
-from torchepd.hmm.steps import move, rescaled, step
+from torchepd.hmm.steps import move, rescaled, times, walk
 from torchepd.internal.lengths import exporting, like_lengths, on_host
 from torchepd.kernels import admits_operator, offer
 
-CHUNK = 16
-MEMORY = 32 * CHUNK
+# A script reads no global number, so these reach the functions below as their defaults.
+CHUNK, DOUBLINGS = 16, 5
+MEMORY = CHUNK << DOUBLINGS
 
 
 @offer(operators.filtered, admits_operator)
@@ -94,33 +95,48 @@ def sliding_forward(
         Each window's log-likelihood a frame, `(batch, frames)`, and the posteriors of its middle
         frame, `(batch, states, frames)`.
     """
-    count = log_emissions.shape[1] - window + 1
     scores = log_emissions.transpose(1, 2).contiguous()
     peak = scores.amax(1, keepdim=True)
     emitted = (scores - peak).clamp(min=-40.0).exp()
-    total = peak.unfold(2, window, 1).sum(3)
-    past = initial.unsqueeze(1) * emitted.narrow(2, 0, count)
-    future = torch.ones_like(past)
-    for frame in range(1, window // 2 + 1):
-        past = step(past, transitions.t(), emitted.narrow(2, frame, count))
-        future = move(future * emitted.narrow(2, window - frame, count), transitions, "sum")
-        past, before = rescaled(past, [1], "sum")
-        future, after = rescaled(future, [1], "sum")
-        total = total + (before * after).log()
-    middle, mass = rescaled(past * future, [1], "sum")
-    return (total + mass.log()).squeeze(1) / window, middle
+    past, later, scales = meet(emitted, transitions, initial.unsqueeze(1), window, "sum")
+    both = past * move(later, transitions, "sum") if window > 1 else past
+    middle, mass = rescaled(both, [1], "sum")
+    total = peak.unfold(2, window, 1).sum(3) + mass.log()
+    for scale in scales:
+        total = total + scale.log()
+    return total.squeeze(1) / window, middle
 
 
-def _smooth(emissions: Tensor, transitions: Tensor) -> Tensor:
+def meet(
+    emissions: Tensor, transitions: Tensor, initial: Tensor, window: int, semiring: str
+) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """Walk from both ends of every `window` (odd) frames of `(batch, states, frames)`.
+
+    Returns:
+        The paths up to each window's middle frame, those from the next frame on, and what was taken
+        out of both. In a window of one frame, the second means nothing.
+    """
+    count, middle = emissions.shape[2] - window + 1, window // 2
+    frames = [emissions.narrow(2, at, count) for at in range(window)]
+    first, last = times(initial, frames[0], semiring), frames[-1]
+    every = 1 if semiring == "sum" else 0  # logarithms need no rescaling over a few frames
+    past, before = walk(first, transitions.mT, frames[1 : middle + 1], semiring, every)
+    later, after = walk(last, transitions, frames[middle + 1 : -1][::-1], semiring, every)
+    return past[-1] if window > 1 else first, later[-1] if window > 3 else last, before + after
+
+
+def _smooth(emissions: Tensor, transitions: Tensor, size: int = CHUNK) -> Tensor:
     frames = emissions.shape[1]
     # Whole chunks before the flip keep both directions on one grid, whatever the row's length.
-    whole = pad(emissions, [0, 0, 0, (frames + 15) // 16 * 16 - frames], value=1.0)
+    whole = pad(emissions, [0, 0, 0, (frames + size - 1) // size * size - frames], value=1.0)
     both = _filter(torch.stack([whole, whole.flip(1)]), torch.stack([transitions, transitions.T]))
     return rescaled((both[0] * both[1].flip(1) / whole).narrow(1, 0, frames), [2], "sum")[0]
 
 
-def _filter(emissions: Tensor, transitions: Tensor) -> Tensor:
+def _filter(
+    emissions: Tensor, transitions: Tensor, size: int = CHUNK, doublings: int = DOUBLINGS
+) -> Tensor:
     """`filtered` for `(models, batch, frames, states)` and `(models, states, states)`."""
     models, batch, _, states = emissions.shape
     start = emissions.new_ones(models, batch, states)
-    return scan(start, transitions, emissions, "sum", 16, 5)[0]  # `CHUNK` and `MEMORY`
+    return scan(start, transitions, emissions, "sum", size, doublings)[0]

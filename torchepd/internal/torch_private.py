@@ -18,6 +18,7 @@ def _found(module: str, name: str, otherwise: Any) -> Any:
 
 
 _is_functorch_active = _found("torch._C", "_are_functorch_transforms_active", lambda: True)
+_is_tracing = _found("torch._C", "_is_tracing", torch.jit.is_tracing)
 _dispatch_modes = _found("torch._C", "_len_torch_dispatch_stack", lambda: 1)
 _function_modes = _found("torch._C", "_len_torch_function_stack", lambda: 2)
 _function_mode = _found("torch._C", "_get_function_stack_at", lambda _: None)
@@ -30,7 +31,7 @@ FakeTensor = _found("torch._subclasses", "FakeTensor", torch.Tensor)
 def is_transformed() -> bool:
     """Whether `vmap`, a forward-mode derivative or a trace is under way."""
     is_forward_mode = getattr(forward_ad, "_current_level", 0) >= 0
-    return is_forward_mode or _is_functorch_active() or torch.jit.is_tracing()
+    return is_forward_mode or _is_functorch_active() or _is_tracing()
 
 
 def has_mode() -> bool:
@@ -45,7 +46,17 @@ def is_profiled() -> bool:
     return getattr(profiler, "_is_profiler_enabled", True)
 
 
-def is_hooked(attributes: dict[str, Any]) -> bool:
-    """Whether a hook, its own or a global one, runs around the module of these `vars`."""
-    own = attributes.get("_forward_hooks", True) or attributes.get("_forward_pre_hooks", True)
-    return bool(own or _hooks or _pre_hooks)
+def contents(module: torch.nn.Module) -> tuple[list[Any], list[Any]]:
+    """It and the modules within it, and their tensors; nothing if a hook runs around any."""
+    modules, tensors = [module], []
+    try:
+        for part in modules:
+            own = part.__dict__
+            if own["_forward_hooks"] or own["_forward_pre_hooks"] or _hooks or _pre_hooks:
+                return [], []
+            tensors += own["_parameters"].values()
+            tensors += own["_buffers"].values()
+            modules += own["_modules"].values()
+    except (KeyError, AttributeError):
+        return [], []
+    return modules, tensors

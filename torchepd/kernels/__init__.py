@@ -15,10 +15,11 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling
 
-from torchepd.internal.torch_private import has_mode, is_hooked, is_transformed
+from torchepd.internal.torch_private import contents, has_mode, is_transformed
 
 enabled = os.environ.get("TORCHEPD_NO_KERNELS", "") in ("", "0")
 ORDINARY = frozenset({Tensor, nn.Parameter})
+_WEIGHTS = ORDINARY | {type(None)}
 _INERT = frozenset({int, float, bool, str, type(None), np.ndarray})
 _methods: dict[type, dict[str, Any]] = {}  # of the classes that are as they were written
 Plain = TypeVar("Plain", bound=Callable[..., Any])
@@ -92,18 +93,16 @@ def _are_bare(values: Any, records: bool) -> bool:
 
 def _is_as_built(module: nn.Module, records: bool) -> bool:
     """Pruning is a hook, a parametrization is a subclass, and LoRA swaps or patches a layer."""
-    kind, own = type(module), vars(module)
-    methods = _methods.get(kind) or _own_methods(kind)
-    return (
-        bool(methods)
-        and methods.items() <= vars(kind).items()
-        and own.keys().isdisjoint(methods.keys())
-        and not is_hooked(own)
-        and _are_bare(
-            (*own["_parameters"].values(), *own["_buffers"].values(), *own["_modules"].values()),
-            records,
-        )
-    )
+    modules, weights = contents(module)
+    for part in modules:
+        methods = _methods.get(kind := type(part)) or _own_methods(kind)
+        if not (methods and methods.items() <= kind.__dict__.items()):
+            return False
+        if not part.__dict__.keys().isdisjoint(methods.keys()):
+            return False
+    if records or not modules:
+        return bool(modules) and _are_bare(weights, records)
+    return _WEIGHTS.issuperset(map(type, weights))  # `run` sees to their device
 
 
 def _own_methods(kind: type) -> dict[str, Any]:

@@ -26,16 +26,11 @@ class Durations(nn.Module):
         self.log_weight = nn.Parameter(torch.tensor(-1.8))
         routes = torch.zeros(SCORES, 6)
         routes[0, 3:], routes[1, 0], routes[2, 3] = 1.0, 1.0, 1.0
-        self.routes: Tensor
-        self.forbidden: Tensor
-        self.register_buffer("routes", routes, persistent=False)
-        self.register_buffer("forbidden", arcs == 0, persistent=False)
-        self.readout: Tensor
-        self.register_buffer("readout", torch.stack([routes[0], torch.ones(6)], 1), False)
-        self.is_weighted: Tensor
-        self.register_buffer("is_weighted", torch.tensor([1.0, 0.0, 0.0]), persistent=False)
-        self.bound: Tensor
-        self.register_buffer("bound", torch.tensor([4.0]), persistent=False)
+        self.routes = nn.Buffer(routes, persistent=False)
+        self.forbidden = nn.Buffer(arcs == 0, persistent=False)
+        self.readout = nn.Buffer(torch.stack([routes[0], torch.ones(6)], 1), persistent=False)
+        self.is_weighted = nn.Buffer(torch.tensor([1.0, 0.0, 0.0]), persistent=False)
+        self.bound = nn.Buffer(torch.tensor([4.0]), persistent=False)
 
     def log_transitions(self) -> Tensor:
         """`(6, 6)`, [from, to]."""

@@ -53,20 +53,14 @@ class LogMel(nn.Module):
         # The bank is banded: three blocks along its diagonal cost a third of the whole product.
         low, middle, high = bank.split([32, 16, 16], 1)
         self.first_bins = [int(b.sum(1).nonzero()[0]) for b in (low, middle, high)]
-        self.low: Tensor
-        self.middle: Tensor
-        self.high: Tensor
-        self.window: Tensor
-        for name, block in (("low", low), ("middle", middle), ("high", high)):
-            self.register_buffer(name, block[block.sum(1) > 0].clone(), persistent=False)
-        self.register_buffer("window", torch.hann_window(WINDOW), persistent=False)
-        self.whole: Tensor
-        self.register_buffer("whole", torch.cat([bank, torch.eye(len(bank), 1)], 1), False)
+        self.low, self.middle, self.high = (
+            nn.Buffer(block[block.sum(1) > 0], persistent=False) for block in (low, middle, high)
+        )
+        self.window = nn.Buffer(torch.hann_window(WINDOW), persistent=False)
+        self.whole = nn.Buffer(torch.cat([bank, torch.eye(len(bank), 1)], 1), persistent=False)
         # A Python number as an operand would cost a short chunk more than the operator does.
-        self.faint: Tensor
-        self.tiny: Tensor
-        self.register_buffer("faint", torch.tensor([1e-20]), persistent=False)
-        self.register_buffer("tiny", torch.tensor([1e-30]), persistent=False)
+        self.faint = nn.Buffer(torch.tensor([1e-20]), persistent=False)
+        self.tiny = nn.Buffer(torch.tensor([1e-30]), persistent=False)
 
     @offer(log_mel)
     def forward(self, waveforms: Tensor, lengths: Tensor, frames: int) -> tuple[Tensor, Tensor]:
@@ -143,10 +137,8 @@ class Contrast(nn.Module):
         self.width = stride * (BANDS + 1) + SHAPE_BANDS
         centres = torch.linspace(0, BANDS - 1, SHAPE_BANDS)
         near = (1 - (torch.arange(BANDS).unsqueeze(1) - centres).abs() / centres[1]).clamp(min=0)
-        self.outline: Tensor
-        self.register_buffer("outline", (near / near.sum(0) - 1 / BANDS) / 3, persistent=False)
-        self.scale: Tensor
-        self.register_buffer("scale", torch.tensor([1 / 3]), persistent=False)
+        self.outline = nn.Buffer((near / near.sum(0) - 1 / BANDS) / 3, persistent=False)
+        self.scale = nn.Buffer(torch.tensor([1 / 3]), persistent=False)
 
     @offer(contrast)
     def forward(self, bands: Tensor, heard: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torchepd.dsp.background import standardise
 from torchepd.dsp.padding import inside, repeat_edges
 from torchepd.dsp.smoothing import median_filter
 from torchepd.dsp.statistics import percentile_threshold
+from torchepd.hmm.windowed import meet
 
 
 def windowed_expectations(scores: Tensor, counts: Tensor, window: int) -> tuple[Tensor, Tensor]:
@@ -27,18 +28,12 @@ def windowed_expectations(scores: Tensor, counts: Tensor, window: int) -> tuple[
         Each window's log-likelihood a frame, `(batch, frames)`, and the probability of each arc
         out of its middle frame, `(batch, frames, states, states)`.
     """
-    frames, middle = scores.shape[1] - window + 1, window // 2
     left = counts.sum(2, keepdim=True)
-    arcs = (counts / left).log().unsqueeze(1)
-    past = (left / left.sum(1, keepdim=True)).log().mT + scores.narrow(1, 0, frames)
-    future = scores.narrow(1, window - 1, frames)
-    for step in range(1, middle + 1):
-        past = (past.unsqueeze(3) + arcs).logsumexp(2) + scores.narrow(1, step, frames)
-    for step in range(window - 2, middle, -1):
-        future = (arcs + future.unsqueeze(2)).logsumexp(3) + scores.narrow(1, step, frames)
-    joint = past.unsqueeze(3) + arcs + future.unsqueeze(2)
-    total = joint.logsumexp([2, 3])
-    return total / window, (joint - total[:, :, None, None]).exp()
+    arcs, initial = (counts / left).log(), (left / left.sum(1, keepdim=True)).log()
+    past, later, _ = meet(scores.mT.contiguous(), arcs, initial, window, "log")
+    joint = past.unsqueeze(2) + arcs.unsqueeze(3) + later.unsqueeze(1)
+    total = joint.logsumexp([1, 2], keepdim=True)
+    return total[:, 0, 0] / window, (joint - total).exp().permute(0, 3, 1, 2)
 
 
 class PublishedTwoHMM(TwoHMM):

@@ -51,7 +51,8 @@ def run(
     tensors = [x if x is None else x.contiguous() for x in inputs]  # alive during the call
     addresses = []
     for x, dtype in zip((*tensors, *outputs), dtypes, strict=True):
-        require(x is None or (x.dtype is dtype and x.is_cpu))
+        if not (x is None or (x.dtype is dtype and x.is_cpu)):
+            raise Declined
         addresses.append(0 if x is None else x.data_ptr())
     if call(struct.pack(f"{len(numbers)}q{len(addresses)}Q", *numbers, *addresses)):
         raise MemoryError(f"no memory to compute a tensor of shape {list(outputs[0].shape)}")
