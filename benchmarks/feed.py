@@ -2,9 +2,12 @@
 
 The GPU's part is left out: its reading of shared memory, and the detector with its launches. All
 else is the pipeline's own, from files to segments. `--device cuda` adds a run with a real GPU.
+The command collects garbage less often than Python does, which `detect_files` leaves alone; so both
+are timed.
 """
 
 import argparse
+import gc
 import multiprocessing
 import statistics
 from collections.abc import Sequence
@@ -25,6 +28,7 @@ from torchepd.batch.work.batching import Batcher, Fetch
 from torchepd.batch.work.pipeline import Pipeline
 from torchepd.batch.work.transfers import Transfers
 from torchepd.batch.work.windows import Window
+from torchepd.cli import YOUNG_OBJECTS
 from torchepd.internal import blocks
 from torchepd.io.audio.file import AudioFile
 
@@ -71,10 +75,14 @@ def decode_in_two(jobs: Sequence[Job]) -> None:
         pool.map(decode, [jobs[first : first + 16] for first in range(0, len(jobs), 16)], 1)
 
 
-def feed(gpu: InstantGpu, jobs: Sequence[Job]) -> float:
-    """Run the pipeline; the seconds of audio."""
-    tasks = dispatch.process(Pipeline(gpu, Options(workers=2)), jobs)
-    return sum(outcome.frames / outcome.rate for pairs in tasks for _, outcome in pairs)
+def feed(gpu: InstantGpu, jobs: Sequence[Job], *, as_command: bool = False) -> float:
+    """Run the pipeline with its default workers; the seconds of audio."""
+    usual = gc.get_threshold()
+    gc.set_threshold(YOUNG_OBJECTS if as_command else usual[0])
+    tasks = dispatch.process(Pipeline(gpu, Options()), jobs)
+    seconds = sum(outcome.frames / outcome.rate for pairs in tasks for _, outcome in pairs)
+    gc.set_threshold(*usual)
+    return seconds
 
 
 def row_for(folder: Path, args: argparse.Namespace) -> list[str]:
@@ -83,15 +91,16 @@ def row_for(folder: Path, args: argparse.Namespace) -> list[str]:
         jobs = inputs.jobs()
     decode(jobs[:100])  # imports, for all forks to inherit
     gpu, audio = InstantGpu(), []
-    entrants = [partial(decode_in_two, jobs), lambda: audio.append(feed(gpu, jobs))]
+    entrants = [partial(decode_in_two, jobs), partial(feed, gpu, jobs, as_command=True)]
+    entrants.append(lambda: audio.append(feed(gpu, jobs)))
     if args.device != "cpu":
-        entrants.append(lambda: list(detect_files(folder, device=args.device, workers=2)))
+        entrants.append(lambda: list(detect_files(folder, device=args.device)))
     rounds = [
         [processes.seconds(run, args.cpu_time) for run in entrants] for _ in range(args.repeats)
     ]
     speeds = [f"{audio[0] / statistics.median(own):,.0f}" for own in zip(*rounds, strict=True)]
-    share = statistics.median(times[0] / times[1] for times in rounds)
-    return [*speeds[:2], f"{share:.0%}", f"{statistics.mean(gpu.fills):.0%}", *speeds[2:]]
+    shares = [f"{statistics.median(t[0] / t[own] for t in rounds):.0%}" for own in (1, 2)]
+    return [*speeds[:2], *shares, f"{statistics.mean(gpu.fills):.0%}", *speeds[3:]]
 
 
 def main() -> None:
@@ -104,7 +113,7 @@ def main() -> None:
     args = parser.parse_args()
     processes.keep_to_two_cores()
     torch.set_num_threads(1)
-    titles = ["Clips", "Decoding only", "Feeding", "Share", "Batches' fill"]
+    titles = ["Clips", "Decoding only", "Feeding", "Share", "From Python", "Batches' fill"]
     titles += [f"With {args.device}"] * (args.device != "cpu")
     print("|", " | ".join(titles), "|\n" + "|---" * len(titles) + "|")
     with clips.store(args.keep) as stored:

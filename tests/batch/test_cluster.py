@@ -1,6 +1,9 @@
+import logging
 import os
 import signal
 import tempfile
+import time
+from unittest import mock
 
 import psutil
 import pytest
@@ -10,6 +13,7 @@ from tests.archived import pack
 from tests.recordings import folder_of
 from torchepd.batch import detect_files
 from torchepd.batch.plan import jobs
+from torchepd.batch.plan.options import Options
 from torchepd.batch.work import cluster
 from torchepd.detectors.energy import Energy
 
@@ -84,3 +88,46 @@ def test_the_cores_decode_a_shard_for_every_gpu(tmp_path, clips, local_ray):
     found = list(detect_files(shard, detector=Pretending(), ray="local"))
     assert found == list(detect_files(shard, detector="energy", device="cpu", workers=0))
     assert sorted(path.stem for path in tmp_path.glob("*.gpu")) == ["0", "1"]
+
+
+def test_busy_gpus_are_left_alone_or_waited_for_aloud(local_ray, monkeypatch):
+    def count(**options):
+        return cluster._gpu_count(local_ray, Options(ray="local", **options))
+
+    def holder():
+        return local_ray.remote(num_cpus=0, num_gpus=1)(Holder).remote()
+
+    class Holder:
+        def node(self):
+            return ""
+
+    def await_free(gpus):
+        while local_ray.available_resources().get("GPU", 0) != gpus:
+            time.sleep(0.05)
+
+    await_free(2)
+    assert (count(), count(gpus=1), count(device="cpu")) == (2, 1, 0)
+    with pytest.raises(ValueError, match="this machine has 2"):
+        count(gpus=3)
+    local_ray.get((other := holder()).node.remote())
+    await_free(1)
+    assert count() == 1
+    local_ray.get((first := holder()).node.remote())
+    said = []
+    monkeypatch.setattr(cluster, "_PATIENCE", 1.0)
+    monkeypatch.setattr(cluster, "_say", lambda text: (said.append(text), local_ray.kill(other)))
+    cluster._await_resources(local_ray, [first, holder()])
+    assert said[0].startswith("waiting for 1 of 2 GPUs; the cluster has 2")
+
+
+def test_rays_warning_about_small_shared_memory_is_shown(tmp_path, monkeypatch, capsys):
+    def start(address, logging_level, **options):
+        logging.getLogger("ray").setLevel(logging_level)
+        services.determine_plasma_store_config(10**8, str(tmp_path))
+
+    ray = pytest.importorskip("ray", reason="needs the ray extra")
+    services = ray._private.services
+    monkeypatch.setattr(ray._private.utils, "get_shared_memory_bytes", lambda: 2**26)
+    only_its_store = {"init": start, "shutdown": mock.Mock(), "is_initialized": lambda: False}
+    with mock.patch.multiple(ray, **only_its_store), cluster.connected("local"):
+        assert "--shm-size" in capsys.readouterr().err

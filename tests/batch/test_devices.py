@@ -1,10 +1,14 @@
 """The path to a GPU, on the simulated device and on CUDA where there is one."""
 
 import os
+import sys
+import threading
 import time
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
+import torch
 
 import torchepd
 from tests import recordings
@@ -14,7 +18,7 @@ from torchepd.batch import detect_files
 from torchepd.batch.plan import jobs
 from torchepd.batch.work import batching, pipeline
 from torchepd.batch.work.windows import Window
-from torchepd.internal import blocks
+from torchepd.internal import blocks, devices
 
 
 def labels(inputs, device, detector=None, **options):
@@ -170,3 +174,61 @@ def test_the_default_detector_agrees_with_the_cpu(tmp_path, any_device):
     for result in found:
         alone = torchepd.detect(result.audio_filepath)
         np.testing.assert_allclose(result.segments, alone, atol=0.011)
+
+
+def test_every_thread_selects_the_device_before_it_uses_it(
+    tmp_path, simulated, small_tasks, small_batches, monkeypatch
+):
+    @contextmanager
+    def select(device):
+        selecting.append(threading.get_ident())
+        yield
+        selecting.remove(threading.get_ident())
+
+    def launch():
+        if threading.current_thread() is not threading.main_thread():
+            selected.append(threading.get_ident() in selecting)
+
+    selecting, selected = [], []
+    monkeypatch.setattr(torch.get_device_module(simulated.device), "device", select, raising=False)
+    monkeypatch.setattr(simulated, "launch", launch)
+    labels(folder_of(tmp_path, 6), simulated.device, workers=2)
+    assert selected and all(selected)
+
+
+@pytest.mark.parametrize(("free", "budget"), [(80e9, 2**24), (8e9, 2**21), (1e6, 2**18)])
+def test_a_detector_that_states_its_needs_gets_batches_that_fit(
+    simulated, monkeypatch, free, budget
+):
+    module, detector = torch.get_device_module(simulated.device), Loud().to(simulated.device)
+    answers = {
+        "mem_get_info": (free / 2, 80e9),
+        "memory_reserved": free,
+        "memory_allocated": free / 2,
+    }
+    for name, answer in answers.items():
+        monkeypatch.setattr(module, name, lambda device, answer=answer: answer, raising=False)
+    assert batching.Batcher(detector).budget == 2**24
+    detector.bytes_per_sample = 1000
+    assert batching.Batcher(detector).budget == budget
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "cores"),
+    [
+        ("0::/", {"cpu.max": "250000 100000"}, 3),
+        ("0::/a/b", {"a/cpu.max": "50000 100000", "a/b/cpu.max": "max 100000"}, 1),
+        ("0::/a", {"a/cpu.max": "9900000 100000"}, 64),
+        ("3:cpuset:/\n2:cpu,cpuacct:/docker/1", {"cpu/cpu.cfs_quota_us": "400000"}, 4),
+        ("2:cpu:/", {"cpu/cpu.cfs_quota_us": "-1"}, 64),
+    ],
+)
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has such quotas")
+def test_a_containers_quota_limits_the_cores(tmp_path, monkeypatch, groups, files, cores):
+    for name, text in (files | {"own": groups, "cpu/cpu.cfs_period_us": "100000"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(devices, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(devices, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(64))
+    assert devices.usable_cores() == cores

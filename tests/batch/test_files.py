@@ -116,6 +116,7 @@ def test_manifests_go_on_past_bad_rows_and_run_no_command(tmp_path):
         {"track": -1},
         {"clock": "wall"},
         {"max_chunk": 0},
+        {"gpus": 1},
     ],
 )
 def test_wrong_options_raise_at_once(option):

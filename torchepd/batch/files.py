@@ -54,6 +54,7 @@ def detect_files(
     column: str = "audio",
     workers: int | None = None,
     ray: str | None = None,
+    gpus: int | None = None,
     threshold: float | None = None,
     min_speech: float | None = None,
     min_silence: float | None = None,
@@ -76,6 +77,7 @@ def detect_files(
         workers: how many decode at once; by default one a core, and 0 for none
             beside the calling thread.
         ray: the address of a Ray cluster to run on, or "local" to start one.
+        gpus: how many of Ray's GPUs to take; by default those that are free.
         threshold, min_speech, min_silence, pad, max_speech: as for `torchepd.detect`.
         min_level, max_chunk, min_chunk: likewise.
 
@@ -98,6 +100,7 @@ def detect_files(
         device=str(device),
         workers=workers,
         ray=ray,
+        gpus=gpus,
     )
     model = configured(detector, threshold, min_speech, min_silence, pad, max_speech)
     model = with_floor_and_chunks(model, min_level, max_chunk, min_chunk)

@@ -23,6 +23,7 @@ COMMANDS = {
     "export": "write a detector as TorchScript, ONNX or torch.export",
 }
 WRONG_USAGE = 2
+YOUNG_OBJECTS = 50_000  # between two collections of garbage
 
 
 class _Parser(argparse.ArgumentParser):
@@ -39,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return WRONG_USAGE
     args = parser.parse_args(words)
     if argv is None:  # the process is ours: spare it from sweeping torch's objects, which all live
-        gc.set_threshold(50_000)
+        gc.set_threshold(YOUNG_OBJECTS)
         atexit.register(gc.freeze)
     try:
         status = import_module(f"torchepd.cli.{words[0]}").run(args)

@@ -1,6 +1,7 @@
 """What `detect`, `trim` and `split` share."""
 
 import argparse
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -52,6 +53,12 @@ def add_arguments(parser: argparse.ArgumentParser, *, chunks: bool = True) -> No
         "--workers", type=options.whole_number(0), metavar="N", help="default: one a core"
     )
     group.add_argument("--ray", metavar="ADDRESS", help="run on this Ray cluster; local starts one")
+    group.add_argument(
+        "--gpus",
+        type=options.whole_number(1),
+        metavar="N",
+        help="how many of Ray's GPUs to take (default: those that are free)",
+    )
     group.add_argument("-q", "--quiet", action="store_true", help="no progress bar and no summary")
 
 
@@ -77,9 +84,8 @@ def prepare(args: argparse.Namespace, cut: str = "", clock: str = "samples") -> 
     # The command moves the detector itself: under Ray, the GPUs are on other machines.
     detector = options.load_detector(argparse.Namespace(**vars(args) | {"device": "cpu"}))
     detector = with_floor_and_chunks(detector, args.min_level, args.max_chunk, args.min_chunk)
-    chosen = ("channel", "track", "column", "device", "workers", "ray", "resume", "quiet")
-    given = {name: getattr(args, name) for name in chosen}
-    return Command(detector, Options(cut=cut, clock=args.clock or clock, **given))
+    given = {f.name: getattr(args, f.name) for f in fields(Options) if f.name in args}
+    return Command(detector, Options(**given | {"cut": cut, "clock": args.clock or clock}))
 
 
 def run_cut(args: argparse.Namespace, cut: str) -> int:

@@ -14,6 +14,7 @@ from torchepd.detectors.base import Detection, Detector
 from torchepd.dsp.channels import mix_down
 from torchepd.dsp.precision import no_autocast
 from torchepd.dsp.resample import Resample
+from torchepd.internal.devices import selected
 from torchepd.io.audio import samples
 from torchepd.io.audio.file import AudioFile
 from torchepd.kernels import offer
@@ -168,7 +169,8 @@ def joined(pieces: Sequence[Tensor]) -> Tensor:
 def to_device(rows: Tensor, device: torch.device) -> Tensor:
     """`rows` on `device`. A copy to CUDA goes through pinned memory and does not wait."""
     if device.type == "cuda" and rows.device.type == "cpu":
-        return rows.contiguous().pin_memory().to(device, non_blocking=True)
+        with selected(device):
+            return rows.contiguous().pin_memory().to(device, non_blocking=True)
     return rows.to(device)
 
 

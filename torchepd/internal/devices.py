@@ -1,11 +1,34 @@
-"""From a device's name to a device that works, and telling apart the ways in which it fails."""
+"""A machine's cores and devices: choosing one that works, and telling apart how they fail."""
 
+import math
+import os
 import re
+import sys
+from contextlib import AbstractContextManager, nullcontext, suppress
+from pathlib import Path
 
 import torch
 
 _NO_MEMORY = re.compile(r"out of memory|ALLOC_FAILED|ALLOCATION_FAILED|can't allocate memory")
 _FAULT = re.compile(r"AcceleratorError|\w+: (CUDA|cuDNN|cuFFT|HIP) (driver )?error")
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, or fewer where a container's CPU quota says so."""
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    try:
+        groups = re.findall(r"(?m)^\d+:(|(?:.*,)?cpu(?:,.*)?):/(.*)$", _OWN_CGROUPS.read_text())
+    except OSError:
+        return cores
+    for is_version_1, own in groups:
+        files = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if is_version_1 else ["cpu.max"]
+        for group in (Path(own), *Path(own).parents):  # a quota holds for all groups below it
+            folder = _CGROUPS / ("cpu" if is_version_1 else "") / group
+            with suppress(OSError, ValueError):  # "max" is no quota, and neither is -1
+                quota, period = map(int, " ".join((folder / f).read_text() for f in files).split())
+                cores = min(cores, math.ceil(quota / period)) if quota > 0 else cores
+    return cores
 
 
 def choose_device(name: str | torch.device = "auto") -> torch.device:
@@ -28,6 +51,23 @@ def choose_device(name: str | torch.device = "auto") -> torch.device:
     if (device.index or 0) >= (count := torch.accelerator.device_count()):
         raise ValueError(f"device {name} is not available: this machine has {count}")
     return device
+
+
+def selected(device: torch.device) -> AbstractContextManager[object]:
+    """Make `device` this thread's current one.
+
+    A thread starts on GPU 0, where streams, events and pinned memory would else open a context.
+    """
+    return getattr(getattr(torch, device.type, None), "device", nullcontext)(device)
+
+
+def free_memory(device: torch.device) -> float:
+    """The bytes that a GPU can still give this process; infinity for a device that cannot tell."""
+    module = getattr(torch, device.type, None)
+    if module is None or not hasattr(module, "mem_get_info"):
+        return math.inf
+    cached = module.memory_reserved(device) - module.memory_allocated(device)
+    return module.mem_get_info(device)[0] + cached
 
 
 def is_out_of_memory(error: Exception) -> bool:

@@ -21,6 +21,7 @@ class Options:
     device: str = "auto"
     workers: int | None = None
     ray: str | None = None
+    gpus: int | None = None
     resume: bool = False
     quiet: bool = False
 
@@ -37,6 +38,12 @@ class Options:
         if self.ray is not None and self.device not in ("auto", "cpu", "cuda"):
             raise ValueError(
                 f"Ray assigns the GPUs, so the device is auto, cpu or cuda, not {self.device}"
+            )
+        if self.gpus is not None and not (_is_index(self.gpus) and self.gpus > 0):
+            raise ValueError(f"gpus must be 1 or more, not {self.gpus!r}")
+        if self.gpus is not None and (self.ray is None or self.device == "cpu"):
+            raise ValueError(
+                "gpus counts the GPUs to take on Ray, so it needs ray and no device cpu"
             )
 
 

@@ -13,10 +13,11 @@ from torchepd.batch.work.transfers import Transfers
 from torchepd.batch.work.windows import Frames, Window
 from torchepd.detectors.base import Detection, Detector, to_float
 from torchepd.internal import blocks
-from torchepd.internal.devices import failure, is_out_of_memory
+from torchepd.internal.devices import failure, free_memory, is_out_of_memory, selected
 
 CPU_BATCH, GPU_BATCH = 2**22, 2**24  # samples, padding included
 POOLED_BATCHES = 6  # sorted together for a GPU, so that each batch finds windows of like length
+_LEAST_BATCH = 2**18
 _MOST_PATIENCE = 256  # batches
 _PROBE_SECONDS = 10
 
@@ -43,8 +44,8 @@ class Batcher:
         self.detector = detector
         self.device = detector.anchor.device
         self._on_cpu = self.device.type == "cpu"
-        self.budget = self.full_budget = CPU_BATCH if self._on_cpu else GPU_BATCH
-        self.pool = 0 if self._on_cpu else POOLED_BATCHES * GPU_BATCH
+        self.budget = self.full_budget = CPU_BATCH if self._on_cpu else _fitting(detector)
+        self.pool = 0 if self._on_cpu else POOLED_BATCHES * self.budget
         self._full_room = 3 * self.pool
         self.transfers = Transfers(self.device, self._full_room)
         self._turn = nullcontext() if self._on_cpu else threading.Lock()
@@ -59,7 +60,7 @@ class Batcher:
         launches = self._launches(sorted(windows, key=lambda window: -window.length))
         end: tuple[list[Window], Fetch] = ([], list)
         try:
-            with torch.inference_mode():
+            with torch.inference_mode(), selected(self.device):
                 for (batch, fetch), _ in itertools.pairwise(itertools.chain(launches, [end])):
                     self._read(batch, *fetch())
         except RuntimeError as error:
@@ -175,6 +176,19 @@ class Batcher:
         segments = blocks.to_segments(self.detector, found, lengths, [w.duration for w in batch])
         for window, result in zip(batch, segments, strict=True):
             window.settle(result)
+
+
+def _fitting(detector: Detector) -> int:
+    """The samples in a GPU's batch: for a detector that states its needs, half of what fits.
+
+    It is a power of two, so that a little more or less free memory changes no batch.
+    """
+    budget = GPU_BATCH
+    if needed := getattr(detector, "bytes_per_sample", 0):
+        free = free_memory(detector.anchor.device)
+        while budget > _LEAST_BATCH and 2 * budget * needed > free:
+            budget //= 2
+    return budget
 
 
 def coarse(samples: int) -> int:

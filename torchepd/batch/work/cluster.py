@@ -22,9 +22,10 @@ from torchepd.batch.work.batching import GPU_BATCH, Batcher
 from torchepd.batch.work.pipeline import Pipeline
 from torchepd.batch.work.windows import Window, WindowResult
 from torchepd.detectors.base import Detector
-from torchepd.internal.devices import failure
+from torchepd.internal.devices import failure, usable_cores
 
 _ATTEMPTS = 3
+_PATIENCE = 30.0  # seconds, until a wait is worth a word
 _POOLED_BATCHES = 3  # fewer than on one machine, as here each core holds a pool
 _NO_REPORTS = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_DATA_USAGE_DISABLED": "1"}
 # Despite its name, on every system this keeps Ray on loopback, where it would else look up the
@@ -38,14 +39,12 @@ def process(pipeline: Pipeline, groups: Sequence[Group]) -> Generator[list[Outco
     if not groups or options.ray is None:
         return
     with connected(options.ray, workers) as ray, ExitStack() as stack:
-        resources, detector = ray.cluster_resources(), pipeline.batcher.detector
-        gpus = 0 if options.device == "cpu" else int(resources.get("GPU", 0))
-        if options.device == "cuda" and not gpus:
-            raise ValueError("device cuda is not available: the Ray cluster has no GPU")
-        owners = [_gpu_owner(ray, detector) for _ in range(min(gpus, len(groups)))]
+        detector, count = pipeline.batcher.detector, min(_gpu_count(ray, options), len(groups))
+        owners = [_gpu_owner(ray, detector) for _ in range(count)]
         for owner in owners:  # else they would keep the GPUs of a cluster that lives on
             stack.callback(ray.kill, owner)
-        size = min(workers or int(resources.get("CPU", 1)) or 1, len(groups))
+        _await_resources(ray, owners)
+        size = min(workers or int(ray.cluster_resources().get("CPU", 1)) or 1, len(groups))
         items = [{"index": n, "group": pickle.dumps(own)} for n, own in enumerate(groups)]
         shared = (detector, options, owners, _attempt_counter(ray))
         dataset = ray.data.from_items(items, override_num_blocks=len(items)).map_batches(
@@ -95,6 +94,7 @@ def connected(address: str, cores: int | None = None) -> Iterator[Any]:
                 _override(stack, "ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
             if address == "local":
                 options |= _private_options(stack, cores)
+                _show_small_shared_memory(stack)
             stack.callback(ray.shutdown)
             try:
                 ray.init(address, **options)
@@ -104,10 +104,55 @@ def connected(address: str, cores: int | None = None) -> Iterator[Any]:
         yield ray
 
 
+def _gpu_count(ray: Any, options: Options) -> int:
+    """The GPUs to ask for. A cluster may grow to a count that it lacks, but a private Ray not."""
+    total = 0 if options.device == "cpu" else int(ray.cluster_resources().get("GPU", 0))
+    if options.gpus and options.gpus > total and options.ray == "local":
+        raise ValueError(f"{options.gpus} GPUs are not available: this machine has {total}")
+    if options.device == "cuda" and not (total or options.gpus):
+        raise ValueError("device cuda is not available: the Ray cluster has no GPU")
+    free = int(ray.available_resources().get("GPU", 0))
+    return options.gpus or min(total, max(free, 1))
+
+
+def _await_resources(ray: Any, owners: list[Any]) -> None:
+    """Ray queues what it cannot place, for ever and without a word."""
+    started, patience = [owner.node.remote() for owner in owners], _PATIENCE
+    while owners and (late := ray.wait(started, num_returns=len(owners), timeout=patience)[1]):
+        total = int(ray.cluster_resources().get("GPU", 0))
+        _say(
+            f"waiting for {len(late)} of {len(owners)} GPUs; the cluster has {total}. "
+            "--gpus takes fewer, and --device cpu none"
+        )
+        patience *= 2
+    if ray.available_resources().get("CPU", 0) < 1:
+        total = int(ray.cluster_resources().get("CPU", 0))
+        _say(f"waiting for a free core; the cluster has {total}")
+
+
+def _show_small_shared_memory(stack: ExitStack) -> None:
+    """Of Ray's warnings at its start, this one matters: all samples would go through the disk."""
+
+    def is_logged(record: logging.LogRecord) -> bool:
+        if "/dev/shm" in (message := record.getMessage()):
+            _say(message)
+        return record.levelno >= logging.ERROR
+
+    logger = logging.getLogger("ray._private.services")
+    stack.callback(logger.setLevel, logger.level)
+    stack.callback(logger.removeFilter, is_logged)
+    logger.setLevel(logging.WARNING)
+    logger.addFilter(is_logged)
+
+
+def _say(text: str) -> None:
+    print("ray:", text.partition("\n")[0], file=sys.stderr)
+
+
 def _print_notice(notice: dict[str, Any], ignore_prefix: bool) -> None:
     """Ray would print news of dead workers on standard output, among the labels."""
     for text in notice["lines"]:
-        print("ray:", text.partition("\n")[0], file=sys.stderr)
+        _say(text)
 
 
 def _private_options(stack: ExitStack, cores: int | None) -> dict[str, Any]:
@@ -117,7 +162,7 @@ def _private_options(stack: ExitStack, cores: int | None) -> dict[str, Any]:
     for process in ("start_api_server", "start_monitor"):
         _override(stack, f"ray._private.node.Node.{process}", lambda *args, **kwargs: None)
     return {
-        "num_cpus": cores or None,
+        "num_cpus": cores or usable_cores(),
         "resources": {"TPU": 0},  # finding TPUs would query a metadata service too
         "include_dashboard": False,
         "_node_ip_address": "127.0.0.1",

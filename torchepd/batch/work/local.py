@@ -1,7 +1,5 @@
 """Keeping one machine's cores and its device busy, in bounded memory, with outcomes in order."""
 
-import os
-import sys
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -12,6 +10,7 @@ from typing import Any
 from torchepd.batch.plan.jobs import Group, Outcome, Task
 from torchepd.batch.work.pipeline import Decoded, Pipeline, Pooled, held
 from torchepd.batch.work.workers import Workers
+from torchepd.internal.devices import usable_cores
 
 _AHEAD = 512  # tasks; enough that hours of one file at the head leave no other worker idle
 _MOST_WORKERS, _MOST_DECODERS = 16, 64
@@ -20,11 +19,14 @@ _MOST_WORKERS, _MOST_DECODERS = 16, 64
 def process(
     pipeline: Pipeline, groups: Sequence[Group], workers: int | None
 ) -> Generator[list[Outcome], None, None]:
-    """Each task's outcomes. `workers` defaults to the cores; 0 works in the calling thread."""
+    """Each task's outcomes. `workers` goes by the cores if None; 0 works in the calling thread."""
     on_cpu, tasks = not pipeline.batcher.pool, sum(map(len, groups))
     if workers is None:
-        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-        workers = min(cores, _MOST_WORKERS if on_cpu else _MOST_DECODERS)
+        cores = usable_cores()
+        # A decoder stands still while this process takes its samples, so spare ones fill the gaps.
+        workers = (
+            min(cores, _MOST_WORKERS) if on_cpu else min(cores + -(-cores // 4), _MOST_DECODERS)
+        )
     if (count := min(workers, tasks)) == 0:
         for group in groups:
             yield from pipeline.process(group)

@@ -18,7 +18,7 @@ from torch import Tensor
 from torchepd.batch.plan.jobs import Outcome
 from torchepd.batch.work.windows import Buffer, Extent, Window, lay_out
 from torchepd.detectors.base import to_float
-from torchepd.internal.devices import failure, is_out_of_memory
+from torchepd.internal.devices import failure, is_out_of_memory, selected
 
 SLOTS = 2  # of shared memory: the worker fills one while the other is copied
 SLOT_BYTES = 2**23
@@ -119,19 +119,19 @@ class Transfers:
         """Let CUDA read `memory` by itself. Where it refuses, copies are only slower."""
         address, is_pinned = memory.ctypes.data, False
         if self._copies is not None:
-            with suppress(RuntimeError), torch.cuda.device(self.device):
+            with suppress(RuntimeError), selected(self.device):
                 is_pinned = not int(torch.cuda.cudart().cudaHostRegister(address, memory.nbytes, 1))
                 torch.zeros(1, device=self.device)  # else the next kernel would report a refusal
         try:
             yield
         finally:
             if is_pinned:
-                with torch.cuda.device(self.device):
+                with selected(self.device):
                     torch.cuda.cudart().cudaHostUnregister(address)
 
     def receive(self, samples: np.ndarray) -> Buffer:
         """A copy of `(n,)` samples, whose memory is then free to be filled again."""
-        with self._lock:
+        with self._lock, selected(self.device):
             if sum(len(buffer.samples) for buffer in self._resident) + len(samples) <= self.room:
                 try:
                     buffer = Buffer(self._upload(torch.from_numpy(samples)))
