@@ -21,7 +21,7 @@ LAYERS = [
     {"segments", "chunks"},
     {"detectors", "recognition"},
     {"io", "checkpoints", "devices", "metrics", "scripting"},
-    {"api", "at_rate", "blocks", "configure", "words"}
+    {"api", "at_rate", "blocks", "configure", "talkers", "words"}
     | {"evaluation", "export", "plots", "streaming", "transforms"},
     {"batch", "training"},
     {"cli", "__main__"},
