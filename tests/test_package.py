@@ -15,7 +15,7 @@ import torchepd
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"lengths", "torch_private", "trellis"},
+    {"forks", "lengths", "torch_private", "trellis"},
     {"kernels"},
     {"dsp", "hmm"},
     {"segments", "chunks"},

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchepd.internal.forks import end_pools_at_forks
+
 if TYPE_CHECKING:
     from torchepd.api import detect
     from torchepd.checkpoints import load
@@ -23,6 +25,8 @@ _HOMES = {
     "load": "checkpoints",
 }
 _SUBMODULES = ("dsp", "hmm", "transforms")
+
+end_pools_at_forks()
 
 
 def __getattr__(name: str) -> Any:
