@@ -103,7 +103,7 @@ def test_a_whole_recording_method_refuses_before_decoding(tmp_path, monkeypatch)
 @pytest.mark.parametrize(
     ("samples", "rate", "message"),
     [
-        (np.zeros((16000, 2)), 16000, "transpose"),
+        (np.zeros((16000, 64)), 16000, r"\(time, channels\)"),
         (np.zeros((1, 1, 16000)), 16000, r"\(channels, time\)"),
         (np.zeros(16000, complex), 16000, "integer PCM"),
         (np.zeros(16000, np.int64), 16000, "int16"),

@@ -14,12 +14,16 @@ from torch import Tensor
 from torchepd.checkpoints import load
 from torchepd.detectors import DEFAULT, NAMED
 from torchepd.detectors.base import Detector, to_float
+from torchepd.detectors.model import uncompiled
 from torchepd.internal import blocks
 from torchepd.internal.configure import with_floor_and_chunks
 from torchepd.io.audio.clock import check_clock
 from torchepd.io.audio.file import AudioFile, check_rate, piece_length
 from torchepd.io.audio.sources import AudioSource, NamedBytes
 from torchepd.segments import Segment, check_options
+
+MOST_CHANNELS = 32  # of `(time, channels)`; more columns are likelier features than audio
+USUAL_CHANNELS = 8  # more rows, and a short chunk is likelier `(time, channels)`
 
 _shipped = cache(load)
 
@@ -52,8 +56,8 @@ def detect(
     """Find the speech in one recording. An option left out takes the detector's default.
 
     Args:
-        audio: a file, by its path, as bytes or open in binary mode; `(time,)` or `(channels, time)`
-            samples, float or integer PCM; or an audio value of Hugging Face's `datasets`.
+        audio: a file, by its path, as bytes or open in binary mode; float or integer samples, as
+            `(time,)`, `(channels, time)` or `(time, channels)`; or an audio value of `datasets`.
         sample_rate: in Hz; for samples only, since a file states its own.
         detector: a name, a checkpoint's path or a loaded detector.
         threshold: between 0 and 1; higher finds less speech.
@@ -80,6 +84,7 @@ def detect(
         >>> [round(segment.start) for segment in segments]
         [1, 4, 5]
     """
+    detector = uncompiled(detector)
     if not isinstance(detector, Detector):
         is_name = isinstance(detector, str) and detector in NAMED
         detector = _shipped(str(detector)) if is_name else load(detector)
@@ -152,17 +157,24 @@ def _unwrapped(audio: Any, rate: Any) -> tuple[AudioSource | Tensor | np.ndarray
     return samples if isinstance(samples, Tensor) else np.asarray(samples), own_rate
 
 
+def is_time_first(rows: int, columns: int) -> bool:
+    """Whether samples of this shape are `(time, channels)`, as soundfile and sounddevice give."""
+    return columns > 0 and (rows == 0 or rows > max(columns, USUAL_CHANNELS))
+
+
 def checked_channels(audio: Tensor | np.ndarray) -> Tensor | np.ndarray:
+    """Samples as `(channels, time)`."""
     if not isinstance(audio, Tensor | np.ndarray):
         raise TypeError(f"audio must be a path, a tensor or an array, not {type(audio).__name__}")
     shape = list(audio.shape)
-    if len(shape) not in (1, 2) or shape[:-1] == [0]:
-        raise ValueError(f"audio must be (time,) or (channels, time), not {shape}")
-    if len(shape) == 2 and shape[0] > max(shape[1], 8):
-        raise ValueError(f"audio must be (channels, time), but {shape} looks like its transpose")
+    is_turned = len(shape) == 2 and is_time_first(*shape)
+    if len(shape) not in (1, 2) or shape == [0, 0] or (is_turned and shape[1] > MOST_CHANNELS):
+        raise ValueError(
+            f"audio must be (time,), (channels, time) or (time, channels), not {shape}"
+        )
     if isinstance(audio, np.ndarray) and audio.dtype.kind not in "fiu":
         raise ValueError(f"audio must be real floating point or integer PCM, not {audio.dtype}")
-    return audio if len(shape) == 2 else audio[None]
+    return audio[None] if len(shape) == 1 else audio.T if is_turned else audio
 
 
 def checked_rate(rate: object) -> int:

@@ -14,7 +14,7 @@ import torch
 from torchepd import recognition
 from torchepd.detectors import AS_PUBLISHED, DEFAULT, METHODS, NAMED
 from torchepd.detectors.base import Detector
-from torchepd.detectors.model import Model
+from torchepd.detectors.model import Model, uncompiled
 from torchepd.io.atomic import replacing
 
 FORMAT_VERSION = 1
@@ -90,6 +90,7 @@ def save(model: Model, path: str | os.PathLike[str], *, credits: str | None = No
         path: the file to write, whole or not at all; by custom it ends in `.safetensors`.
         credits: the data that it was trained on; by default what the model already names.
     """
+    model = uncompiled(model)
     description = {
         "format_version": FORMAT_VERSION,
         "method": method_of(model),

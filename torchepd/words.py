@@ -6,6 +6,7 @@ import torch
 
 from torchepd import checkpoints
 from torchepd.detectors.base import Detector
+from torchepd.detectors.model import uncompiled
 from torchepd.dsp.resample import resample
 from torchepd.io.audio.file import read_mono
 from torchepd.recognition.base import Recogniser
@@ -41,6 +42,7 @@ def recognise(
     """
     model = recogniser if isinstance(recogniser, Recogniser) else load(recogniser)
     device = model.owners.device
+    detector = uncompiled(detector)
     if detector is not None and not isinstance(detector, Detector):
         detector = checkpoints.load(detector).to(device)
     samples, rate = read_mono(audio)

@@ -1,7 +1,8 @@
 """What a checkpoint needs to know of a module."""
 
+import functools
 import inspect
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 from torchepd.dsp.precision import FullPrecision
 
@@ -16,9 +17,21 @@ class Model(FullPrecision):
     if TYPE_CHECKING:  # TorchScript would read a real annotation
         settings: dict[str, Any]
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        model = super().__new__(cls)
-        parameters = inspect.signature(cls.__init__).parameters.values()
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        build = cls.__init__
+        parameters = inspect.signature(build).parameters.values()
         defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
-        model.__dict__.update(settings=defaults | kwargs, credits="")
-        return model
+
+        @functools.wraps(build)
+        def build_and_remember(self: Model, *args: Any, **kwargs: Any) -> None:
+            if "settings" not in vars(self):  # else a subclass is calling its parent's
+                vars(self).update(settings=defaults | kwargs, credits="")
+            build(self, *args, **kwargs)
+
+        cls.__init__ = build_and_remember  # type: ignore[method-assign]
+
+
+def uncompiled(model: Any) -> Any:
+    """What `torch.compile` has wrapped; anything else as it is."""
+    return getattr(model, "_orig_mod", model)

@@ -10,6 +10,7 @@ import torch
 
 from torchepd.checkpoints import load
 from torchepd.detectors.base import Detector
+from torchepd.detectors.model import uncompiled
 from torchepd.evaluation.trials import File, Noise, Trial, labelled_entries, mix, read_trial
 from torchepd.internal import blocks
 from torchepd.io.labels.manifests import Entry
@@ -109,9 +110,8 @@ def run_detector(detector: Detector, audio: np.ndarray, sample_rate: int) -> Fou
 def _finder(system: System) -> Finder:
     if isinstance(system, str | os.PathLike):
         system = load(system)
-    if not isinstance(system, Detector):
-        return system
-    detector = system
+    if not isinstance(detector := uncompiled(system), Detector):
+        return detector
     return lambda audio, sample_rate: run_detector(detector, audio, sample_rate)
 
 

@@ -5,6 +5,7 @@ import os
 
 from torchepd.checkpoints import OPTIONS, load
 from torchepd.detectors.base import Detector
+from torchepd.detectors.model import uncompiled
 from torchepd.dsp.level import check_level
 from torchepd.internal.chunks import check_chunk_lengths
 from torchepd.segments import check_options
@@ -20,6 +21,7 @@ def configured(
     pad_end: float | None = None,
 ) -> Detector:
     """`detector` by name or path, or a copy of a loaded one, which is left as it is."""
+    detector = uncompiled(detector)
     model = copy.deepcopy(detector) if isinstance(detector, Detector) else load(detector)
     given = (threshold, min_speech, min_silence, pad, max_speech)
     for name, value in zip(OPTIONS, given, strict=True):
@@ -31,7 +33,10 @@ def configured(
 
 
 def with_floor_and_chunks(
-    detector: Detector, min_level: float | None, max_chunk: float | None, min_chunk: float | None
+    detector: Detector,
+    min_level: float | None,
+    max_chunk: float | None = None,
+    min_chunk: float | None = None,
 ) -> Detector:
     """`detector`, or if any option is given, a copy with it that shares the weights."""
     options = {"min_level": min_level, "max_chunk": max_chunk, "min_chunk": min_chunk}

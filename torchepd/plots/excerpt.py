@@ -11,6 +11,7 @@ from torch import Tensor
 from torchepd.api import checked_channels, checked_rate
 from torchepd.checkpoints import load
 from torchepd.detectors.base import Detector, to_float
+from torchepd.detectors.model import uncompiled
 from torchepd.dsp.resample import resample
 from torchepd.internal import blocks
 from torchepd.io.audio.file import read_audio
@@ -56,4 +57,5 @@ def read(audio: Audio, sample_rate: int | None) -> Excerpt:
 
 def loaded(detector: DetectorLike) -> Detector:
     """`detector` itself, or the one that it names."""
+    detector = uncompiled(detector)
     return detector if isinstance(detector, Detector) else load(detector)

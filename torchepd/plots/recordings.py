@@ -14,6 +14,7 @@ from torchepd.checkpoints import method_of
 from torchepd.detectors import DEFAULT
 from torchepd.detectors.base import Detector
 from torchepd.detectors.discrete_hmm import SymbolHMM
+from torchepd.detectors.model import uncompiled
 from torchepd.detectors.word_hmm import WordHMM
 from torchepd.dsp.shrink import WaveShrink
 from torchepd.internal import blocks
@@ -142,7 +143,7 @@ def _labelled(
     if isinstance(detectors, Mapping):
         return [(label, loaded(detector)) for label, detector in detectors.items()]
     single = isinstance(detectors, str) or not isinstance(detectors, Sequence)
-    listed: Sequence[Any] = [detectors] if single else detectors  # type: ignore[assignment]
+    listed = map(uncompiled, [detectors] if single else detectors)  # type: ignore[arg-type]
     return [(method_of(d) if isinstance(d, Detector) else Path(d).name, loaded(d)) for d in listed]
 
 
