@@ -5,6 +5,7 @@ import io
 import math
 import pickle
 
+import cffi
 import numpy as np
 import pytest
 import soundfile
@@ -71,6 +72,24 @@ def test_a_microphones_blocks_are_time_even_when_short(sizes):
     stream = Stream(8000)
     events = [e for block in chunked(PCM, sizes) for e in stream.push(block[:, None])]
     assert events + stream.flush() == expected()
+
+
+@pytest.mark.parametrize(
+    ("channels", "sizes"), [(1, [480]), (1, [16, 1, 2, 0, 3, 4000]), (2, [4, 1, 2, 4000])]
+)
+def test_stereo_blocks_are_time_first_even_when_short(channels, sizes):
+    stream, stereo = Stream(8000, channels=channels), np.stack([PCM, 0 * PCM], 1)
+    events = [e for block in chunked(stereo.T, sizes) for e in stream.push(block.T)]
+    assert events + stream.flush() == expected(stereo)
+
+
+def test_a_raw_streams_buffer_is_bytes_and_a_list_is_refused():
+    stream = Stream(8000)
+    assert (
+        stream.push(cffi.FFI().buffer(cffi.FFI().from_buffer(PCM))) + stream.flush() == expected()
+    )
+    with pytest.raises(TypeError, match="not list"):
+        stream.push([0, 1])
 
 
 @pytest.mark.parametrize(("channels", "sizes"), [(2, [1, 1, 500]), (12, [500, 1, 1])])

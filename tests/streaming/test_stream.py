@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import torchepd
 from tests.streaming.streams import NAMES, chunked, load, offline, run, short_scene
-from torchepd import checkpoints
+from torchepd import checkpoints, kernels
 from torchepd.streaming import Stream, StreamBatch
 from torchepd.streaming.step import Step
 
@@ -45,6 +45,7 @@ def test_any_chunking_gives_the_offline_events(name, rate, sizes, kept, options)
 @pytest.mark.parametrize(
     ("batch", "settings"),
     [
+        (3, {"stride": 4, "spectra": 2, "delay": 2, "lag": 2, "width": 70, "layers": [[2, 3]]}),
         (2, {}),
         (2, {"stride": 1, "delay": 0, "lag": 0, "width": 8}),
         (2, {"stride": 3, "delay": 1, "lag": 5, "width": 16, "layers": [[1, 1], [4, 7]]}),
@@ -60,7 +61,7 @@ def test_step_gives_the_offline_probabilities_for_any_settings(batch, settings, 
     audio[0, 3000:6000], audio[1, :5000] = 0.0, 0.25
     audio, step = audio.to(device), Step(detector.to(device), 16000)
     state, parts = step.initial_state(batch), []
-    for chunk in chunked(audio, [700, 3, 6000]):
+    for chunk in chunked(audio, [700, 3, 1500, 100, 330, 6000]):
         probs, _, state = step(chunk, state)
         parts.append(probs)
     streamed = torch.cat([*parts, step.finish(state)[0]], 1)
@@ -68,7 +69,9 @@ def test_step_gives_the_offline_probabilities_for_any_settings(batch, settings, 
     torch.testing.assert_close(streamed, detector(audio).probs, atol=tolerance, rtol=0)
 
 
-def test_many_streams_keep_their_past_through_any_chunks_and_a_copy():
+@pytest.mark.parametrize("compiled", [False, True])
+def test_many_streams_keep_their_past_through_any_chunks_and_a_copy(compiled, monkeypatch):
+    monkeypatch.setattr(kernels, "enabled", compiled)
     torch.manual_seed(0)
     detector = checkpoints.build("hybrid-live", width=64, layers=[[3, 4]]).requires_grad_(False)
     audio = torch.randn(40, 24000) * torch.linspace(0, 20, 24000).sin()
@@ -151,6 +154,27 @@ def test_streams_share_a_step_only_while_their_weights_are_equal():
     assert run(Stream(detector=detector), audio, [9000]) == []
 
 
+@pytest.mark.skipif(not kernels.enabled, reason="kernels are turned off")
+def test_the_kernel_takes_a_running_streams_chunks(monkeypatch):
+    audio, stream = short_scene(rate=48000), Stream(48000)
+    events = stream.push(audio[:12000])
+    with monkeypatch.context() as patch:
+        patch.delattr(torch.fft, "rfft")
+        events += [
+            event for chunk in chunked(audio[12000:], [1536]) for event in stream.push(chunk)
+        ]
+    assert events + stream.flush() == offline(audio, 48000, detector="hybrid-live")
+
+
+def test_a_hook_holds_in_its_own_stream_and_in_no_other():
+    detector, audio = torchepd.load("hybrid-live"), short_scene()
+    assert run(Stream(), audio, [9000])
+    never = 100 * torch.tensor([1.0, 0.0, 0.0]).repeat(detector.stride)
+    detector.network.head.register_forward_hook(lambda _, __, scores: scores - never)
+    assert run(Stream(detector=detector), audio, [9000]) == []
+    assert run(Stream(), audio, [9000])
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_one_row_can_end_and_begin_again_while_the_others_run(name):
     first, second = short_scene(1)[:23457], short_scene(2)
@@ -199,7 +223,7 @@ def test_a_bad_chunk_is_refused_and_does_no_harm():
     for bad, cause in [
         (np.array([0.0, math.nan]), "^audio holds NaN"),
         (np.array([math.inf]), "infinity"),
-        (np.zeros((512, 2)), "channels, time"),
+        (np.zeros((512, 64)), "channels, time"),
         (np.zeros(5, bool), "floating point or integer"),
     ]:
         with pytest.raises(ValueError, match=cause):
@@ -214,6 +238,7 @@ def test_a_bad_chunk_is_refused_and_does_no_harm():
         (lambda: Stream(0), "sample rate"),
         (lambda: Stream(detector="energy"), "use hybrid-live"),
         (lambda: Stream(pad=-1), "pad"),
+        (lambda: Stream(min_level=40), "below 0 dBFS"),
         (lambda: Stream(encoding="mp3"), "unknown encoding"),
         (lambda: Stream(channels=0), "channels"),
         (lambda: Stream(keep_audio=True, pre_roll=-1), "pre_roll"),

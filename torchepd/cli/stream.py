@@ -31,6 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     options.add_detector(parser, "hybrid-live")
     options.add_segment_options(parser)
+    parser.add_argument(
+        "--min-level", type=float, metavar="DBFS", help="leave out speech quieter than this"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -40,10 +43,8 @@ def run(args: argparse.Namespace) -> int:
     from torchepd.streaming import Stream
     from torchepd.streaming.pcm import read_packets
 
-    detector = options.load_detector(args)
-    stream = Stream(
-        args.sample_rate, detector=detector, encoding=args.encoding, channels=args.channels
-    )
+    given = {name: getattr(args, name) for name in ("min_level", "encoding", "channels")}
+    stream = Stream(args.sample_rate, detector=options.load_detector(args), **given)
     source = cast(BufferedIOBase, sys.stdin.buffer)
     try:
         for packet in read_packets(source, args.encoding, args.channels):

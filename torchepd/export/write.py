@@ -1,7 +1,9 @@
 """`export`: write a file, check it, and only then put it in place."""
 
 import json
+import math
 import os
+import warnings
 from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
@@ -19,7 +21,7 @@ from torchepd.internal.at_rate import AtRate
 from torchepd.internal.configure import configured
 from torchepd.internal.scripting import no_deprecation_notice, script
 from torchepd.io.atomic import replacing
-from torchepd.streaming.step import Step, compiled
+from torchepd.streaming.step import Step
 
 FORMATS = ("torchscript", "onnx", "pt2")
 GRAPH_METHODS = ("hybrid", "hybrid-live")
@@ -66,7 +68,7 @@ def export(
     own = configured(detector, threshold, min_speech, min_silence, pad, max_speech, pad_end)
     own = own.cpu().float()
     _check_request(method_of(own), format, streaming)
-    if not isinstance(detector, Detector) and _same_file(Path(detector), target):
+    if isinstance(detector, str | os.PathLike) and _same_file(Path(detector), target):
         raise ValueError(f"{target}: is the checkpoint itself; choose another output")
     model = AtRate(own, own.sample_rate if sample_rate is None else sample_rate).eval()
     with replacing(target) as scratch, torch.no_grad(), full_precision():
@@ -85,13 +87,23 @@ def export(
 
 def _write_step(model: AtRate, format: str, path: Path) -> None:
     step = Step(model.detector, model.sample_rate)
+    if model.detector.min_level > -math.inf:
+        warnings.warn("an exported step does not apply the detector's min_level", stacklevel=3)
     if format == "torchscript":
-        _write_torchscript(compiled(step), path, _notes(model))
+        _write_torchscript(_frozen(step), path, _notes(model))
         check.check_streaming(path, model)
     else:
         graph = StepGraph(step)
         write_onnx_step(graph, path, _notes(model, delay_frames=graph.delay_frames))
         check.check_onnx_step(path, model, graph)
+
+
+def _frozen(step: Step) -> torch.jit.ScriptModule:
+    """`step` as TorchScript with its settings and weights as constants, which is far faster."""
+    kept = ["initial_state", "finish", "take", "sample_rate", "frame_rate"]
+    # Freezing loses the submodules' methods if the caller has turned the optimiser off.
+    with no_deprecation_notice(), torch.jit.optimized_execution(True):
+        return torch.jit.freeze(script(step.eval()), kept, optimize_numerics=False)
 
 
 def _check_request(method: str, format: str, streaming: bool) -> None:

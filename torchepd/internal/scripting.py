@@ -26,12 +26,6 @@ def script(module: nn.Module) -> torch.jit.ScriptModule:
         return torch.jit.script(module)
 
 
-def plain_error(error: Exception) -> Exception:
-    """The `ValueError` that scripted code raised, out of its wrapping; else `error` itself."""
-    _, found, message = str(error).rpartition("builtins.ValueError: ")
-    return ValueError(message.strip()) if found else error
-
-
 def computing_in_float64(module: nn.Module) -> nn.Module:
     """A twin to script, which widens each float weight as it reads it. Autocast spares float64.
 

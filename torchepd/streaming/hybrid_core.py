@@ -15,6 +15,8 @@ from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.detectors.neural.network import Network
 from torchepd.hmm.lag import resume
 from torchepd.internal.lengths import on_host
+from torchepd.kernels import offer
+from torchepd.kernels.cpu import hybrid_core as kernel
 
 
 class Memory(NamedTuple):
@@ -54,7 +56,7 @@ class HybridCore(nn.Module):
         self.log_mel, self.contrast = detector.log_mel, detector.contrast
         self.network, self.durations = _by_columns(detector.network), detector.durations
         self.hop, self.stride = detector.hop, detector.stride
-        self.delay, self.lag = detector.delay, detector.lag
+        self.delay, self.lag, self.beyond = detector.delay, detector.lag, self.log_mel.beyond
         self.opening = -(-self.log_mel.overhang // (self.stride * self.hop))  # steps at the edge
         self.tile = 256  # spectra that fit a CPU's cache
         self.most_steps = 64  # at a time, so that a long chunk needs no more memory
@@ -81,7 +83,7 @@ class HybridCore(nn.Module):
         self, samples: Tensor, before: int, last: bool, state: list[Tensor]
     ) -> tuple[Tensor, Tensor, list[Tensor]]:
         pending, sums, belief, waiting, pasts = from_list(state)
-        batch, size, beyond = samples.shape[0], self.stride * self.hop, self.log_mel.beyond
+        size, beyond = self.stride * self.hop, self.beyond
         received = before + samples.shape[1]
         first, stop = max(before - beyond, 0) // size, max(received - beyond, 0) // size
         pending = torch.cat([pending, samples], 1)
@@ -89,26 +91,35 @@ class HybridCore(nn.Module):
             stop = (received + size - 1) // size + self.delay
             pending = pad(pending, [0, stop * size + beyond - received])
 
+        memory = Memory(pending, sums, belief, waiting, pasts)
         parts: list[Tensor] = []
         for at in range(first, stop, self.most_steps):
-            steps = min(stop - at, self.most_steps)
-            at_edge = last or at < self.opening
-            inside = self._inside(pending, at, steps, received) if at_edge else None
-            scores, sums = self.scores(pending, steps, inside, sums, pasts)
-            pending = pending.narrow(1, steps * size, pending.shape[1] - steps * size)
-            frame = (at - self.delay) * self.stride
-            if frame < 0 or last:  # some are for frames before the start, or past the end
-                frames = (received + self.hop - 1) // self.hop
-                scores = scores[max(-frame, 0) * batch : max(frames - frame, 0) * batch]
-            if last and at + steps == stop:
-                scores = pad(scores, [0, 0, 0, self.lag * batch])
-            probs, belief, waiting = self.settle(scores, belief, waiting)
+            probs, memory = self.advance(
+                memory, at, min(stop - at, self.most_steps), received, last
+            )
             parts.append(probs)
-
         if len(parts) == 0:
-            parts.append(samples.new_zeros(batch, 0))
+            parts.append(samples.new_zeros(samples.shape[0], 0))
         probs = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
-        return probs, probs > self.threshold, as_list(Memory(pending, sums, belief, waiting, pasts))
+        return probs, probs > self.threshold, as_list(memory)
+
+    @offer(kernel.advance, kernel.admits_core)
+    def advance(
+        self, memory: Memory, at: int, steps: int, received: int, last: bool
+    ) -> tuple[Tensor, Memory]:
+        """The probabilities that `steps` steps settle, from step `at` of the streams on."""
+        pending, sums, belief, waiting, pasts = memory
+        batch, size = pending.shape[0], self.stride * self.hop
+        inside = self._inside(pending, at, steps, received) if last or at < self.opening else None
+        scores, sums = self.scores(pending, steps, inside, sums, pasts)
+        frame = (at - self.delay) * self.stride
+        if frame < 0 or last:  # some are for frames before the start, or past the end
+            frames = (received + self.hop - 1) // self.hop
+            scores = scores[max(-frame, 0) * batch : max(frames - frame, 0) * batch]
+        if last and (at + steps - self.delay) * size >= received:
+            scores = pad(scores, [0, 0, 0, self.lag * batch])
+        probs, belief, waiting = self.settle(scores, belief, waiting)
+        return probs, Memory(pending[:, steps * size :], sums, belief, waiting, pasts)
 
     def scores(
         self, samples: Tensor, steps: int, inside: Tensor | None, sums: Tensor, pasts: list[Tensor]

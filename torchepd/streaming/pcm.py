@@ -1,7 +1,9 @@
 """Raw audio: its encodings, and bytes that arrive in packets of any size."""
 
+import contextlib
 from collections.abc import Iterator
 from io import BufferedIOBase
+from typing import Any
 
 import numpy as np
 import torch
@@ -55,6 +57,16 @@ def as_samples(chunk: Tensor | np.ndarray, encoding: str) -> Tensor:
     return torch.from_numpy(chunk)
 
 
+def as_bytes(chunk: Any) -> bytes:
+    """What bytes or a buffer of them holds, such as one from sounddevice's raw streams."""
+    if isinstance(chunk, bytes | bytearray | memoryview):
+        return bytes(chunk)
+    with contextlib.suppress(TypeError):
+        if (view := memoryview(chunk)).itemsize == 1:
+            return bytes(view)
+    raise TypeError(f"audio must be a tensor, an array or bytes, not {type(chunk).__name__}")
+
+
 class Packets:
     """Interleaved bytes to `(channels, time)`. Part of a sample waits in `rest` for the next."""
 
@@ -64,8 +76,8 @@ class Packets:
         self.dtype, self.channels = np.dtype(DTYPES[encoding]), channels
         self.rest = b""
 
-    def unpack(self, packet: bytes | bytearray | memoryview) -> np.ndarray:
-        data = self.rest + bytes(packet)
+    def unpack(self, packet: bytes) -> np.ndarray:
+        data = self.rest + packet
         whole = len(data) - len(data) % (self.dtype.itemsize * self.channels)
         self.rest = data[whole:]
         return np.frombuffer(data[:whole], self.dtype).reshape(-1, self.channels).T

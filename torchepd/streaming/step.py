@@ -11,14 +11,20 @@ from torchepd.detectors.discrete_hmm import DiscreteHMM
 from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.dsp.precision import FullPrecision, no_autocast
 from torchepd.dsp.resample import Resample
-from torchepd.internal.scripting import no_deprecation_notice, script
 from torchepd.io.audio.file import check_rate
+from torchepd.kernels import admits, offer, require
+from torchepd.kernels.cpu.resample import resample
 from torchepd.streaming.discrete_core import DiscreteCore
 from torchepd.streaming.hybrid_core import HybridCore
 
 MOST_SHARED = 16
 
-_shared: dict[object, torch.jit.ScriptModule] = {}
+_shared: dict[object, "Step"] = {}
+
+
+def _by_kernel(step: "Step", samples: Tensor, offset: int, first: int, count: int) -> Tensor:
+    require(samples.shape[0] <= 4)  # it takes a call for each row
+    return resample(step.resample, samples, offset, first, count)
 
 
 class Step(FullPrecision):
@@ -57,6 +63,17 @@ class Step(FullPrecision):
             chunks: `(batch, time)`, float or integer PCM; any time, 0 included.
             state: the last call's. It is used up, unless the call fails.
         """
+        probs, speech, _ = self.hear(chunks, state)
+        return probs, speech, state
+
+    @torch.jit.export
+    def finish(self, state: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """`probs` and `speech` of the frames that were still waiting for more audio."""
+        probs, speech, _ = self.hear_the_end(state)
+        return probs, speech
+
+    def hear(self, chunks: Tensor, state: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """`forward`'s frames, and the new samples at the detector's rate. It updates `state`."""
         own, unresampled, before = _parted(state)
         if chunks.dim() != 2 or chunks.shape[0] != unresampled.shape[0]:
             wanted = unresampled.shape[0]
@@ -74,22 +91,16 @@ class Step(FullPrecision):
         probs, speech, own = self.core.forward(chunks, before, False, own)
         state.clear()
         state.extend(_joined(own, unresampled, received))
-        return probs, speech, state
+        return probs, speech, chunks
 
-    @torch.jit.export
-    def push(self, chunks: Tensor, state: list[Tensor]) -> Tensor:
-        """`forward`'s `probs` alone, for a list that lives in TorchScript."""
-        return self.forward(chunks, state)[0]
-
-    @torch.jit.export
-    def finish(self, state: list[Tensor]) -> tuple[Tensor, Tensor]:
-        """`probs` and `speech` of the frames that were still waiting for more audio."""
+    def hear_the_end(self, state: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """`finish`'s frames, and the samples that the resampler still owed."""
         own, unresampled, before = _parted(state)
         samples = unresampled.narrow(1, 0, 0)
         if self.resampling:
             samples, before, _ = self._resampled(unresampled, samples, before, True)
         probs, speech, _own = self.core.forward(samples, before, True, own)
-        return probs, speech
+        return probs, speech, samples
 
     @torch.jit.export
     def take(self, state: list[Tensor], row: int) -> list[Tensor]:
@@ -113,35 +124,38 @@ class Step(FullPrecision):
             stop = (received * self.resample.up + self.resample.down - 1) // self.resample.down
         pending = torch.cat([unresampled, chunks], 1)
         offset = received - pending.shape[1]
-        samples = self.resample.block(pending, offset, first, stop - first)
+        samples = self._block(pending, offset, first, stop - first)
         return samples, first, pending[:, self.resample.span(stop, 1)[0] - offset :]
 
-
-def compiled(step: Step) -> torch.jit.ScriptModule:
-    """`step` as TorchScript with its settings and weights as constants, which is far faster."""
-    kept = ["initial_state", "push", "finish", "take", "sample_rate", "frame_rate"]
-    # Freezing loses the submodules' methods if the caller has turned the optimiser off.
-    with no_deprecation_notice(), torch.jit.optimized_execution(True):
-        return torch.jit.freeze(script(step.eval()), kept, optimize_numerics=False)
+    @offer(_by_kernel, lambda _, samples, *__: admits(samples))
+    def _block(self, samples: Tensor, offset: int, first: int, count: int) -> Tensor:
+        return self.resample.block(samples, offset, first, count)
 
 
-def shared_step(detector: Detector, sample_rate: int) -> torch.jit.ScriptModule:
-    """A compiled step, warmed up, for `push`. It holds no state, so equal streams share one."""
+def shared_step(detector: Detector, sample_rate: int) -> Step:
+    """A step, warmed up. It holds no state, so streams with equal detectors share one."""
+    if not admits(*detector.children()):  # as for a hook, equal weights do not make it equal
+        return _warm_step(detector, sample_rate)
     digest = hashlib.blake2b(repr(detector.settings).encode())
     for tensor in detector.state_dict().values():
-        digest.update(tensor.cpu().numpy().tobytes())
-    key = type(detector), digest.digest(), detector.anchor.device, sample_rate
+        digest.update(tensor.numpy().tobytes())
+    key = type(detector), digest.digest(), sample_rate
     if (step := _shared.get(key)) is None:
-        with no_autocast(detector.anchor.device):
-            step = compiled(Step(detector, sample_rate))
-            # The optimiser would make the first chunks wait, and gain nothing.
-            with torch.inference_mode(), torch.jit.optimized_execution(False):
-                state = step.initial_state(1)
-                step.push(detector.anchor.new_zeros(1, step.sample_rate // 2), state)
-                step.finish(step.take(state, 0))
+        step = _warm_step(detector, sample_rate)
         if len(_shared) >= MOST_SHARED:
             _shared.clear()
         _shared[key] = step
+    return step
+
+
+def _warm_step(detector: Detector, sample_rate: int) -> Step:
+    """It has loaded its kernels, so that no chunk waits for them."""
+    with no_autocast(detector.anchor.device):
+        step = Step(detector, sample_rate)
+        with torch.inference_mode():
+            state = step.initial_state(1)
+            for _ in range(2):  # a stream's opening, and what follows it
+                step.hear(detector.anchor.new_zeros(1, step.sample_rate // 2), state)
     return step
 
 

@@ -7,27 +7,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchepd.api import MOST_CHANNELS, is_time_first
 from torchepd.checkpoints import OPTIONS
 from torchepd.detectors.base import Detector, to_float
-from torchepd.streaming.pcm import Packets, as_samples
+from torchepd.streaming.pcm import Packets, as_bytes, as_samples
 from torchepd.streaming.stream_batch import DEFAULT, Event, StreamBatch, option
 from torchepd.streaming.utterances import LONGEST, Recorder, Utterance
-
-BYTES = bytes | bytearray | memoryview
-MOST_CHANNELS = 32  # more, and the chunk is surely (time, channels)
-USUAL_CHANNELS = 8  # more, and a chunk of one column is likelier a microphone's block
 
 
 class Stream:
     """Finds the starts and ends of speech in live audio: those of `detect`, however it is chunked.
 
-    The segment options are also attributes, which can be set between chunks. A stream can be
-    pickled, and goes on where it was.
+    The segment options and `min_level` are also attributes, which can be set between chunks. A
+    stream can be pickled, and goes on where it was.
 
     Args:
         sample_rate: of the chunks, in Hz; by default 16000, or 8000 for µ-law and A-law.
         detector: "hybrid-live" or "discrete-hmm": the name, a checkpoint or the loaded detector.
-        threshold, min_speech, min_silence, pad, pad_end, max_speech: as for `detect`.
+        threshold, min_speech, min_silence, pad, pad_end, max_speech, min_level: as for `detect`.
         encoding: of chunks that are bytes: "s16le", "s32le", "f32le", "u8", "mulaw" or "alaw". The
             last two also hold for arrays of 8-bit integers.
         channels: interleaved in chunks that are bytes.
@@ -54,6 +51,9 @@ class Stream:
     pad = option("pad")
     pad_end = option("pad_end")
     max_speech = option("max_speech")
+    min_level = option("min_level")
+
+    _is_time_first = False  # whether the latest chunk was `(time, channels)`
 
     def __init__(
         self,
@@ -66,6 +66,7 @@ class Stream:
         pad: float | None = None,
         pad_end: float | None = None,
         max_speech: float | None = None,
+        min_level: float | None = None,
         encoding: str = "s16le",
         channels: int = 1,
         keep_audio: bool = False,
@@ -81,6 +82,7 @@ class Stream:
             pad=pad,
             pad_end=pad_end,
             max_speech=max_speech,
+            min_level=min_level,
             encoding=encoding,
         )
         self._detector = self._batch._detector
@@ -113,17 +115,17 @@ class Stream:
         """Take any number of samples, and give the events now certain.
 
         Args:
-            chunk: `(time,)`, `(time, 1)` or `(channels, time)`, float or integer PCM; or bytes,
-                which may end within a sample. Channels are averaged.
+            chunk: `(time,)`, `(time, channels)` or `(channels, time)`, float or integer PCM; or
+                bytes, which may end within a sample. Channels are averaged.
 
         Raises:
             ValueError: the shape is wrong, or a sample is NaN or infinite. The chunk is not taken.
         """
         self.utterances = []
-        if isinstance(chunk, BYTES):
-            samples = _averaged(as_samples(self._packets.unpack(chunk), self.encoding))
-        else:
+        if isinstance(chunk, (Tensor, np.ndarray)):
             samples = self._as_row(as_samples(chunk, self._batch._encoding))
+        else:
+            samples = _averaged(as_samples(self._packets.unpack(as_bytes(chunk)), self.encoding))
         events = [event for _, event in self._batch._advance(samples)]
         if self._recorder:
             self._recorder.add(to_float(samples[0].detach(), torch.float32).cpu().numpy())
@@ -141,20 +143,23 @@ class Stream:
         return events
 
     def _as_row(self, samples: Tensor) -> Tensor:
-        """`(1, time)`. Whether a column is one sample of each channel, earlier chunks tell best."""
+        """`(1, time)`. Which axis of a short chunk holds the channels, earlier chunks tell best."""
         if samples.dim() == 1:
             return samples.unsqueeze(0)
         if samples.dim() == 2:
             rows, columns = samples.shape
-            heard = self._channels_heard
-            if columns == 1 and (rows != heard if heard else not 1 <= rows <= USUAL_CHANNELS):
-                self._channels_heard = 1
-                return samples.t()
-            if 1 <= rows <= MOST_CHANNELS:
-                self._channels_heard = rows if columns > 1 else heard
-                return _averaged(samples)
-        shape = list(samples.shape)
-        raise ValueError(f"a chunk must be (time,), (time, 1) or (channels, time), not {shape}")
+            known = self._channels_heard or self._packets.channels
+            if (self._channels_heard or known > 1) and known in (rows, columns):
+                is_turned = self._is_time_first if rows == columns else columns == known
+            else:
+                is_turned = is_time_first(rows, columns) or (columns == 1 and known > 1)
+            channels, time = (columns, rows) if is_turned else (rows, columns)
+            if 1 <= channels <= MOST_CHANNELS:
+                if is_turned or time > 1:
+                    self._channels_heard, self._is_time_first = channels, is_turned
+                return _averaged(samples.t() if is_turned else samples)
+        wanted = "(time,), (time, channels) or (channels, time)"
+        raise ValueError(f"a chunk must be {wanted}, not {list(samples.shape)}")
 
     def _change(self, name: str, value: float) -> None:
         self._check_bounded(name, value)

@@ -1,5 +1,6 @@
 """`StreamBatch`: chunks of several streams in, events out."""
 
+import math
 import numbers
 import os
 from typing import Any, NamedTuple
@@ -10,10 +11,11 @@ from torch import Tensor
 
 from torchepd.checkpoints import OPTIONS
 from torchepd.detectors.base import Detector
+from torchepd.dsp.level import check_level
 from torchepd.dsp.precision import no_autocast
-from torchepd.internal.configure import configured
-from torchepd.internal.scripting import plain_error
+from torchepd.internal.configure import configured, with_floor_and_chunks
 from torchepd.segments import check_options, to_samples
+from torchepd.streaming.floor import Floor
 from torchepd.streaming.pcm import as_samples, usual_rate
 from torchepd.streaming.step import shared_step
 from torchepd.streaming.tracker import Rules, Tracker
@@ -46,6 +48,7 @@ class StreamBatch:
         size: the number of streams.
         sample_rate, detector, encoding: as for `Stream`.
         threshold, min_speech, min_silence, pad, pad_end, max_speech: as for `torchepd.detect`.
+        min_level: likewise. A row that waits for the floor delays all rows, by up to 0.2 s.
     """
 
     threshold = option("threshold")
@@ -54,8 +57,10 @@ class StreamBatch:
     pad = option("pad")
     pad_end = option("pad_end")
     max_speech = option("max_speech")
+    min_level = option("min_level")
 
-    _state: Any  # a list kept in TorchScript: converting it would cost a twentieth of a push
+    _state: list[Tensor]
+    _floor: Floor | None
     _tracker: Tracker
     _received: int
     _latest: np.ndarray
@@ -72,6 +77,7 @@ class StreamBatch:
         pad: float | None = None,
         pad_end: float | None = None,
         max_speech: float | None = None,
+        min_level: float | None = None,
         encoding: str = "s16le",
     ) -> None:
         if not isinstance(size, int) or size < 1:
@@ -79,10 +85,9 @@ class StreamBatch:
         usual = usual_rate(encoding)
         self._size, self._encoding = size, encoding
         self._sample_rate = usual if sample_rate is None else sample_rate
-        self._detector = configured(
-            detector, threshold, min_speech, min_silence, pad, max_speech, pad_end
-        )
-        self._compile()
+        model = configured(detector, threshold, min_speech, min_silence, pad, max_speech, pad_end)
+        self._detector = with_floor_and_chunks(model, min_level)
+        self._prepare()
         self._restart()
 
     @property
@@ -124,7 +129,11 @@ class StreamBatch:
         rows = range(self.size) if row is None else [row]
         with torch.inference_mode(), no_autocast(self._device):
             state = self._state if row is None else self._step.take(self._state, row)
-            probs = self._step.finish(state)[0].cpu().numpy()
+            found, _, samples = self._step.hear_the_end(state)
+        probs = found.cpu().numpy()
+        if self._floor:
+            own = slice(rows[0], rows[-1] + 1)
+            probs = self._floor.finish(own, samples.cpu().numpy(), probs, self.min_level)
         length = -(-self._received * self._rate // self.sample_rate)
         events = []
         for at, index in enumerate(rows):
@@ -141,14 +150,14 @@ class StreamBatch:
         return events
 
     def __getstate__(self) -> dict[str, Any]:
-        """A compiled step cannot be pickled, and a view would bring a whole chunk along."""
+        """The step is made again from the detector, and a view would bring a whole chunk along."""
         kept = {name: value for name, value in vars(self).items() if name != "_step"}
         return kept | {"_state": [part.clone() for part in self._state]}
 
     def __setstate__(self, kept: dict[str, Any]) -> None:
-        vars(self).update(kept)
-        self._compile()
-        self._state = torch._C.ScriptList(self._state)
+        vars(self).update({"_floor": None} | kept)  # which the first release's pickles lack
+        self._prepare()
+        self._start_floor()
 
     def _advance(self, chunks: Tensor) -> list[tuple[int, Event]]:
         if self._autocast_kind and torch.is_autocast_enabled(self._autocast_kind):
@@ -158,15 +167,17 @@ class StreamBatch:
             if chunks.dtype == torch.float64:  # which not every device has
                 chunks = chunks.to(self._detector.anchor.dtype)
             chunks = chunks.to(self._device)
-        try:
-            with torch.inference_mode():
-                probs = self._step.push(chunks, self._state)
-        except torch.jit.Error as error:
-            raise plain_error(error) from None
+        with torch.inference_mode():
+            probs, _, samples = self._step.hear(chunks, self._state)
         self._received += chunks.shape[1]
-        if probs.shape[1] == 0:
+        latest = probs.numpy() if probs.is_cpu else probs.cpu().numpy()
+        if self._floor:
+            # Only a cut cares how unlike speech a pause is.
+            unimportant = self.threshold if self.max_speech == math.inf else 0.0
+            latest = self._floor.advance(samples.cpu().numpy(), latest, self.min_level, unimportant)
+        if latest.shape[1] == 0:
             return []
-        self._latest = latest = probs.numpy() if probs.is_cpu else probs.cpu().numpy()
+        self._latest = latest
         edges = self._tracker.advance(latest, latest > self._detector.threshold)
         return [(row, Event(kind, at / self._rate)) for row, kind, at in edges]
 
@@ -174,14 +185,20 @@ class StreamBatch:
         """The time of the open segment's start; without one, a time that no start will precede."""
         return self._tracker.earliest_start(row) / self._rate
 
-    def _change(self, name: str, value: float | None) -> None:
+    def _change(self, name: str, value: Any) -> None:
+        if (name, value) == ("min_level", None):
+            value = -math.inf
         if isinstance(value, numbers.Real):
             value = float(value)
         elif (name, value) != ("pad_end", None):
             raise TypeError(f"{name} must be a number, not {value!r}")
         options = {each: getattr(self, each) for each in (*OPTIONS, "pad_end")}
-        check_options(**options | {name: value})
+        if name == "min_level":
+            check_level(value)
+        else:
+            check_options(**options | {name: value})
         setattr(self._detector, name, value)
+        self._start_floor()
         self._tracker.change(self._rules())
 
     def _rules(self) -> Rules:
@@ -189,7 +206,7 @@ class StreamBatch:
         seconds = (self.min_speech, self.min_silence, self.pad, self.max_speech, after)
         return Rules(self._detector.hop, *(to_samples(value, self._rate) for value in seconds))
 
-    def _compile(self) -> None:
+    def _prepare(self) -> None:
         self._step = shared_step(self._detector, self.sample_rate)
         self._device, self._rate = self._detector.anchor.device, self._detector.sample_rate
         kind = self._device.type
@@ -197,8 +214,15 @@ class StreamBatch:
 
     def _restart(self) -> None:
         with torch.inference_mode():
-            self._state = torch._C.ScriptList(self._step.initial_state(self.size))
+            self._state = self._step.initial_state(self.size)
         self._tracker = Tracker(self.size, self._rules())
         self._received = 0
         self._began = [0] * self.size
         self._latest = np.zeros((self.size, 1), np.float32)
+        self._floor = None
+        self._start_floor()
+
+    def _start_floor(self) -> None:
+        if self._floor is None and self.min_level > -math.inf:
+            heard, judged = self._step.resample.ready(self._received), self._tracker.frames
+            self._floor = Floor(self.size, self._detector.hop, self._rate, heard, judged)

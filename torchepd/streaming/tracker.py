@@ -42,6 +42,11 @@ class Tracker:
         self._speaking = np.zeros((rows, 1), bool)
         self._adopt(rules)
 
+    @property
+    def frames(self) -> int:
+        """How many it has taken."""
+        return self._frames
+
     def change(self, rules: Rules) -> None:
         """Judge the frames to come by new rules. Edges that were given stand."""
         for row in self._rows:

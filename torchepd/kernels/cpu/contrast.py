@@ -46,7 +46,7 @@ def _write(_lanes: int, count: int, shapes: int, span: int, decay: float) -> Cod
                 share = code.value(1.0, REAL) / counted.value.at_least(1e-3)
                 mean.by(count)[0] = (levels.value * share).to("float")
                 first, own = row * frames + step * stride, features.at((row * steps + step) * width)
-                is_heard = _write_rises(bands.at(first), heard.at(first), mean, stride, shapes, own)
+                is_heard = write_rises(bands.at(first), heard.at(first), mean, stride, shapes, own)
                 shape = Variable(code.value(0.0, FLOAT._replace(lanes=shapes)))
                 for band in code.rolled_loop(0, count):
                     shape.value += outline.at(band * shapes).by(shapes)[0] * mean[band]
@@ -54,7 +54,7 @@ def _write(_lanes: int, count: int, shapes: int, span: int, decay: float) -> Cod
     return code.finished()
 
 
-def _write_rises(
+def write_rises(
     bands: Array, heard: Array, mean: Array, stride: Value, shapes: int, features: Array
 ) -> Value:
     """One step's bands against their `mean`, and its flags; 1 if any of its frames is heard."""

@@ -50,11 +50,11 @@ def _write(lanes: int) -> Code:
                 spectra.find(sources, window)
                 inside = is_inside((code.counting(lanes) + first) * hop - overhang)
                 at, count = row * frames + first, frames - first
-                _write_logs(spectra, bank, inside, count, bands.at(at * BANDS), heard.at(at))
+                write_logs(spectra, bank, inside, count, bands.at(at * BANDS), heard.at(at))
     return code.finished()
 
 
-def _write_logs(
+def write_logs(
     spectra: Spectra, bank: Bank, inside: Value, count: Value, bands: Array, heard: Array
 ) -> None:
     """`LogMel.logs` of the first `count` lanes."""
