@@ -7,7 +7,6 @@ import torch
 from torchepd import hmm
 from torchepd.hmm import operators, plain
 from torchepd.internal.trellis import checked
-from torchepd.kernels import require
 from torchepd.kernels.triton import hmm as triton
 
 FUNCTIONS = [hmm.forward, hmm.posteriors, hmm.viterbi]
@@ -42,7 +41,6 @@ def send_to_triton(monkeypatch):
     """Have CPU tensors go the way of CUDA's."""
 
     def compute(name, trellis, *options):
-        require(name != "slopes")
         return triton.stand_in(getattr(plain, name), trellis, *options)
 
     monkeypatch.setattr(operators.cpu, "at_once", lambda *_: None)

@@ -36,11 +36,19 @@ def test_opcheck(name, options):
     }
 
 
-def test_an_operator_called_with_wrong_shapes_says_so():
-    with pytest.raises(ValueError, match="log_transitions must have shape"):
-        torch.ops.torchepd.hmm_likelihoods(
-            torch.zeros(1, 5, 4), torch.zeros(3, 3), torch.zeros(4), None, None
-        )
+OPTIONS = {"likelihoods": [], "best_paths": [], "expectations": [True], "beliefs": [False]}
+
+
+@pytest.mark.parametrize("name", [*OPTIONS, "slopes"])
+def test_an_operator_called_with_wrong_shapes_says_so(name):
+    fields = [torch.zeros(2, 5, 4), torch.zeros(4, 4), torch.zeros(4), torch.zeros(4)]
+    arguments = [*fields, torch.tensor([5, 2]), *OPTIONS.get(name, fields[:1])]
+    names = ["log_emissions", "log_transitions", "log_initial", "log_final", "lengths", "direction"]
+    operator = getattr(torch.ops.torchepd, f"hmm_{name}")
+    for at, (x, cause) in enumerate(zip(arguments, names, strict=False)):
+        for wrong in (x[:1], x[None, None]) if torch.is_tensor(x) else ():
+            with pytest.raises(ValueError, match=f"{cause} must" if at else "must"):
+                operator(*arguments[:at], wrong, *arguments[at + 1 :])
 
 
 def assert_same_values_and_gradients(one, other, emissions, transitions, *rest):

@@ -1,5 +1,6 @@
 """Whatever a user can do to a module counts, as it does in plain torch."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -16,6 +17,8 @@ from torchepd import kernels
 from torchepd.detectors import METHODS
 from torchepd.detectors.neural.front_end import LogMel
 from torchepd.detectors.neural.network import Taps
+from torchepd.dsp.mfcc import MFCC
+from torchepd.dsp.shrink import WaveShrink
 
 AUDIO = torch.from_numpy(scene()[0][:48_000])[None]
 
@@ -38,6 +41,7 @@ def pre_hook(layer, inputs):
     return inputs[0] * 0.5 if isinstance(layer, nn.Linear) else None
 
 
+SPOILERS = [lambda x: x[..., :-1], lambda x: x[:0], lambda x: x[None], lambda x: x.to(torch.int8)]
 CHANGES = {
     "hook": lambda x, _: x.network.head.register_forward_hook(hook),
     "pre-hook": lambda x, _: x.network.stem.register_forward_pre_hook(pre_hook),
@@ -82,6 +86,44 @@ def test_every_detector_gives_the_same_both_ways(name, calls, monkeypatch):
     monkeypatch.setattr(kernels, "enabled", False)
     torch.testing.assert_close(found, detector(AUDIO).probs, rtol=0, atol=2e-3)
     assert len(calls) == count and (count or not name.startswith("hybrid"))
+
+
+def outcome(module, arguments):
+    try:
+        return module(*arguments)
+    except (RuntimeError, ValueError, IndexError, TypeError, ZeroDivisionError) as error:
+        return type(error)
+
+
+@pytest.mark.parametrize("name", ["log_mel", "contrast", "patterns", "network", "mfcc", "shrink"])
+@torch.no_grad()
+def test_a_tensor_that_does_not_fit_gets_what_plain_torch_gives(name, monkeypatch, calls):
+    hybrid, audio, ones = torchepd.load("hybrid"), AUDIO[:, 8000:12000], torch.ones(1, 8, 1)
+    module, *arguments = {
+        "log_mel": [hybrid.log_mel, audio, torch.tensor([4000]), 8],
+        "contrast": [hybrid.contrast, audio[:, :512].view(1, 8, 64), ones],
+        "patterns": [hybrid.patterns, audio[:, : 8 * 142].view(1, 8, 142), ones],
+        "network": [hybrid.network, audio[:, : 8 * 270].view(1, 8, 270), ones],
+        "mfcc": [MFCC(16000).spectrum, audio],
+        "shrink": [WaveShrink(), audio],
+    }[name]
+    module(*arguments)
+    assert calls
+    weights = [own for x in module.modules() for own in (x._parameters, x._buffers)]
+    places = [
+        (own, key) for own in weights[:6] for key in own if key not in ("low", "middle", "high")
+    ]
+    places += [(arguments, at) for at, x in enumerate(arguments) if torch.is_tensor(x)]
+    for (holder, key), spoil in itertools.product(places, SPOILERS):
+        with monkeypatch.context() as patch:
+            kept, holder[key] = holder[key], spoil(holder[key])
+            found = outcome(module, arguments)
+            patch.setattr(kernels, "enabled", False)
+            expected, holder[key] = outcome(module, arguments), kept
+        if isinstance(found, type):
+            assert isinstance(expected, type), (key, SPOILERS.index(spoil))
+        elif not isinstance(expected, type):  # a kernel need not read every buffer
+            torch.testing.assert_close(found, expected, rtol=0, atol=1e-3)
 
 
 @pytest.mark.parametrize("switch", ["TORCHEPD_NO_KERNELS", "NO_PRIVATE_NAMES"])

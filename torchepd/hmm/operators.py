@@ -54,6 +54,11 @@ def call(name: str, trellis: Trellis, *options: Any) -> Any:
     return getattr(plain, name)(trellis, *options)
 
 
+def has_kernels(x: Tensor, *_: Any) -> bool:
+    """The door for `windowed`, whose own way is cheaper than what an operator falls back on."""
+    return admits_operator(x) and (x.is_cpu or triton.works_on(x.device))
+
+
 def filtered(log_emissions: Tensor, log_transitions: Tensor) -> Tensor:
     """Stands in for that of `windowed`, as the next two do."""
     trellis = _from_anywhere(log_emissions, log_transitions, None)
@@ -173,6 +178,9 @@ def _register(
         emissions, transitions, initial, final, lengths, *options = arguments
         # Anybody can call an operator, and a kernel trusts its shapes.
         trellis = checked(emissions, transitions, initial, lengths, final)
+        for x in options:
+            if isinstance(x, Tensor) and (x.shape, x.device) != (emissions.shape, emissions.device):
+                raise ValueError("direction must have the shape and the device of log_emissions")
         try:
             found = _compute(name, trellis, *options)
         except Declined:

@@ -15,14 +15,14 @@ from torchepd.hmm.lag import looking_ahead
 from torchepd.hmm.recursion import chunk_starts, doublings_for, scan
 from torchepd.hmm.steps import move, rescaled, times, walk
 from torchepd.internal.lengths import exporting, like_lengths, on_host
-from torchepd.kernels import admits_operator, offer
+from torchepd.kernels import offer
 
 # A script reads no global number, so these reach the functions below as their defaults.
 CHUNK, DOUBLINGS = 16, 5
 MEMORY = CHUNK << DOUBLINGS
 
 
-@offer(operators.filtered, admits_operator)
+@offer(operators.filtered, operators.has_kernels)
 def filtered(log_emissions: Tensor, log_transitions: Tensor) -> Tensor:
     """Each state's probability given the frames up to and including this one.
 
@@ -43,7 +43,7 @@ def fixed_lag(log_emissions: Tensor, log_transitions: Tensor, lag: int) -> Tenso
     return looking_ahead(beliefs, coming.exp(), log_transitions.exp(), lag)
 
 
-@offer(operators.smoothed, admits_operator)
+@offer(operators.smoothed, operators.has_kernels)
 def smoothed(log_emissions: Tensor, log_transitions: Tensor, lengths: Tensor) -> Tensor:
     """Like `filtered`, given the frames on both sides.
 
@@ -60,7 +60,7 @@ def smoothed(log_emissions: Tensor, log_transitions: Tensor, lengths: Tensor) ->
     return torch.cat(parts)[back]
 
 
-@offer(operators.best_scores, admits_operator)
+@offer(operators.best_scores, operators.has_kernels)
 def best_scores(start: Tensor, moves: Tensor) -> Tensor:
     """The best path's score into each state after each move, less the best of them.
 

@@ -38,10 +38,12 @@ def checked_lengths(lengths: Tensor | None, rows: Tensor, unit: str) -> Tensor:
         raise ValueError(f"lengths must be integers: the {unit} of each row")
     lengths = lengths.long()
     if not on_host(lengths):
-        return lengths.to(rows.device).clamp(0, steps)
+        return lengths.to(rows.device, non_blocking=rows.is_cuda).clamp(0, steps)
     sizes: list[int] = lengths.tolist()
     if batch > 0 and (min(sizes) < 0 or max(sizes) > steps):
         raise ValueError(f"lengths must lie between 0 and the {steps} {unit} given")
+    if rows.is_cuda:  # a blocking copy waits for the whole queue; the caller may reuse `lengths`
+        return lengths.clone().pin_memory().to(rows.device, non_blocking=True)
     return lengths if rows.is_cpu else lengths.to(rows.device)
 
 

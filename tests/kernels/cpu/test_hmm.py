@@ -2,8 +2,10 @@
 
 import math
 import multiprocessing
+import subprocess
 import sys
 import threading
+import time
 
 import pytest
 import torch
@@ -14,7 +16,9 @@ from tests.hmm.problems import FUNCTIONS, problem, viterbi_is_right
 from torchepd import hmm
 from torchepd.hmm import plain
 from torchepd.internal.trellis import checked
+from torchepd.kernels import require
 from torchepd.kernels.cpu import hmm as cpu
+from torchepd.kernels.llvm import compiler
 
 
 @pytest.fixture
@@ -87,13 +91,57 @@ def test_rows_are_shared_among_torchs_threads(function, request, monkeypatch):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_a_forked_child_runs_and_compiles(fresh, three_threads):
+def test_a_forked_child_runs_and_compiles(fresh, three_threads, monkeypatch):
     def child():
         viterbi_is_right()
         assert hmm.viterbi(torch.ones(2, 5, 1), torch.zeros(1, 1), torch.zeros(1))[1][0] == 5
 
+    def slowly(text):
+        has_begun.set()
+        time.sleep(0.1)
+        return compiled(text)
+
     viterbi_is_right()
+    has_begun, compiled = threading.Event(), compiler.compiled
+    monkeypatch.setattr(compiler, "compiled", slowly)
+    compiling = threading.Thread(target=hmm.viterbi, args=problem(1, 2, 3))
+    compiling.start()
+    has_begun.wait(60)  # so the fork comes while another thread holds the compiler
     process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
     process.start()
     process.join(120)
+    compiling.join()
     assert process.exitcode == 0
+
+
+def test_a_large_batch_in_a_thread_that_outlives_the_main_one():
+    program = """
+import threading, torch
+from torchepd import hmm
+def late():
+    threading.main_thread().join()
+    torch.set_num_threads(2)
+    print(hmm.viterbi(torch.ones(64, 5000, 2), torch.zeros(2, 2), torch.zeros(2))[1].unique())
+threading.Thread(target=late).start()
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout == "tensor([5000.])\n", done.stderr
+
+
+def test_where_no_thread_can_start_the_caller_does_all_rows(three_threads, monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    viterbi_is_right()
+
+
+@pytest.mark.parametrize("per_row", [False, True])
+def test_slopes_equal_plain_torchs_derivatives_even_without_llvm(per_row, monkeypatch):
+    trellis = checked(*problem(2, 7, 3, per_row=per_row))
+    direction = torch.randn(
+        2, 7, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
+    )
+    found = torch.ops.torchepd.hmm_slopes(*trellis, direction)
+    monkeypatch.setattr(cpu, "slopes", lambda *_: require(False))
+    torch.testing.assert_close(torch.ops.torchepd.hmm_slopes(*trellis, direction), found)

@@ -1,23 +1,27 @@
-"""The Triton kernels without a GPU: interpreted, compiled, and checking themselves."""
+"""The Triton kernels without a GPU: interpreted, launched on a stub, and checking themselves."""
 
 import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.hmm.problems import problem, send_to_triton
 from torchepd import hmm
-from torchepd.hmm import plain
+from torchepd.hmm import plain, windowed
+from torchepd.internal.lengths import checked_lengths
 from torchepd.internal.trellis import checked
 from torchepd.kernels.triton import hmm as cuda
 
 triton = pytest.importorskip("triton")
 kernels = pytest.importorskip("torchepd.kernels.triton.hmm.kernels")
 launches = pytest.importorskip("torchepd.kernels.triton.hmm.launches")
-TYPES = {torch.float32: "fp32", torch.float64: "fp64", torch.int32: "i32", torch.int64: "i64"}
+driver = pytest.importorskip("tests.kernels.triton.driver")
 CALLS = [("likelihoods",), ("expectations", True), ("best_paths",), ("beliefs", True)]
 
 
@@ -60,22 +64,60 @@ def test_a_call_is_a_handful_of_launches(call, shape, launched):
 
 
 @pytest.mark.parametrize(
-    ("capability", "states", "dtype"), [(80, 6, torch.float32), (90, 100, torch.float64)]
+    ("capability", "states", "dtype", "some"),
+    [(80, 6, torch.float32, CALLS), (90, 100, torch.float64, CALLS[1:3])],
+    ids=["ampere", "hopper"],
 )
-def test_compiles_for_ampere_and_hopper(capability, states, dtype, launched, monkeypatch, tmp_path):
-    from triton.backends.compiler import GPUTarget
-
+def test_every_kernel_compiles_and_launches(capability, states, dtype, some, monkeypatch, tmp_path):
+    names = []
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    for call in CALLS[1:3]:
-        launch(call, 1, 100, states, dtype)
-    assert len({kernel for kernel, *_ in launched}) == 6
-    for kernel, arguments, sizes in launched:
-        types = [f"*{TYPES[x.dtype]}" if torch.is_tensor(x) else "i32" for x in arguments]
-        signature = dict(zip(kernel.arg_names, types + ["constexpr"] * len(sizes), strict=True))
-        source = triton.compiler.ASTSource(kernel, signature, sizes)
-        compiled = triton.compile(source, target=GPUTarget("cuda", capability, 32))
-        assert compiled.asm["cubin"].startswith(b"\x7fELF")
-        assert compiled.metadata.shared <= 48 * 1024  # what every GPU has
+    monkeypatch.setattr(triton.runtime.driver, "_active", driver.stub(capability, names))
+    for call in some:
+        for rows, frames in [(1, 100), (3, 1000)]:  # the second finds its kernels compiled
+            launch(call, rows, frames, states, dtype)
+    assert set(names) == {"sweep", "join", "finish", "trace", "weigh", "count_arcs"}
+
+
+def test_viterbi_is_not_compiled_for_too_many_states(launched, monkeypatch, recwarn):
+    send_to_triton(monkeypatch)
+    args = problem(1, 2, 1025)
+    torch.testing.assert_close(hmm.viterbi(*args), plain.best_paths(checked(*args)))
+    assert not launched and not recwarn
+
+
+@pytest.mark.parametrize("cause", ["a T4", "no C compiler"])
+def test_without_triton_the_hybrid_decides_in_float32(cause, monkeypatch):
+    if cause == "a T4":
+        monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (7, 5))
+    else:
+        monkeypatch.setattr(cuda, "_failed", {0})
+    seen = []
+
+    class Noting(TorchDispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            found = operator(*args, **(kwargs or {}))
+            seen.append((operator.namespace, getattr(found, "dtype", None)))
+            return found
+
+    with FakeTensorMode():
+        emissions, arcs = torch.zeros(2, 900, 6, device="cuda"), torch.zeros(6, 6, device="cuda")
+        lengths = torch.full([2], 900, device="cuda")
+        with monkeypatch.context() as patch, Noting():
+            patch.setattr(torch.cuda, "is_available", lambda: cause == "a T4")
+            windowed.smoothed(emissions, arcs, lengths)
+            dtypes = [dtype for namespace, dtype in seen if namespace == "aten"]
+            plain.expectations(checked(emissions, arcs, arcs.sum(0), lengths, None), False)
+    exact = sum(namespace == "aten" for namespace, _ in seen) - len(dtypes)
+    assert 100 < len(dtypes) < 0.6 * exact and torch.float64 not in dtypes
+
+
+def test_lengths_on_the_cpu_reach_a_gpu_without_waiting(monkeypatch):
+    lengths, copies = torch.tensor([3, 5]), []
+    rows = SimpleNamespace(shape=(2, 5), device="cuda:0", is_cpu=False, is_cuda=True)
+    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda x: copies.append(x) or x)
+    monkeypatch.setattr(torch.Tensor, "to", lambda x, *where, **how: (x.tolist(), where, how))
+    assert checked_lengths(lengths, rows, "frames") == ([3, 5], ("cuda:0",), {"non_blocking": True})
+    assert copies[0].data_ptr() != lengths.data_ptr()
 
 
 def slightly_wrong(trellis):

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,10 +10,14 @@ from torchepd.kernels import require
 from torchepd.kernels.llvm.code import FLOAT, REAL, Array, Code, Value, Variable
 from torchepd.kernels.llvm.loading import run
 
+_SCALE = [float(np.float32(1 / 3))]  # which is compiled in
+
 
 def contrast(module: Any, bands: Tensor, heard: Tensor) -> Tensor:
     outline, stride = module.outline, module.stride
-    require(bands.dim() == 3 and bands.dtype is torch.float32 and module.ahead >= 0)
+    require((bands.dim(), outline.dim(), bands.dtype) == (3, 2, torch.float32))
+    require(outline.numel() > 0 and stride > 0 and module.ahead >= 0)
+    require(module.scale.tolist() == _SCALE)
     (rows, frames, _), (count, shapes) = bands.shape, outline.shape
     require(bands.shape[2] == count and heard.shape == (rows, frames, 1) and frames % stride == 0)
     features = bands.new_empty(rows, frames // stride, stride * (count + 1) + shapes)

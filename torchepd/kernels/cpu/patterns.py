@@ -9,6 +9,7 @@ from torchepd.kernels.cpu.parts.convolution import Shape, convolve
 
 
 def patterns(module: Any, image: Tensor, inside: Tensor) -> Tensor:
+    require(image.dim() == 4)
     layers = []
     for x in module.layers:
         require(type(x).__name__ == "_Layer")

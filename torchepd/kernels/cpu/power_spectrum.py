@@ -13,7 +13,8 @@ from torchepd.kernels.llvm.loading import run
 
 def power_spectrum(module: Any, waveforms: Tensor, count: int) -> Tensor:
     window, bank, hop = module.window, module.bank, module.hop
-    require(bank is not None and waveforms.dim() == 2 and waveforms.dtype is torch.float32)
+    require(bank is not None and waveforms.dtype is torch.float32)
+    require((waveforms.dim(), window.dim(), bank.dim()) == (2, 1, 2))
     size, (bins, bands) = window.numel(), bank.shape
     require(size in SIZES and bins == size // 2 + 1 and bands % 8 == 0)
     padded = torch.nn.functional.pad(waveforms, [module.before, size])

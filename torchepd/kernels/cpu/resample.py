@@ -16,6 +16,7 @@ def resample(resampler: Any, rows: Tensor, offset: int, first: int, count: int) 
     bands, taps, width = weights.shape
     require(step > 0 and width == BAND and rows.dim() == 2 and first >= 0)
     down = bands * BAND * resampler.down // resampler.up
+    require(down > 0)
     numbers = bands, taps, step, down, offset + resampler.support, first, count, rows.shape[1]
     found = rows.new_empty(len(rows), count)
     for row in range(len(rows)):

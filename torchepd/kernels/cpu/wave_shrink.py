@@ -23,7 +23,8 @@ def wave_shrink(module: Any, row: Tensor, samples: Tensor, depth: int) -> Tensor
     require(type(module.dwt).__name__ == "DWT" and row.dtype is torch.float32)
     filters, time, taps = module.dwt.filters, row.shape[1], module.dwt.taps
     require(row.shape == (1, time) and samples.tolist() == [time] and filters.shape == (4, taps))
-    require(taps % 2 == 0 and depth > 0 and time >= (taps - 1) << depth)
+    require(taps % 2 == 0 and 0 < depth <= module.level and time >= (taps - 1) << depth)
+    require(module.log_gain.shape == (module.level if module.per_level else 1,))
     universal = module.scale / 0.6745 * math.sqrt(2.0 * math.log(time))
     factors = [universal * gain for gain in module.log_gain[:depth].exp().tolist()]
     sizes = [time]

@@ -49,13 +49,18 @@ def run(
     """
     call, dtypes = load(key)
     tensors = [x if x is None else x.contiguous() for x in inputs]  # alive during the call
-    addresses = []
-    for x, dtype in zip((*tensors, *outputs), dtypes, strict=True):
-        if not (x is None or (x.dtype is dtype and x.is_cpu)):
-            raise Declined
-        addresses.append(0 if x is None else x.data_ptr())
-    if call(struct.pack(f"{len(numbers)}q{len(addresses)}Q", *numbers, *addresses)):
+    found = [address(x, dtype) for x, dtype in zip((*tensors, *outputs), dtypes, strict=True)]
+    if call(struct.pack(f"{len(numbers)}q{len(found)}Q", *numbers, *found)):
         raise MemoryError(f"no memory to compute a tensor of shape {list(outputs[0].shape)}")
+
+
+def address(x: Tensor | None, dtype: torch.dtype | None = torch.float32) -> int:
+    """Of a contiguous tensor of that type on the CPU, and 0 for None. Any other is declined."""
+    if x is None:
+        return 0
+    if x.dtype is dtype and x.is_cpu and x.is_contiguous():
+        return x.data_ptr()
+    raise Declined
 
 
 def load(key: Key) -> Kernel:

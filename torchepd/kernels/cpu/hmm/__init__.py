@@ -1,7 +1,7 @@
 """The back end for the CPU: kernels that LLVM compiles for this processor when first needed."""
 
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import torch
@@ -32,13 +32,13 @@ _INTEGERS = torch.empty(0, dtype=torch.int64, device="cpu")  # quicker than nami
 def likelihoods(trellis: Trellis) -> Tensor:
     """See `hmm.plain`, as for the next four."""
     totals = trellis.emissions.new_empty(trellis.emissions.shape[0])
-    _run("likelihoods", trellis, totals.data_ptr(), 0)
+    _run("likelihoods", trellis, totals)
     return totals
 
 
 def expectations(trellis: Trellis, count_arcs: bool) -> Expectations:
     found = room_for_expectations(trellis.emissions, count_arcs)
-    _run("counts" if count_arcs else "posteriors", trellis, *(x.data_ptr() for x in found))
+    _run("counts" if count_arcs else "posteriors", trellis, *found)
     return found
 
 
@@ -47,20 +47,19 @@ def best_paths(trellis: Trellis) -> tuple[Tensor, Tensor]:
     rows, frames, states = emissions.shape
     require(states <= best.MOST_STATES)
     paths, scores = _INTEGERS.new_empty(rows, frames), emissions.new_empty(rows)
-    _run("best_paths", trellis, scores.data_ptr(), paths.data_ptr())
+    _run("best_paths", trellis, scores, paths)
     return paths, scores
 
 
 def beliefs(trellis: Trellis, best: bool) -> Tensor:
     found = trellis.emissions.new_empty(trellis.emissions.shape)
-    _run("best_beliefs" if best else "beliefs", trellis, 0, found.data_ptr())
+    _run("best_beliefs" if best else "beliefs", trellis, None, found)
     return found
 
 
 def slopes(trellis: Trellis, direction: Tensor) -> tuple[Tensor, Tensor]:
     found = room_for_expectations(trellis.emissions, True)
-    direction = direction.to(trellis.emissions.dtype).contiguous()
-    _run("slopes", trellis, *(x.data_ptr() for x in (*found, direction)))
+    _run("slopes", trellis, *found, direction.to(found.states.dtype).contiguous())
     return found.states, found.arcs
 
 
@@ -98,17 +97,21 @@ def at_once(
 
 
 def _run(
-    name: str, trellis: Trellis, totals: int, by_frame: int, by_arc: int = 0, direction: int = 0
+    name: str,
+    trellis: Trellis,
+    totals: Tensor | None,
+    by_frame: Tensor | None = None,
+    by_arc: Tensor | None = None,
+    direction: Tensor | None = None,
 ) -> None:
-    """Call a kernel with the addresses of its outputs."""
+    """Call a kernel on a `checked` trellis, and contiguous tensors of the shapes that suit it."""
     emissions, transitions, initial, final, lengths = trellis
     rows, frames, states = emissions.shape
     key = _write, name, emissions.dtype, states if states <= LANES else 0, False
-    # These names keep any copies alive during the call.
-    emissions, transitions = emissions.contiguous(), transitions.contiguous()
-    initial = initial.contiguous()
     final = None if final is None else final.contiguous()
     lengths = None if lengths is None else lengths.contiguous()
+    inputs = emissions.contiguous(), transitions.contiguous(), initial.contiguous(), final, lengths
+    tensors = *inputs, direction, totals, by_frame, by_arc
     fields = (
         rows,
         frames,
@@ -116,15 +119,7 @@ def _run(
         states * states if transitions.dim() == 3 else 0,
         states if initial.dim() == 2 else 0,
         states if final is not None and final.dim() == 2 else 0,
-        emissions.data_ptr(),
-        transitions.data_ptr(),
-        initial.data_ptr(),
-        0 if final is None else final.data_ptr(),
-        0 if lengths is None else lengths.data_ptr(),
-        direction,
-        totals,
-        by_frame,
-        by_arc,
+        *[0 if x is None else x.data_ptr() for x in tensors],
     )
     threads = 1
     if rows > 1:
@@ -132,12 +127,37 @@ def _run(
         threads = min(worthwhile, rows, torch.get_num_threads())
     if threads < 2:
         _run_rows(key, fields, 0, 1)
-        return
-    with ThreadPoolExecutor(threads - 1) as pool:  # a lasting pool would be dead in a forked child
-        others = [pool.submit(_run_rows, key, fields, row, threads) for row in range(1, threads)]
-        _run_rows(key, fields, 0, threads)
-        for other in others:
-            other.result()
+    else:
+        _share(lambda first: _run_rows(key, fields, first, threads), threads, tensors)
+
+
+def _share(work: Callable[[int], None], count: int, memory: object) -> None:
+    """Do `work` for each number below `count`, side by side.
+
+    A pool will not do: a lasting one is dead in a forked child, and none takes work once the main
+    thread has ended. Each thread holds on to `memory`, in case its caller is interrupted.
+    """
+    errors: list[Exception] = []
+
+    def attempt(number: int, _memory: object) -> None:
+        try:
+            work(number)
+        except Exception as error:
+            errors.append(error)
+
+    started = []
+    for number in range(1, count):
+        thread = threading.Thread(target=attempt, args=(number, memory))
+        try:
+            thread.start()
+            started.append(thread)
+        except RuntimeError:  # Python is shutting down, or the system has no more threads
+            thread.run()
+    attempt(0, memory)
+    for thread in started:
+        thread.join()
+    if errors:
+        raise errors[0]
 
 
 def _run_rows(key: loading.Key, fields: tuple[int, ...], first: int, every: int) -> None:

@@ -1,14 +1,16 @@
 """The layers of `Patterns` and `Network`, each with its mask, ReLU and residual."""
 
+import struct
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchepd.kernels import require
+from torchepd.kernels import Declined, require
+from torchepd.kernels.llvm import loading
 from torchepd.kernels.llvm.code import FLOAT, INTEGER, Array, Code, Value, Variable, transposed
-from torchepd.kernels.llvm.loading import run
+from torchepd.kernels.llvm.loading import address
 
 _ONE_THREAD = 512  # steps, above which torch's threads together are quicker
 _PIXELS = 6  # by two vectors of channels, these many sums fill twelve registers
@@ -34,6 +36,7 @@ class Shape(NamedTuple):
 
 
 _SIZES = ("rows", "steps", "places", "inputs", "outputs", "is_masked", *Shape._fields)
+_pack = struct.Struct(f"{len(_SIZES)}q5Q").pack
 
 
 def convolve(x: Tensor, layers: Sequence[tuple[Any, Shape]], inside: Tensor | None) -> Tensor:
@@ -45,24 +48,35 @@ def convolve(x: Tensor, layers: Sequence[tuple[Any, Shape]], inside: Tensor | No
         inside: `(batch, steps, 1)`, 1 up to a row's end and then 0. Past it, and past the edges,
             a layer's input counts as zero, and its output is zero.
     """
-    rows, steps, *places, inputs = x.shape
-    is_masked = inside is not None
+    rows, steps, *others, inputs = x.shape
     require(x.dtype is torch.float32 and (inside is None or inside.shape == (rows, steps, 1)))
-    require(rows * steps <= _ONE_THREAD or torch.get_num_threads() == 1)
+    require(layers and (rows * steps <= _ONE_THREAD or torch.get_num_threads() == 1))
+    places, widest, calls = others[0] if others else 1, 0, []
     for layer, shape in layers:
+        taps, dilation, before, span, stride, _, _, is_residual = shape
         weight, bias = layer._parameters.get("weight"), layer._parameters.get("bias")
-        require(weight is not None and bias is not None and bias.dim() == 1)
-        outputs = bias.shape[0]
-        require(weight.shape == (outputs, shape.taps * shape.span * inputs))
-        require(0 <= shape.before <= (shape.taps - 1) * shape.dilation and shape.stride > 0)
-        require(outputs == inputs or not shape.residual)
-        sizes = rows, steps, places[0] if places else 1, inputs, outputs, is_masked, *shape
-        if places:
-            places[0] = -(-places[0] // shape.stride)
-        y = x.new_empty(rows, steps, *places, outputs)
-        run((_write,), sizes, (x, weight, bias, inside), (y,))
-        x, inputs = y, outputs
-    return x
+        if weight is None or bias is None:
+            raise Declined
+        weight, outputs = weight.contiguous(), bias.numel()
+        fits = weight.shape == (outputs, taps * span * inputs) and bias.dim() == 1
+        fits = fits and 0 <= before <= (taps - 1) * dilation and stride > 0
+        require(fits and (outputs == inputs or not is_residual))
+        sizes = rows, steps, places, inputs, outputs, inside is not None, *shape
+        calls.append((sizes, address(weight), address(bias), weight))  # a copy must stay alive
+        places, inputs = -(-places // stride), outputs
+        widest = max(widest, places * outputs)
+
+    # A short clip's time goes into Python, so the layers share two buffers, and skip `run`.
+    x, inside = x.contiguous(), None if inside is None else inside.contiguous()
+    y = x.new_empty((rows, steps, places, inputs) if others else (rows, steps, inputs))
+    room, kernel = x.new_empty(2, rows * steps * widest), loading.load((_write,)).call
+    source, mask, halves = address(x), address(inside), (room.data_ptr(), room[1].data_ptr())
+    for index, (sizes, weights, biases, _) in enumerate(calls, 1):
+        target = y.data_ptr() if index == len(calls) else halves[index % 2]
+        if kernel(_pack(*sizes, source, weights, biases, mask, target)):
+            raise MemoryError(f"no memory to compute a tensor of shape {list(y.shape)}")
+        source = target
+    return y
 
 
 def _write(lanes: int) -> Code:

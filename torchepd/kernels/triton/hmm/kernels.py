@@ -13,8 +13,8 @@ Compile-time sizes, all powers of two:
 import triton
 import triton.language as tl
 
+# NaN can be no global: at each launch, Triton requires a global to equal its earlier value.
 INF = tl.constexpr(float("inf"))
-NAN = tl.constexpr(float("nan"))
 _SIZES = ["count", "rows", "frames", "states", "chunks", "size", "stride", "other_stride"]
 
 
@@ -115,7 +115,7 @@ def sweep(
             tl.store(kept_at, source, mask=moves)
             origin = tl.where(moves, tl.gather(origin, source, 1), origin)
 
-    tl.store(ends + own, tl.where(broken > 0, NAN, scores), mask=real)
+    tl.store(ends + own, tl.where(broken > 0, float("nan"), scores), mask=real)
     if KEEP == "sources":
         tl.store(origins + own, origin, mask=real)
 
@@ -164,7 +164,9 @@ def finish(
             own = row * chunks + chunk
             tl.store(closings + own, closing, mask=row < rows)
             closing = tl.load(origins + own * states + closing, mask=row < rows, other=0)
-    total = tl.where(tl.max(broken, 1) > 0, NAN, _total(scores, totals.dtype.element_ty, BEST))
+    total = tl.where(
+        tl.max(broken, 1) > 0, float("nan"), _total(scores, totals.dtype.element_ty, BEST)
+    )
     length = tl.load(lengths + row, mask=row < rows, other=0)
     tl.store(totals + row, tl.where(length > 0, total, 0.0), mask=row < rows)
 
@@ -209,7 +211,9 @@ def weigh(
         shares /= tl.maximum(tl.sum(shares, 1), 1.0)[:, None]
         shares = tl.where(shares > 1e-26, shares, 0.0)
     total = tl.load(totals + row, mask=frame < count, other=0.0)
-    tl.store(found + own, tl.where(live, tl.where(total == total, shares, NAN), 0.0), mask=real)
+    tl.store(
+        found + own, tl.where(live, tl.where(total == total, shares, float("nan")), 0.0), mask=real
+    )
 
 
 @_kernel
