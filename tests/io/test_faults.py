@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import torchepd
 from tests.io.media import KINDS, damaged, delay, media, piped, sample, written
 from torchepd.io.audio.excerpts import write_excerpts
-from torchepd.io.audio.file import AudioFile
+from torchepd.io.audio.file import AudioFile, read_audio
 from torchepd.io.audio.sources import NamedBytes
 
 LENGTH = len(sample()) / 16000
@@ -226,3 +226,24 @@ def test_excerpts_come_from_bytes_and_from_the_chosen_track(tmp_path):
     write_excerpts(film, [(1.0, 2.0, tmp_path / "a.wav")], track=1)
     cut = soundfile.read(tmp_path / "a.wav")[0]
     np.testing.assert_allclose(cut, sample()[16000:32000], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "format", ["WAV", "RF64", "W64", "AIFF", "CAF", "AU", "FLAC", "OGG", "mp4"]
+)
+def test_tags_before_a_file_change_nothing(format, tmp_path):
+    data = media(format) if format.islower() else written(format)
+    tag = b"ID3\3\0\0\0\0\x40\1" + b"RIFF".ljust(8193, b"\0")
+    with_footer = b"ID3\4\0\x10\0\0\0\2ab3DI\4\0\x10\0\0\0\2"
+    expected = read_audio(io.BytesIO(data))[0]
+    for before in (tag, tag + with_footer, tag + bytes(301)):
+        (tmp_path / "a").write_bytes(before + data)
+        with AudioFile(tmp_path / "a") as audio:
+            np.testing.assert_array_equal(np.concatenate([*audio.pieces()], 1), expected)
+        assert not audio.warning
+
+
+def test_a_tagged_wav_whose_length_was_never_filled_in():
+    data = piped("wav", "pcm_s16le")
+    tagged = io.BytesIO(b"ID3\3\0\0\0\0\0\3abc" + data)
+    np.testing.assert_array_equal(read_audio(tagged)[0], read_audio(io.BytesIO(data))[0])

@@ -1,12 +1,13 @@
 """Reading audio files, whole or piece by piece. No header decides an allocation."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from typing import Self
 
 import numpy as np
 
+from torchepd.io.audio import surround
 from torchepd.io.audio.clock import Clock
 from torchepd.io.audio.decoders import (
     Decoder,
@@ -15,7 +16,7 @@ from torchepd.io.audio.decoders import (
     UndecodableError,
     check_track,
 )
-from torchepd.io.audio.headers import WavLength, completed, wav_length
+from torchepd.io.audio.headers import WavLength, completed, untagged, wav_length
 from torchepd.io.audio.samples import (
     HIGHEST_RATE,
     LOWEST_RATE,
@@ -38,17 +39,20 @@ def read_audio(path: AudioSource) -> tuple[np.ndarray, int]:
         OSError, ValueError: the message names the file and the cause.
     """
     with AudioFile(path) as audio:
-        nothing = np.zeros((audio.channels, 0), np.float32)
-        return np.ascontiguousarray(np.concatenate([nothing, *audio.pieces()], 1)), audio.rate
+        return _whole(audio), audio.rate
 
 
 def read_mono(path: AudioSource, channel: object = None) -> tuple[np.ndarray, int]:
     """Finite `(time,)` samples and their rate: `channel` if the file has it, else the mix."""
-    channels, rate = read_audio(path)
+    with AudioFile(path) as audio:
+        centre = audio.centre
+        channels, rate = _whole(audio), audio.rate
     if not np.isfinite(channels).all():
         raise ValueError(f"{name_of(path)}: holds NaN or infinity")
     if isinstance(channel, int) and 0 <= channel < len(channels):
         return channels[channel], rate
+    if centre is not None and channels.size:
+        return next(surround.mixed([channels], centre, rate))[0], rate
     return mix_down(channels), rate
 
 
@@ -86,6 +90,7 @@ class AudioFile:
         with ExitStack() as stack:
             self._view = View(stack.enter_context(opened(source)), self.path)
             with self._naming("not readable as audio"):
+                self._view = untagged(self._view)
                 self.decoder = self._decoder()
                 stack.callback(lambda: self.decoder.close())
                 check_track(track, self.decoder.tracks)
@@ -108,6 +113,24 @@ class AudioFile:
     def clock(self) -> Clock:
         """The way to a player's times, for what has been read so far."""
         return Clock(tuple(self.decoder.steps))
+
+    @property
+    def centre(self) -> int | None:
+        """The channel for dialogue, where the file declares a layout of three or more with one.
+
+        Ask before reading.
+        """
+        if self.channels < 3 or not isinstance(self.decoder, Libsndfile):
+            return self.decoder.centre
+        # libsndfile keeps the layout to itself, and may share the file's position.
+        position = self._view.file.tell()
+        try:
+            with closing(self._ffmpeg()) as other:
+                return other.centre if other.channels == self.channels else None
+        except UndecodableError:
+            return None
+        finally:
+            self._view.file.seek(position)
 
     @property
     def no_speech_warning(self) -> str:
@@ -133,6 +156,9 @@ class AudioFile:
         """
         if isinstance(channel, int) and not 0 <= channel < self.channels:
             raise ValueError(f"has no channel {channel}: it has {self.channels}, counted from 0")
+        if channel is None and (centre := self.centre) is not None:
+            rate = self.decoder.decoded_rate
+            return surround.mixed(self._pieces(joined, "float32", rate), centre, rate)
         kept = slice(channel, channel + 1) if isinstance(channel, int) else slice(None)
         is_pcm = isinstance(self.decoder, Libsndfile) and self.decoder.subtype == "PCM_16"
         dtype = "int16" if keep_pcm and is_pcm else "float32"
@@ -253,6 +279,11 @@ class AudioFile:
         return ValueError(
             f"{self.path}: its header declares {declared:,} {unit} of audio, but it holds {held:,}"
         )
+
+
+def _whole(audio: AudioFile) -> np.ndarray:
+    nothing = np.zeros((audio.channels, 0), np.float32)
+    return np.ascontiguousarray(np.concatenate([nothing, *audio.pieces()], 1))
 
 
 def _sentence(*notes: str) -> str:

@@ -7,6 +7,11 @@ from typing import Literal, NamedTuple
 from torchepd.io.audio.sources import View
 
 _UNKNOWN = 0xFFFFFFFF
+# How the formats begin that expect no tag before them. MP3 and AAC do, and count it in their sizes.
+_UNTAGGED = re.compile(
+    rb"(?s)\0*?(RIF[FX]|RF64|BW64|riff|FORM|caff|\.snd|dns\.|NIST_|fLaC|OggS|wvpk|#!AMR"
+    rb"|\x1aE\xdf\xa3|0&\xb2u|....ftyp)"
+)
 _Order = Literal["big", "little"]
 
 
@@ -85,6 +90,13 @@ def after_tags(view: View, position: int) -> int:
             position += 128
         else:
             return position
+
+
+def untagged(view: View) -> View:
+    """A file less the tags that a program has put before it, as if it were an MP3."""
+    start = after_tags(view, 0)
+    found = _UNTAGGED.match(view.at(start, 2**16)) if start else None
+    return view.after(start + found.start(1)) if found else view
 
 
 def mp3_counts_frames(view: View) -> bool:

@@ -77,14 +77,20 @@ class View:
             parts = [range(file.tell())]
         self.size = sum(map(len, parts))
         self._parts = parts
-        self._position = 0
+        self._position = self._origin = 0
         self._errors: list[BaseException] = []
         self._head = b""
 
     def of(self, parts: Sequence[Stretch]) -> Self:
         """Another view of the same file."""
         view = type(self)(self.file, self.name, parts)
-        view._errors = self._errors
+        view._errors, view._origin = self._errors, self._origin
+        return view
+
+    def after(self, start: int) -> Self:
+        """The whole file from `start` on, from where it and its own views count positions."""
+        view = self.of([range(self.size - start)])
+        view._origin += start
         return view
 
     def patched(self, changes: Mapping[int, bytes]) -> Self:
@@ -147,7 +153,7 @@ class View:
     def _fetch(self, positions: range) -> bytes:
         data = b""
         if positions:
-            self.file.seek(positions.start)
+            self.file.seek(self._origin + positions.start)
         while len(data) < len(positions) and (more := self.file.read(len(positions) - len(data))):
             data += more
         return data

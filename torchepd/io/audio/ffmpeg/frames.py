@@ -90,6 +90,12 @@ def decoded(packets: Iterator[Any], codec: Any, *, is_ogg: bool) -> Iterator[Run
     yield from drained()
 
 
+def row_order(layout: Any, is_ogg: bool) -> list[int]:
+    """FFmpeg's channel for each of our rows."""
+    plain = list(range(layout.nb_channels))
+    return _OGG_ORDER.get(len(plain), plain) if is_ogg and "channels" not in layout.name else plain
+
+
 def _queue_for(first: Any) -> Any:
     if not LOWEST_RATE <= first.sample_rate <= HIGHEST_RATE:
         raise UndecodableError(f"its rate changes to {first.sample_rate} Hz")
@@ -106,9 +112,11 @@ def _rows(frame: Any, is_ogg: bool) -> Part:
     else:
         flat = np.frombuffer(frame.planes[0], dtype, frame.samples * channels)
         rows = flat.reshape(-1, channels).T
-    if is_ogg and channels in _OGG_ORDER and "channels" not in frame.layout.name:
-        return [rows[index] for index in _OGG_ORDER[channels]]
-    return rows
+    return (
+        [rows[index] for index in row_order(frame.layout, is_ogg)]
+        if is_ogg and channels > 2
+        else rows
+    )
 
 
 def _is_blank(packet: Any) -> bool:

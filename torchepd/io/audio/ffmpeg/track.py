@@ -8,7 +8,7 @@ import av
 
 from torchepd.io.audio.decoders import UndecodableError, check_track
 from torchepd.io.audio.ffmpeg import losses
-from torchepd.io.audio.ffmpeg.frames import Run, decoded
+from torchepd.io.audio.ffmpeg.frames import Run, decoded, row_order
 from torchepd.io.audio.ffmpeg.losses import Loss
 from torchepd.io.audio.headers import mp3_counts_frames
 from torchepd.io.audio.sources import View
@@ -52,6 +52,7 @@ class Track:
             raise
         self.codec = self.stream.codec_context
         self.kind: str = self._input.format.name.partition(",")[0]
+        self._is_ogg = self.kind == "ogg" and self.codec.name in ("opus", "vorbis")
         self.count = len(self._input.streams.audio)
         self.is_stamped, self.is_gapless = self.kind not in _UNSTAMPED, self.kind in _GAPLESS
         self.tick = float(self.stream.time_base or 0)
@@ -73,6 +74,17 @@ class Track:
         return (self._input.start_time or 0) / av.time_base
 
     @property
+    def centre(self) -> int | None:
+        """Which of three or more decoded rows is the front centre, if the layout says so."""
+        layout = self.codec.layout
+        speakers = [channel.name for channel in layout.channels] if layout.nb_channels > 2 else []
+        return (
+            row_order(layout, self._is_ogg).index(speakers.index("FC"))
+            if "FC" in speakers
+            else None
+        )
+
+    @property
     def declared_seconds(self) -> float:
         """The track's length, gaps included; 0 where the file does not state it."""
         is_stated = mp3_counts_frames(self._view) if self.kind == "mp3" else self.is_stamped
@@ -90,10 +102,9 @@ class Track:
     def events(self, resumes: bool = False) -> Iterator[Run | Loss]:
         """The decoded frames, and a `Loss` for whatever gave none. `resumes` as in `Section`."""
         packets = self._packets()
-        is_ogg = self.kind == "ogg" and self.codec.name in ("opus", "vorbis")
-        if resumes and self.kind == "ogg" and not is_ogg:
+        if resumes and self.kind == "ogg" and not self._is_ogg:
             packets = _after_first_page(packets)
-        for event in decoded(packets, self.codec, is_ogg=is_ogg):
+        for event in decoded(packets, self.codec, is_ogg=self._is_ogg):
             if isinstance(event, Run):
                 self.decoded_bytes += event.size
                 self.decoded_seconds += event.seconds
