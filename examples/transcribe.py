@@ -1,49 +1,60 @@
-"""Words and their times, a chunk at a time: python transcribe.py FILE [LONGEST_CHUNK_SECONDS]
+"""Transcribe a recording of any length with Whisper. It needs `pip install transformers`.
 
-The recogniser is PocketSphinx (pip install pocketsphinx), which comes with a model of English.
-Any other that gives word times fits into `recognise`.
+Prints a line for each word: its start and end in seconds of the recording, and the word.
 """
 
+import argparse
 import sys
+from collections.abc import Iterator
+from itertools import chain
 
-import soundfile
-import torch
-from pocketsphinx import Decoder
-from torchaudio.functional import resample
+import av
+import numpy as np
+from transformers import Pipeline, pipeline
 
 import torchepd
-from torchepd.transforms import RemoveSilence
 
-RATE = 16000
+RATE = 16000  # the only rate that Whisper takes
 
 
-def recognise(decoder: Decoder, waveform: torch.Tensor) -> list[tuple[str, float, float]]:
-    """Each word with its start and end, in seconds of `waveform`."""
-    decoder.start_utt()
-    decoder.process_raw((waveform.clamp(-1, 1) * 32767).short().numpy().tobytes(), full_utt=True)
-    decoder.end_utt()
-    return [
-        (part.word.partition("(")[0], part.start_frame / 100, (part.end_frame + 1) / 100)
-        for part in decoder.seg() or []
-        if not part.word.startswith(("<", "["))  # its marks for silence and noise
-    ]
+def read(path: str) -> np.ndarray:
+    """The audio of any file, a video too, as mono int16 at `RATE`: 115 MB an hour."""
+    pcm, convert = bytearray(), av.AudioResampler("s16", "mono", RATE)
+    with av.open(path) as file:
+        if not file.streams.audio:
+            raise ValueError("holds no audio")
+        for frame in chain(file.decode(file.streams.best("audio")), [None]):  # None flushes
+            for converted in convert.resample(frame):
+                pcm += converted.to_ndarray().tobytes()
+    return np.frombuffer(pcm, np.int16)
+
+
+def words(
+    audio: np.ndarray, whisper: Pipeline, language: str | None = None
+) -> Iterator[tuple[float, float, str]]:
+    """Each word's start, end and text, as soon as its chunk is done."""
+    for start, end, _ in torchepd.detect(audio, RATE, max_chunk=30, pad=0.2):
+        clip = audio[round(start * RATE) : round(end * RATE)] / np.float32(32768)
+        heard = whisper(clip, return_timestamps="word", language=language, num_beams=1)
+        for word in heard["chunks"]:
+            # Whisper's times count from the clip's start. They may be missing, or past its end.
+            first, last = (end if t is None else min(start + t, end) for t in word["timestamp"])
+            yield first, last, word["text"].strip()
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 2:
-        sys.exit(__doc__)
-    samples, rate = soundfile.read(sys.argv[1], dtype="float32", always_2d=True)
-    audio = resample(torch.from_numpy(samples).mean(1), rate, RATE)
-    longest = float(sys.argv[2]) if len(sys.argv) > 2 else 30.0
-    decoder = Decoder(samprate=RATE, loglevel="ERROR")
-    remove = RemoveSilence(RATE, no_speech="keep", pad=0.15)
-
-    for chunk in torchepd.detect(audio, RATE, max_chunk=longest, pad=0.15):
-        # The recogniser is spared the pauses inside the chunk too; `spans` says what was kept.
-        speech, spans = remove.with_spans(
-            audio[round(chunk.start * RATE) : round(chunk.end * RATE)]
-        )
-        for word, start, end in recognise(decoder, speech):
-            start = chunk.start + remove.original_times(torch.tensor(start), spans)
-            end = chunk.start + remove.original_times(torch.tensor(end), spans, end=True)
-            print(f"{start:.2f}\t{end:.2f}\t{word}")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("file", help="audio or video")
+    parser.add_argument("--model", default="openai/whisper-small", help="default: %(default)s")
+    parser.add_argument("--language", help="such as en; by default it is guessed for each chunk")
+    args = parser.parse_args()
+    try:
+        samples = read(args.file)
+    except (av.FFmpegError, ValueError) as error:
+        sys.exit(f"{args.file}: {getattr(error, 'strerror', error)}")
+    try:
+        recogniser = pipeline("automatic-speech-recognition", args.model)
+    except OSError as error:
+        sys.exit(f"{args.model}: {error}")
+    for row in words(samples, recogniser, args.language):
+        print("{:.2f}\t{:.2f}\t{}".format(*row), flush=True)

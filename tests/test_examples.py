@@ -1,4 +1,4 @@
-"""The examples that need an exported file are run in export/test_export.py."""
+"""The examples that need an exported file are run in export/, and Whisper's in test_whisper.py."""
 
 import ast
 import runpy
@@ -8,8 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import soundfile
-import torch
 
 import torchepd
 
@@ -59,23 +57,3 @@ def test_shard(run, tmp_path):
     assert "shard-000000.tar/000000.flac: not readable as audio" in broken
     spans = ast.literal_eval(sample.removeprefix("sample.wav "))
     np.testing.assert_allclose(spans, [s[:2] for s in torchepd.detect(SAMPLE)], atol=0.02)
-
-
-def test_transcribe_gives_the_times_that_the_recogniser_finds_in_the_whole(run):
-    from pocketsphinx import Decoder
-
-    recognise = runpy.run_path(str(EXAMPLES / "transcribe.py"))["recognise"]
-    audio = torch.from_numpy(soundfile.read(SAMPLE, dtype="float32")[0])
-    whole = recognise(Decoder(loglevel="ERROR"), audio)
-    rows = [line.split("\t") for line in run("transcribe.py", SAMPLE, 5).out.splitlines()]
-    agreed = [
-        start
-        for word, start, end in whole
-        for first, last, own in rows
-        if own == word and abs(float(first) - start) < 0.1 and abs(float(last) - end) < 0.1
-    ]
-    assert len(agreed) > len(whole) / 3
-    segments = torchepd.detect(SAMPLE)
-    assert max(agreed) > segments[-1].start  # in the second chunk, and after a removed pause
-    for segment in segments:
-        assert any(abs(float(start) - segment.start) < 0.2 for start, _, _ in rows)
