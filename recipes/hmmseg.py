@@ -1,7 +1,5 @@
 """Train the `hmmseg` checkpoint: Baum-Welch on labelled speech in light noise."""
 
-from functools import partial
-
 from recipes.corpus import CREDITS
 from recipes.word_hmm import counted, mixtures
 from torchepd import checkpoints
@@ -9,9 +7,10 @@ from torchepd.detectors.hmmseg import HMMseg
 
 
 def main() -> None:
-    data = mixtures(snr=(10.0, 45.0), white=0.5)
-    detector = counted(partial(HMMseg, hangover=0.012), data(), rounds=6)
-    detector.threshold = 0.75  # the later rounds teach a speech state to match faint noise too
+    # In louder noise, a speech state would learn that the faint noise beside a word is speech.
+    data = mixtures(snr=(15.0, 45.0), white=0.5)
+    detector = counted(HMMseg, data(), rounds=7)
+    detector.threshold = 0.9
     checkpoints.save(detector, checkpoints.WEIGHTS / "hmmseg.safetensors", credits=CREDITS)
 
 

@@ -18,22 +18,33 @@ from torchepd.training.recordings import load_recordings
 
 
 def main(
-    method: str, task: Callable[[Any], BaumWelchTask], *, epochs: int, threshold: float = 0.5
+    method: str,
+    task: Callable[[Any], BaumWelchTask],
+    *,
+    epochs: int,
+    threshold: float = 0.5,
+    training: dict[str, Any] | None = None,
+    running: dict[str, Any] | None = None,
 ) -> None:
-    """Train `method` on a twentieth of the corpus, in white and real noise, and save it."""
+    """Train `method` on a twentieth of the corpus, in white and real noise, and save it.
+
+    `training` and `running` are its settings while it learns, and those that it is saved with.
+    """
     parser = argparse.ArgumentParser(description=f"Train the {method} that ships.")
     parser.add_argument("-o", "--output", type=Path, help="default: the package's own weights")
     output = parser.parse_args().output or checkpoints.WEIGHTS / f"{method}.safetensors"
     torch.manual_seed(0)
-    detector: Any = checkpoints.build(method)
+    detector: Any = checkpoints.build(method, **training or {})
     rate = detector.sample_rate
     speech = load_recordings(corpus.manifest("speech"), rate, split="train", keep=_sampled)
     noise = load_recordings(corpus.manifest("noise"), rate, split="train", keep=_steady)
     clips = [recording.audio for recording in noise]
     data = RecordingData(speech, rate, noise=clips, snr=(5, 35), white=0.3, silence=(0.3, 0.8))
     fit(task(detector), data, epochs=epochs, enable_progress_bar=False)
-    detector.threshold = threshold
-    checkpoints.save(detector, output, credits=corpus.CREDITS)
+    shipped: Any = checkpoints.build(method, **running or {})
+    shipped.load_state_dict(detector.state_dict())
+    shipped.threshold = threshold
+    checkpoints.save(shipped, output, credits=corpus.CREDITS)
     print(f"wrote {output}")
 
 

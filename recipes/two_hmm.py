@@ -4,5 +4,13 @@ from recipes.labelled_hmms import main
 from torchepd.training.hmms.labelled import TwoHMMTask
 
 if __name__ == "__main__":
-    # At 0.5, stretches of loud hiss next to a word pass for speech.
-    main("two-hmm", lambda detector: TwoHMMTask(detector, fresh=True), epochs=5, threshold=0.6)
+    # Trained over the floor that it runs with, the silence model is so narrow that any faint sound
+    # beside a word passes for speech. So it learns over a deeper one.
+    main(
+        "two-hmm",
+        lambda detector: TwoHMMTask(detector, fresh=True),
+        epochs=5,
+        threshold=0.3,
+        training={"dynamic_range": 45.0},
+        running={"dynamic_range": 30.0},
+    )

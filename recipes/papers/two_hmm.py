@@ -34,10 +34,10 @@ class PaperThreshold(TwoHMM):
 
 def all_detectors() -> dict[str, Detector]:
     """The rows of every table."""
-    halfway = PaperThreshold().requires_grad_(False)
-    halfway.load_state_dict(load("two-hmm").state_dict())
-    published = {name + AS_PUBLISHED: load(name + AS_PUBLISHED) for name in PAPER}
     ours = {name: load(name) for name in (*PAPER, "hybrid")}
+    halfway = PaperThreshold(**ours["two-hmm"].settings).requires_grad_(False)
+    halfway.load_state_dict(ours["two-hmm"].state_dict())
+    published = {name + AS_PUBLISHED: load(name + AS_PUBLISHED) for name in PAPER}
     return published | {"two-hmm, paper's threshold": halfway} | ours
 
 

@@ -79,4 +79,4 @@ def test_defaults_are_the_papers():
     assert [dnhmm[k] for k in (*keys, "wavelet", "level")] == [0.023, 0.009, 3, "bior2.2", 16]
     assert [hmmseg[k] for k in keys] == [0.0116, 0.003, 7]
     assert dnhmm == checkpoints.build("dnhmm").settings
-    assert hmmseg == checkpoints.build("hmmseg", hangover=0.012).settings  # its recipe's
+    assert hmmseg == checkpoints.build("hmmseg").settings
