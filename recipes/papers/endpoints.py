@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -117,13 +117,18 @@ def noise_of(manifest: Path, kinds: Sequence[str]) -> Noise:
     return Noise(clips)
 
 
+def wanted(names: Collection[str], only: Sequence[str] | None) -> list[str]:
+    """Those of `names` that `--only` asks for; without it, all."""
+    if unknown := set(only or ()) - set(names):
+        raise SystemExit(f"unknown {', '.join(unknown)}; choose from: {'; '.join(names)}")
+    return [name for name in names if not only or name in only]
+
+
 def chosen(detectors: Mapping[str, Detector], only: Sequence[str] | None) -> dict[str, Detector]:
     """The detectors asked for, none of them padding its segments."""
-    if unknown := set(only or ()) - set(detectors):
-        raise SystemExit(f"unknown {', '.join(unknown)}; choose from: {', '.join(detectors)}")
     for detector in detectors.values():
         detector.pad = 0.0
-    return {name: detectors[name] for name in only or detectors}
+    return {name: detectors[name] for name in wanted(detectors, only)}
 
 
 def find(detector: Detector, trials: Sequence[Trial]) -> list[list[list[float]]]:
@@ -152,13 +157,15 @@ def score(detector: Detector, trials: Sequence[Trial]) -> Scores:
 
 
 def publish(tables: Sequence[Table], args: argparse.Namespace) -> None:
-    """Print the tables, write them to the output folder, and refresh the page, if one is named."""
+    """Print the tables, write them to the output folder, and refresh those that the page shows."""
     text = "\n\n".join(table.markdown() for table in tables)
     print(text)
     with replacing(args.output / "tables.md") as scratch:
         scratch.write_text(f"{text}\n", encoding="utf-8")
     if args.page:
         page = args.page.read_text(encoding="utf-8")
+        if not any(table.markdown().splitlines()[0] in page for table in tables):
+            raise SystemExit(f"{args.page}: shows none of these tables")
         for table in tables:
             page = refreshed(page, table)
         with replacing(args.page) as scratch:
@@ -166,10 +173,10 @@ def publish(tables: Sequence[Table], args: argparse.Namespace) -> None:
 
 
 def refreshed(page: str, table: Table) -> str:
-    """`page` with `table`'s rows in place of their namesakes under the same head."""
+    """`page` with `table`'s rows in place of their namesakes, if it has that table's head."""
     head, _, *rows = table.markdown().splitlines()
     match = re.search(rf"^{re.escape(head)}\n(\|.*\n)+", page, re.MULTILINE)
     if match is None:
-        raise SystemExit(f"the page has no table that begins {head}")
+        return page
     by_name = {line.split("|")[1]: line for line in (*match[0].splitlines(), *rows)}
     return page.replace(match[0], "\n".join(by_name.values()) + "\n")

@@ -155,7 +155,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = endpoints.parse(__doc__, "hmmseg-dnhmm", argv, words="speech")
     detectors = all_detectors()
     names = [LABELS, WHOLE, *detectors, "contour", "wavelets", "learned", "timing"]
-    parts, words = spoken.wanted(names, args.only), Words.read(args.manifest)
+    parts, words = endpoints.wanted(names, args.only), Words.read(args.manifest)
     trials = words.trials(RATE)
     tables = [] if parts == ["timing"] else recognition_tables(words, trials, parts, args)
     if hmms := {label(n): d for n, d in detectors.items() if n in parts and "ezc" not in n}:

@@ -86,13 +86,6 @@ def batches(trials: Sequence[Trial]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         )
 
 
-def wanted(names: Sequence[str], only: Sequence[str] | None) -> list[str]:
-    """Those of `names` that `--only` asks for; without it, all."""
-    if unknown := set(only or ()) - set(names):
-        raise SystemExit(f"unknown {', '.join(unknown)}; choose from: {', '.join(names)}")
-    return [name for name in names if not only or name in only]
-
-
 def share(flags: Tensor) -> str:
     """How many of them are true, in percent."""
     return f"{100 * flags.double().mean():.1f}"

@@ -180,7 +180,7 @@ def error_tables(
 def main(argv: Sequence[str] | None = None) -> None:
     args = endpoints.parse(__doc__, "voiced-islands", argv, words="speech")
     names = [*MARKERS, "speakers", *RECOGNISERS, "hybrid"]
-    parts, words = spoken.wanted(names, args.only), Words.read(args.manifest)
+    parts, words = endpoints.wanted(names, args.only), Words.read(args.manifest)
     kinds = {"Engine": endpoints.ENGINES, "Interior": INTERIOR}
     noises = {kind: endpoints.noise_of(args.noise, own) for kind, own in kinds.items()}
     entries, tables = read_manifest(args.manifest), []

@@ -1,7 +1,7 @@
 """The wavelet MLR paper's Table 1 of endpoint grades, and what its statistic can tell."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,9 +14,11 @@ from recipes.papers.endpoints import Table, label
 from recipes.papers.wavelet_statistic import (
     Remembering,
     boundaries_table,
+    closely_cut,
     peaks_table,
     with_random_statistic,
     with_slower_statistic,
+    with_squared_statistic,
 )
 from recipes.voiced import held_out
 from torchepd import plots
@@ -68,11 +70,30 @@ def controls() -> dict[str, Any]:
     return {
         f"{WAVELET}, no merging": Remembering(strength=0.0),
         f"{WAVELET}, random statistic": with_random_statistic(Remembering()),
+        f"{WAVELET}, step 6 squared": with_squared_statistic(Remembering()),
         f"{WAVELET}, with falls": Remembering(falls=True),
         f"{WAVELET}, with falls, no correction": mended(),
         f"{WAVELET}, with falls, no correction, 50 ms": with_slower_statistic(mended()),
         "wavelet-mlr, random statistic": with_random_statistic(WaveletMLR(sample_rate=RATE)),
     }
+
+
+def margins_table(trials: Sequence[Trial], seed: int) -> Table:
+    """The grades when hardly any noise surrounds a word, and what chance gets there."""
+    rng = np.random.default_rng(seed)
+    close = [closely_cut(trial, rng) for trial in trials]
+    unmerged = partial(Remembering, strength=0.0)
+    detectors = {
+        WAVELET: Remembering(),
+        f"{WAVELET}, no merging": unmerged(),
+        f"{WAVELET}, no merging, random statistic": with_random_statistic(unmerged()),
+    }
+    found = {name: grades(endpoints.score(d, close).errors) for name, d in detectors.items()}
+    return Table(["30 to 80 ms of noise", *"ABCD"], rows(found))
+
+
+def rows(shares: Mapping[str, Mapping[Any, float]]) -> list[list[str]]:
+    return [[label(name), *map(percent, row.values())] for name, row in shares.items()]
 
 
 def phone_table(args: argparse.Namespace) -> Table:
@@ -94,7 +115,8 @@ def phone_table(args: argparse.Namespace) -> Table:
 
 def main(argv: Sequence[str] | None = None) -> None:
     args = endpoints.parse(__doc__, "wavelet-mlr", argv, phones=True)
-    detectors = endpoints.chosen(all_detectors(), args.only)
+    detectors, changed = (endpoints.chosen(some, None) for some in (all_detectors(), controls()))
+    parts = endpoints.wanted([*detectors, *changed, "margins", "peaks", "phones"], args.only)
     words = [
         endpoints.extended(word) for word in endpoints.words(args.manifest, RATE) if word.segments
     ]
@@ -109,14 +131,14 @@ def main(argv: Sequence[str] | None = None) -> None:
             trials.append(mix(word, snr, noise, seed=args.seed + turn))
             kinds.append(title)
             snrs.append(snr)
-    errors = {name: endpoints.score(d, trials).errors for name, d in detectors.items()}
+    errors, others = (
+        {name: endpoints.score(d, trials).errors for name, d in some.items() if name in parts}
+        for some in (detectors, changed)
+    )
 
     def very_good(conditions: Sequence[Any]) -> dict[str, dict[Any, float]]:
         groups = {value: np.array(conditions) == value for value in conditions}
         return {n: {v: grades(e[g])["A"] for v, g in groups.items()} for n, e in errors.items()}
-
-    def rows(shares: dict[str, dict[Any, float]]) -> list[list[str]]:
-        return [[label(name), *map(percent, row.values())] for name, row in shares.items()]
 
     paper = [[f"paper's {name}", *map(percent, shares)] for name, shares in PAPER.items()]
     by_snr = very_good(snrs)
@@ -125,21 +147,20 @@ def main(argv: Sequence[str] | None = None) -> None:
         Table(["All noises", *"ABCD"], paper + rows({n: grades(e) for n, e in errors.items()})),
         Table(["Grade A by noise", *noises], rows(very_good(kinds))),
         Table(["Grade A by SNR", *levels], rows(by_snr)),
+        Table(["Parts changed", *"ABCD"], rows({n: grades(e) for n, e in others.items()})),
     ]
-    if not args.only:
-        changed = {
-            name: grades(endpoints.score(d, trials).errors)
-            for name, d in endpoints.chosen(controls(), None).items()
-        }
+    if "margins" in parts:
+        tables.append(margins_table(trials, args.seed))
+    if "peaks" in parts:
         groups = {snr: [t for t, s in zip(trials, snrs, strict=True) if s == snr] for snr in snrs}
-        tables += [
-            Table(["Parts changed", *"ABCD"], rows(changed)),
-            peaks_table(groups),
-            phone_table(args),
-        ]
-    endpoints.publish(tables, args)
-    lines = {name: {snr: 100 * a for snr, a in row.items()} for name, row in by_snr.items()}
-    plots.save(plots.snr_curves(lines, label="grade A, %"), args.output / "wavelet-mlr-grades.png")
+        tables.append(peaks_table(groups))
+    if "phones" in parts:
+        tables.append(phone_table(args))
+    endpoints.publish([table for table in tables if table.rows], args)
+    if not args.only:
+        lines = {name: {snr: 100 * a for snr, a in row.items()} for name, row in by_snr.items()}
+        figure = plots.snr_curves(lines, label="grade A, %")
+        plots.save(figure, args.output / "wavelet-mlr-grades.png")
 
 
 if __name__ == "__main__":

@@ -52,6 +52,27 @@ def with_slower_statistic(detector: Segmenter) -> Segmenter:
     return detector
 
 
+def with_squared_statistic(detector: Segmenter) -> Segmenter:
+    """`detector` with step 6 read as the square of a logarithm, so that a fall is a peak too."""
+    changes = detector.changes
+
+    def squared_changes(level: Tensor, frames: Tensor) -> Tensor:
+        return changes(level.diff(dim=1, prepend=level[:, :1]).square().cumsum(1), frames)
+
+    vars(detector)["changes"] = squared_changes
+    return detector
+
+
+def closely_cut(trial: Trial, rng: np.random.Generator) -> Trial:
+    """`trial` with only 30 to 80 ms left before its speech, and as much after it."""
+    rate, (before, after) = trial.sample_rate, rng.uniform(0.03, 0.08, 2)
+    first = max(round((trial.segments[0][0] - before) * rate), 0)
+    return trial._replace(
+        audio=trial.audio[first : round((trial.segments[-1][1] + after) * rate)],
+        segments=[(start - first / rate, end - first / rate) for start, end in trial.segments],
+    )
+
+
 def peaks_table(by_snr: Mapping[int, Sequence[Trial]]) -> Table:
     """The peaks in the noise around each word, and whether the word's own ends rise above them."""
     detector, columns = PublishedWaveletMLR(), []

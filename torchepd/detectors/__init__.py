@@ -23,7 +23,7 @@ METHODS = {
         "two_hmm_adaptive:AdaptiveTwoHMM", True, "two-hmm whose silence model follows the noise"
     ),
     "discrete-hmm": Method("discrete_hmm:DiscreteHMM", True, "3-state HMM on four energy symbols"),
-    "wavelet-mlr": Method("wavelet_mlr:WaveletMLR", False, "changes of variance by wavelet level"),
+    "wavelet-mlr": Method("wavelet_mlr:WaveletMLR", False, "wavelet bands' level over the noise"),
     "voiced": Method("voiced:Voiced", True, "vowels only: energy, voicing and phone models vote"),
     "energy": Method("energy:Energy", False, "short-term energy between two thresholds"),
     "ezc": Method("ezc:EZC", False, "energy, widened by zero crossings"),
