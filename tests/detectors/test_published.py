@@ -48,9 +48,12 @@ def test_it_marks_a_word_and_little_else(detector):
     times = (torch.arange(len(speech)) + 0.5) * detector.hop / detector.sample_rate
     within = (times > start) & (times < end)
     name = torchepd.checkpoints.method_of(detector)
-    least = 0.05 if name.startswith(("voiced", "wavelet")) else 0.7  # vowels; no falls
+    if name.startswith("wavelet"):  # it sees no fall, so only the word's start is known
+        assert float(times[speech][0]) == pytest.approx(start, abs=0.1)
+    else:
+        assert speech[within].float().mean() > (0.3 if name.startswith("voiced") else 0.7)  # vowels
     most = 0.6 if name.startswith("dnezc") else 0.25  # one stray coefficient moves its end
-    assert speech[within].float().mean() > least and speech[~within].float().mean() < most
+    assert speech[~within].float().mean() < most
     assert (detector.min_speech, detector.min_silence, detector.pad) == (0, 0, 0)
 
 

@@ -60,6 +60,7 @@ def test_vowels_of_held_out_arctic_sentences():
     from torchepd.io.labels.manifests import read_manifest
 
     entries = [entry for entry in read_manifest(manifest("speech")) if held_out(entry)]
-    vowels, _, unvoiced = phone_tables(entries, {}, ["centres", "voiced"], 0)
-    assert all(float(row[1]) >= 75 for row in vowels.rows[-2:])
-    assert all(float(row[1]) <= 5 for row in unvoiced.rows[-2:])
+    vowels, _, unvoiced = phone_tables(entries, {}, ["voiced", "voiced, segments"], 0)
+    found, marked = ({row[0]: float(row[1]) for row in t.rows} for t in (vowels, unvoiced))
+    for name in ("`voiced`", "`voiced`, segments"):
+        assert found[name] >= 75 and marked[name] <= 5

@@ -11,10 +11,7 @@ def read_tables(printed):
     return tables
 
 
-def assert_at_least(table, column, floor, **exceptions):
-    """Every row reaches `floor`, or the floor of the exception that its name starts with."""
-    assert table
-    for name, figures in table.items():
-        plain = name.replace("-", "_")
-        own = next((v for start, v in exceptions.items() if plain.startswith(start)), floor)
-        assert figures[column] >= own, f"{name}: {figures}"
+def assert_at_least(table, column, floor, *, but=()):
+    """Every row reaches `floor`, but for those whose names start with `but`."""
+    rows = {name: figures for name, figures in table.items() if not name.startswith(but)}
+    assert rows and all(figures[column] >= floor for figures in rows.values()), rows

@@ -7,7 +7,12 @@ import pytest
 import soundfile
 
 from recipes.papers import endpoints
-from recipes.papers.wavelet_statistic import boundary_scores
+from recipes.papers.wavelet_statistic import (
+    Remembering,
+    boundary_scores,
+    closely_cut,
+    with_squared_statistic,
+)
 from tests.labelled import noise_manifest, words_manifest, write_manifest
 from tests.recipes.tables import assert_at_least, read_tables
 from tests.speech import scene
@@ -29,9 +34,9 @@ def run(tmp_path, capsys):
         import_module(f"recipes.papers.{name.replace('-', '_')}").main(list(map(str, arguments)))
         printed, after = capsys.readouterr().out, page.read_text()
         assert printed == (tmp_path / "out" / "tables.md").read_text()
-        assert all(table in after for table in printed.strip().split("\n\n"))
+        shown = [part.strip() for part in after.split("\n\n") if "|--:|" in part]
+        assert shown and set(shown) <= set(printed.strip().split("\n\n"))
         assert after != before and after.count("\n") == before.count("\n")
-        assert printed.count("|--:|\n") == before.count("|--:|\n")
         assert len(list((tmp_path / "out").glob("*.png"))) == 1
         return read_tables(printed)
 
@@ -62,14 +67,48 @@ def test_wavelet_mlr(run, tmp_path):
         tmp_path / "timed.jsonl", [{"audio_filepath": "steps.wav", "phones": phones}]
     )
     tables = run("wavelet-mlr", "--phones", timed)
-    weak = {"wavelet_mlr_as_published, running": 0, "wavelet_mlr_as_published": 6}
-    assert_at_least(tables["All noises"], 0, 35, **weak)
-    assert_at_least(tables["Grade A by SNR"], -1, 75, wavelet_mlr_as_published=0)
+    # These rows cannot see a word's end. The next test gives them a case that they can solve.
+    assert_at_least(tables["All noises"], 0, 35, but="wavelet-mlr-as-published")
+    assert_at_least(tables["Grade A by SNR"], -1, 75, but="wavelet-mlr-as-published")
+    # With no more than 80 ms of noise to go wrong in, even chance earns an A or a B.
+    chance = tables["30 to 80 ms of noise"][
+        "wavelet-mlr-as-published, no merging, random statistic"
+    ]
+    assert chance[0] + chance[1] >= 90
     changed, boundaries = tables["Parts changed"], tables["Phone boundaries"]
     assert changed["wavelet-mlr-as-published, with falls, no correction, 50 ms"][3] <= 40
     assert changed["wavelet-mlr-as-published, random statistic"][3] >= 70
     assert boundaries["wavelet-mlr"][2] >= 70 and boundaries["a boundary every 80 ms"][2] < 50
     assert boundaries["wavelet-mlr-as-published"][1] >= 65
+
+
+@pytest.mark.parametrize(
+    ("settings", "change", "end"),
+    [
+        ({}, None, 1.3),
+        ({"combine": "max"}, None, 1.3),
+        ({"statistics": "running"}, None, 1.3),
+        ({"falls": True}, None, 1.6),
+        ({}, with_squared_statistic, 1.6),
+    ],
+)
+def test_the_wavelet_statistic_finds_steps_of_variance(settings, change, end):
+    """The variance rises at 1 s and 1.3 s, and falls at 1.6 s, which only some forms can see."""
+    gains = np.repeat([1, 100, 10_000, 30], [8000, 2400, 2400, 8000])
+    tones = np.sin(2 * np.pi * np.arange(len(gains))[:, None] * [200, 400, 700, 1500, 3000] / 8000)
+    trial = Trial("steps", (1e-5 * gains * tones.sum(1)).astype(np.float32), 8000, [])
+    detector = Remembering(correct=False, **settings)
+    [found] = endpoints.find(change(detector) if change else detector, [trial])
+    np.testing.assert_allclose(found, [[1.0, end]], atol=0.03)
+
+
+def test_a_close_cut_keeps_the_word_and_30_to_80_ms_on_each_side():
+    whole, rng = Trial("ramp", np.arange(16000.0), 8000, [(0.5, 1.25)]), np.random.default_rng(0)
+    for _ in range(20):
+        cut = closely_cut(whole, rng)
+        [(start, end)] = cut.segments
+        assert cut.audio[[round(start * 8000), round(end * 8000)]].tolist() == [4000, 10000]
+        assert 0.03 <= start <= 0.08 and 0.03 <= cut.duration - end <= 0.08
 
 
 def test_a_boundary_counts_once_and_only_inside_speech():
