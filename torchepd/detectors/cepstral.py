@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchepd.detectors.untrained import Untrained, require_positive
+from torchepd.detectors.untrained import Untrained, require_positive, require_shares
 from torchepd.dsp.background import fill_silence, range_floor
 from torchepd.dsp.padding import inside
 from torchepd.dsp.smoothing import moving_average
@@ -51,8 +51,7 @@ class Cepstral(Untrained):
     ) -> None:
         super().__init__(sample_rate=sample_rate, frame_step=frame_step, smoothing=smoothing)
         require_positive(guard=guard, dynamic_range=dynamic_range)
-        if not all(0.0 < share < 1.0 for share in (lowest, highest, level)):
-            raise ValueError("lowest, highest and level must lie strictly between 0 and 1")
+        require_shares(lowest=lowest, highest=highest, level=level)
         if average < 1 or average % 2 == 0:
             raise ValueError(f"average must be an odd number of frames, not {average}")
         size = round(frame_length * sample_rate)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchepd.detectors.base import Detector
-from torchepd.detectors.untrained import logit, require_positive
+from torchepd.detectors.untrained import logit, require_positive, require_shares
 from torchepd.dsp.background import fill_silence, find_background, range_floor, standardise
 from torchepd.dsp.padding import inside, repeat_edges
 from torchepd.dsp.runs import bridge, hysteresis
@@ -48,8 +48,7 @@ class TwoHMM(Detector):
         dynamic_range: float = 35.0,
     ) -> None:
         require_positive(frame_step=frame_step, guard=guard, dynamic_range=dynamic_range)
-        if not all(0.0 < share < 1.0 for share in (lowest, highest, level)):
-            raise ValueError("lowest, highest and level must lie strictly between 0 and 1")
+        require_shares(lowest=lowest, highest=highest, level=level)
         if any(size < 1 or size % 2 == 0 for size in (window, smoothing)):
             raise ValueError("window and smoothing must be odd numbers of frames")
         super().__init__(sample_rate=sample_rate, hop=round(frame_step * sample_rate))

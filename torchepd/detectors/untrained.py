@@ -24,6 +24,13 @@ def require_positive(**settings: float) -> None:
             raise ValueError(f"{name} must be positive, not {value}")
 
 
+def require_shares(**settings: float) -> None:
+    """Raise `ValueError` for the first setting that is not strictly between 0 and 1."""
+    for name, value in settings.items():
+        if not 0 < value < 1:
+            raise ValueError(f"{name} must lie strictly between 0 and 1, not {value}")
+
+
 class Untrained(Detector):
     """A method supplies `measure`; the default `decide` turns its margins into speech.
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchepd.detectors.base import Detector, require_finite
+from torchepd.detectors.untrained import require_shares
 from torchepd.dsp.padding import inside
 from torchepd.dsp.peaks import find_peaks, prominent, regions_around
 from torchepd.dsp.robust import Analysis, RobustMFCC
@@ -54,8 +55,7 @@ class Voiced(Detector):
         features = RobustMFCC(sample_rate)
         if not (merge >= 0.01 and energy_range > 0 and energy_drop > 0):
             raise ValueError("merge must be 0.01 s or more, energy_range and energy_drop positive")
-        if not (0 < least_voicing < 1 and 0 < voicing_share < 1):
-            raise ValueError("least_voicing and voicing_share must lie strictly between 0 and 1")
+        require_shares(least_voicing=least_voicing, voicing_share=voicing_share)
         super().__init__(
             sample_rate=sample_rate,
             hop=features.hop,

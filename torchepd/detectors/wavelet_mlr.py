@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchepd.detectors.base import require_finite
-from torchepd.detectors.untrained import Untrained, logit, require_positive
+from torchepd.detectors.untrained import Untrained, logit, require_positive, require_shares
 from torchepd.dsp.background import fill_silence, range_floor, to_decibels
 from torchepd.dsp.framing import frame_energy
 from torchepd.dsp.padding import inside, repeat_edges
@@ -157,8 +157,7 @@ class WaveletMLR(Segmenter):
     ) -> None:
         super().__init__(sample_rate, frame_step, combine, statistics, memory)
         require_positive(lower=lower, upper=upper, min_piece=min_piece, dynamic_range=dynamic_range)
-        if not all(0.0 < share < 1.0 for share in (floor, noise_memory, memory)):
-            raise ValueError("floor, noise_memory and memory must lie strictly between 0 and 1")
+        require_shares(floor=floor, noise_memory=noise_memory, memory=memory)
         if not all(value >= 0.0 for value in (oversubtraction, correction, min_record, transient)):
             raise ValueError("oversubtraction, correction, min_record and transient must be >= 0")
         self.subbands = SubbandVariance(
