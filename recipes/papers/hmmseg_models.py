@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from benchmarks.timing import race
-from recipes.as_published import chain, fifty_words
+from recipes.as_published import QUIET, chain, fifty_words
 from recipes.papers import endpoints, spoken
 from recipes.papers.endpoints import Table
 from torchepd import plots
@@ -86,7 +86,7 @@ def fine_tuned(training: Sequence[Recording], seed: int) -> dict[str, Detector]:
         options: dict[str, Any] = {"batch_seconds": 30.0, "vary": True, "seed": seed}
         data = RecordingData(training, RATE, snr=(0, 35), silence=(0.2, 0.5), **options)
         steps = min(MOST_STEPS, 2 * len(data.buckets()))
-        fit(WordGradient(model), data, steps=steps, seed=seed, **spoken.QUIET)
+        fit(WordGradient(model), data, steps=steps, seed=seed, **QUIET)
     return {name: model.eval().requires_grad_(False) for name, model in models.items()}
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from recipes.as_published import QUIET
 from torchepd import checkpoints, words
 from torchepd.evaluation.trials import Trial, read_trial
 from torchepd.io.labels.manifests import Entry, read_manifest
@@ -20,7 +21,6 @@ from torchepd.training.recordings import Recording
 
 BATCH = 32
 SOURCE = "commands"
-QUIET: dict[str, Any] = {"accelerator": "cpu", "enable_progress_bar": False}
 
 
 class Words(NamedTuple):
@@ -84,6 +84,16 @@ def batches(trials: Sequence[Trial]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
             torch.tensor([len(t.audio) for t in rows]),
             (torch.tensor(seconds) * rows[0].sample_rate).round().long(),
         )
+
+
+def times(find: Callable[[Tensor, Tensor], Tensor], trials: Sequence[Trial]) -> list[list[float]]:
+    """Each trial's seconds, from a function of a batch that gives `(n, 2)` rows and samples."""
+    found = []
+    for waveforms, lengths, _ in batches(trials):
+        rows, samples = find(waveforms, lengths).unbind(1)
+        seconds = samples / trials[0].sample_rate
+        found += [seconds[rows == row].tolist() for row in range(len(lengths))]
+    return found
 
 
 def share(flags: Tensor) -> str:

@@ -2,7 +2,7 @@
 
 import argparse
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from typing import cast
 
@@ -47,18 +47,11 @@ PAPER_ERRORS = {
 }
 
 
-def centres(voiced: Voiced, trials: Sequence[Trial]) -> Iterator[list[float]]:
-    """Each trial's centres, in seconds."""
-    for waveforms, lengths, _ in spoken.batches(trials):
-        rows, samples = voiced.centres(waveforms, lengths).unbind(1)
-        yield from ((samples[rows == row] / RATE).tolist() for row in range(len(lengths)))
-
-
 def marks(row: str, entries: Sequence[Entry], trials: Sequence[Trial]) -> Tensor:
     """For each phone, whether a centre lies in it, or else whether a segment covers its middle."""
     phones = [[(start, end) for start, end, _ in entry.extra["phones"]] for entry in entries]
     if not row.endswith("segments"):
-        points = zip(phones, centres(cast(Voiced, load(row)), trials), strict=True)
+        points = zip(phones, spoken.times(cast(Voiced, load(row)).centres, trials), strict=True)
         return torch.tensor([any(a <= t < b for t in at) for own, at in points for a, b in own])
     detector = load(row.partition(",")[0])
     detector.pad = 0.0
@@ -102,7 +95,9 @@ def speakers_table(entries: Sequence[Entry]) -> Table:
         said = [(pronunciation(entry.extra["text"]) or "").split() for entry in own]
         vowels = torch.tensor([sum(phone[-1].isdigit() for phone in phones) for phones in said])
         trials = [read_trial(entry).at(RATE) for entry in own]
-        surplus = torch.tensor([len(found) for found in centres(voiced, trials)]) - vowels
+        surplus = (
+            torch.tensor([len(found) for found in spoken.times(voiced.centres, trials)]) - vowels
+        )
         excess = [f"{100 * part.relu().sum() / vowels.sum():.1f}" for part in (-surplus, surplus)]
         rows.append([f"`{source}`", str(int(vowels.sum())), *excess])
     return Table(["Unseen speakers", "Vowels", "Centres too few", "Centres too many"], rows)

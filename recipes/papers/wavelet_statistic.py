@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from functools import partial
 
 import numpy as np
 import torch
@@ -125,15 +125,6 @@ def boundary_scores(entries: Sequence[Entry], found: Sequence[Sequence[float]]) 
     return [hits / max(claimed, 1), hits / max(wanted, 1), 2 * hits / max(claimed + wanted, 1)]
 
 
-def boundaries(detector: Any, trials: Sequence[Trial], strength: float) -> list[list[float]]:
-    """Each trial's boundaries, in seconds."""
-    found = []
-    for waveforms, lengths, _ in spoken.batches(trials):
-        rows, samples = detector.boundaries(waveforms, lengths, strength).unbind(1)
-        found += [(samples[rows == row] / RATE).tolist() for row in range(len(lengths))]
-    return found
-
-
 def boundaries_table(
     entries: Sequence[Entry], detectors: Mapping[str, tuple[Segmenter, float]], seed: int
 ) -> Table:
@@ -141,8 +132,8 @@ def boundaries_table(
     clean = [read_trial(entry).at(RATE) for entry in entries]
     noisy = [[mix(trial, snr, Noise(), seed=seed) for trial in clean] for snr in (10, 0)]
     found = {
-        name: [boundaries(detector, trials, strength) for trials in (clean, *noisy)]
-        for name, (detector, strength) in detectors.items()
+        name: [spoken.times(partial(d.boundaries, strength=s), own) for own in (clean, *noisy)]
+        for name, (d, s) in detectors.items()
     }
     found["a boundary every 80 ms"] = [[np.arange(0, t.duration, 0.08).tolist() for t in clean]] * 3
     rows = []
