@@ -21,7 +21,7 @@ if __name__ == "__main__":
                 audio = {path.suffix[1:]: path.read_bytes()}
                 writer.write({"__key__": f"{number:06d}", "json": {"name": path.name}, **audio})
 
-        results = {result.id: result for result in detect_files(shard)}  # an id is a sample's key
+        results = {result.key: result for result in detect_files(shard)}
 
         for sample in webdataset.WebDataset(shard, shardshuffle=False).decode(only="json"):
             result = results[sample["__key__"]]

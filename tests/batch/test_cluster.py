@@ -74,7 +74,7 @@ def test_a_local_ray_stays_on_loopback_and_survives_a_killed_worker(
     assert not any(word.endswith("dashboard.py") for word in commands)
 
 
-def test_the_cores_decode_a_shard_for_every_gpu(tmp_path, clips, local_ray):
+def test_the_cores_decode_a_shard_for_every_gpu(tmp_path, clips, local_ray, web):
     class Pretending(Energy):
         def to(self, device):
             return self
@@ -85,8 +85,14 @@ def test_the_cores_decode_a_shard_for_every_gpu(tmp_path, clips, local_ray):
 
     files = [(path.name, path.read_bytes()) for path in sorted(clips.iterdir())]
     shard = pack(tmp_path / "a.tar.gz", [*files, ("bad.wav", b"no audio")], compresslevel=1)
-    found = list(detect_files(shard, detector=Pretending(), ray="local"))
-    assert found == list(detect_files(shard, detector="energy", device="cpu", workers=0))
+    pack(web.root / "b.tar", files[:3]), (web.root / "c.wav").write_bytes(files[0][1])
+    inputs = [shard, f"{web.url}/b.tar", f"{web.url}/c.wav"]
+    options = {"channel": "talkers", "invert": True}
+    found = list(detect_files(inputs, detector=Pretending(), ray="local", **options))
+    assert found == list(
+        detect_files(inputs, detector="energy", device="cpu", workers=0, **options)
+    )
+    assert sum(bool(result.segments) for result in found) == 28
     assert sorted(path.stem for path in tmp_path.glob("*.gpu")) == ["0", "1"]
 
 

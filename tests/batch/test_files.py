@@ -5,6 +5,8 @@ import pytest
 import torch
 
 import torchepd
+from tests import recordings
+from tests.batch.helpers import Loud
 from tests.recordings import folder_of, speech, write
 from torchepd.batch import detect_files
 from torchepd.batch.work import workers
@@ -122,3 +124,38 @@ def test_manifests_go_on_past_bad_rows_and_run_no_command(tmp_path):
 def test_wrong_options_raise_at_once(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         detect_files([], detector="energy", **option)
+
+
+def call(path, repeats=1, leak=0.1):
+    """Two talkers in turn, each heard by the other's microphone too."""
+    first, second = np.pad(speech(0), [0, len(speech(1))]), np.pad(speech(1), [len(speech(0)), 0])
+    channels = [first + leak * np.roll(second, 40), second + leak * np.roll(first, 40)]
+    return write(path, np.tile(channels, repeats))
+
+
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_talkers_keeps_each_channels_own_speech(tmp_path, monkeypatch, any_device, repeats):
+    def found(path, channel):
+        options = {"detector": Loud(), "device": any_device, "workers": 2, "threshold": 0.3}
+        results = detect_files([path, tmp_path / "none.wav"], channel=channel, **options)
+        return {(r.id, r.channel, r.error): spans(r.segments) for r in results}
+
+    monkeypatch.setattr(blocks, "BLOCK", 300_000)
+    write(tmp_path / "none.wav", np.zeros((2, 0)))
+    clean = call(tmp_path / "clean/a.wav", repeats, leak=0)
+    own, leaking = found(clean, "each"), call(tmp_path / "a.wav", repeats)
+    assert found(clean, "talkers") == own
+    assert [len(row) for row in found(leaking, "each").values()][:2] == [4 * repeats] * 2
+    for key, row in found(leaking, "talkers").items():
+        np.testing.assert_allclose(row, own[key], atol=0.1)
+
+
+def test_rttm_names_the_channel_as_the_talker(tmp_path):
+    from pyannote.database.util import load_rttm
+
+    words = ["detect", call(tmp_path / "a.wav"), "--channel", "talkers", "--resume", "-o"]
+    for output in ("a.rttm", "a.rttm", "a.jsonl", "a.jsonl"):
+        assert recordings.torchepd(*words, tmp_path / output) == 0
+    turns = load_rttm(tmp_path / "a.rttm")["a"].itertracks(yield_label=True)
+    change = len(speech(0)) / 16000
+    assert {(talker, turn.middle < change) for turn, _, talker in turns} == {("ch0", 1), ("ch1", 0)}

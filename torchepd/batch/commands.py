@@ -2,14 +2,16 @@
 
 import itertools
 import sys
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from torchepd.batch.plan import outputs
 from torchepd.batch.plan.inputs import Inputs
 from torchepd.batch.plan.jobs import Job, Outcome, excerpts, groups_of, rows_of
-from torchepd.batch.plan.options import Options
+from torchepd.batch.plan.label_files import LabelFolder, refuse_foreign
+from torchepd.batch.plan.naming import MemberIds
+from torchepd.batch.plan.options import TALKERS, Options
 from torchepd.batch.results.journal import Journal, fingerprints
 from torchepd.batch.results.report import Report, print_bytes, say
 from torchepd.batch.results.resuming import SharedOutput, kept_outcomes
@@ -36,6 +38,7 @@ class Command:
 
     def __init__(self, detector: Detector, options: Options) -> None:
         self.failed = 0
+        self._report: Report
         self._options = options
         self._settings = fingerprints(detector, options)
         self._pipeline = dispatch.prepare(detector, options)
@@ -44,18 +47,17 @@ class Command:
         """Detect speech and write it in the format `name`, to `output` or standard output."""
         form = writers.FORMATS[name]
         with Inputs(sources, self._options) as inputs:
-            jobs = inputs.jobs(form.safe_id, str.casefold if form.own_file else str)
-            several = sum(not job.error for job in jobs) > 1 or self._options.channel == "each"
+            jobs = inputs.jobs(*_id_rules(form))
+            several = outputs.is_several(jobs) or self._options.by_channel
             as_file = output is None or output.suffix.lower() == form.suffix.lower()
-            if (kit := _TOOLKITS.get(name)) and any(job.member and not job.error for job in jobs):
-                say(f"warning: {kit} cannot open paths inside archives; split writes files")
+            _warn_of_paths(jobs, name)
             if form.render is None or (form.own_file and (several or not as_file)):
                 if output is None or (form.own_file and as_file and not output.is_dir()):
                     raise ValueError("this format needs several files; name a folder with -o")
                 self._write_folder(inputs, jobs, output, name)
             elif output is None or (output.exists() and not (output.is_file() or output.is_dir())):
-                with self._processing(jobs, None) as finished:
-                    _write_stream(output, form, _labels(finished, self._options))
+                with self._processing(jobs, None, form) as finished:
+                    _write_stream(output, form, self._labels(finished, name))
             else:
                 self._write_file(inputs, jobs, output, name)
 
@@ -65,7 +67,9 @@ class Command:
         journal = _beside(output) if outputs.is_audio_file(output) else output / _PROGRESS
         with Inputs(sources, self._options, output) as inputs:
             jobs = outputs.with_targets(inputs, output, self._options)
-            with self._processing(jobs, journal) as finished:
+            if inputs.unused_labels:
+                say(f"{inputs.unused_labels} has labels, which count only with --use-labels")
+            with self._processing(jobs, journal, writers.FORMATS["jsonl"]) as finished:
                 for job, outcome in finished:
                     print_bytes("".join(_listing(job, outcome, self._options)).encode())
 
@@ -78,46 +82,81 @@ class Command:
             raise ValueError(f"{output}: is named like audio, but would hold labels")
         _warn_of_name(output, name)
         output = output.resolve()
-        shared = None if form.own_file else SharedOutput(output, name)
-        with self._processing(jobs, _beside(output), shared) as finished:
-            for labels in _unless_empty(_labels(finished, self._options)):
+        if form.own_file:
+            self._write_own_files(jobs, output.parent, [output], name, only=output)
+            return
+        with self._processing(jobs, _beside(output), form, SharedOutput(output, name)) as finished:
+            for labels in _unless_empty(self._labels(finished, name)):
                 writers.write_file(output, form, labels)
 
     def _write_folder(self, inputs: Inputs, jobs: list[Job], output: Path, name: str) -> None:
-        form, shared = writers.FORMATS[name], None
+        form = writers.FORMATS[name]
         outputs.require_folder(output)
-        if form.own_file:
-            files = [output / f"{job.id}{form.suffix}" for job in jobs if not job.error]
-            files = list(outputs.at_stake(files, self._options))
-            outputs.refuse_overwriting(inputs, jobs, files)
-            outputs.refuse_foreign(files, form)
-        else:
-            outputs.refuse_overwriting(inputs, jobs, [output / name for name in kaldi.FILES])
-            outputs.refuse_foreign([output / "text", output / "utt2spk"], form)
-            cause = "Kaldi would take this path for a command, or for two lines"
-            jobs = [
-                j if j.error or kaldi.can_list(j.path) else j._replace(error=f"{j.path}: {cause}")
-                for j in jobs
-            ]
-            shared = SharedOutput(output / "wav.scp", name)
         if not output.is_dir():
             _warn_of_name(output, name)
-        with self._processing(jobs, output / _PROGRESS, shared) as finished:
-            for labels in _unless_empty(_labels(finished, self._options)):
+        if form.own_file:
+            files = [output / f"{j.id}{form.suffix}" for j in jobs if not (j.error or j.is_shard)]
+            files = list(outputs.at_stake(files, self._options))
+            outputs.refuse_overwriting(inputs, jobs, files)
+            self._write_own_files(jobs, output, files, name)
+            return
+        outputs.refuse_overwriting(inputs, jobs, [output / name for name in kaldi.FILES])
+        refuse_foreign([output / "text", output / "utt2spk"], form)
+        cause = "Kaldi would take this path for a command, or for two lines"
+        jobs = [
+            j if j.error or kaldi.can_list(j.path) else j._replace(error=f"{j.path}: {cause}")
+            for j in jobs
+        ]
+        shared = SharedOutput(output / "wav.scp", name)
+        with self._processing(jobs, output / _PROGRESS, form, shared) as finished:
+            for labels in _unless_empty(self._labels(finished, name)):
                 writers.write_folder(output, form, labels)
-                if shared and not (output / "segments").stat().st_size:
+                if not (output / "segments").stat().st_size:
                     say(f"warning: {output}: no speech was found, and Kaldi refuses such a folder")
+
+    def _write_own_files(
+        self, jobs: list[Job], root: Path, at_stake: list[Path], name: str, only: Path | None = None
+    ) -> None:
+        """Write a file for each recording under `root`; a lone one to `only`, if that is given."""
+        form, folder, resume = writers.FORMATS[name], LabelFolder(root), self._options.resume
+        folder.refuse_replacing(at_stake, form, resume=resume)
+        with self._processing(jobs, _beside(only) if only else root / _PROGRESS, form) as finished:
+            for labels in self._labels(finished, name):
+                path = only or root / f"{labels.id}{form.suffix}"
+                if folder.write(path, form, labels):
+                    continue
+                if resume and folder.audio_of(path):
+                    say(f"keeping {path}, which has been edited")
+                else:
+                    cause = "may have been edited, so it is kept; delete it to have it replaced"
+                    self._report.fail(f"{path}: {cause}")
+
+    def _labels(self, finished: Finished, name: str) -> Iterator[Labels]:
+        text = "pause" if self._options.invert else "speech"
+        for job, found in finished:
+            outcome = found.on(self._options.clock)
+            shape = (outcome.rate, outcome.frames, outcome.channels)
+            for mark, channel, segments in rows_of(job, outcome):
+                spans = [(segment.start, segment.end) for segment in segments]
+                labels = Labels(job.id + mark, job.path, *shape, channel, spans, job.extra, text)
+                if name == "rttm" and job.channel == TALKERS and not self._options.invert:
+                    labels = labels._replace(id=job.id, text=f"ch{channel}")  # one call's speakers
+                yield labels
 
     @contextmanager
     def _processing(
-        self, jobs: Sequence[Job], journal_path: Path | None, output: SharedOutput | None = None
+        self,
+        jobs: Sequence[Job],
+        journal_path: Path | None,
+        form: writers.Format,
+        output: SharedOutput | None = None,
     ) -> Iterator[Finished]:
-        """Yield the jobs that succeed, in order and on the samples' clock, to be written."""
+        """Yield the recordings that succeed, in order and on the samples' clock, to be written."""
         options = self._options
         if options.resume and journal_path is None:
             raise ValueError("--resume needs -o with a file or a folder to continue")
         with ExitStack() as stack:
-            report = stack.enter_context(closing(Report(len(jobs), options)))
+            self._report = report = stack.enter_context(closing(Report(len(jobs), options)))
             journal, kept = None, {}
             if journal_path is not None:
                 journal = Journal(journal_path, self._settings, resume=options.resume)
@@ -127,7 +166,8 @@ class Command:
                 if output and (kept := kept_outcomes(jobs, journal, output, options.column)):
                     say(f"keeping {len(kept):,} rows, whichever options they were made with")
             try:
-                yield stack.enter_context(closing(self._finished(jobs, journal, kept, report)))
+                ids = MemberIds(jobs, *_id_rules(form))
+                yield stack.enter_context(closing(self._finished(jobs, journal, kept, ids)))
             except OSError as error:
                 if journal is None or isinstance(error, BrokenPipeError):
                     raise
@@ -141,11 +181,7 @@ class Command:
                 journal.remove()
 
     def _finished(
-        self,
-        jobs: Sequence[Job],
-        journal: Journal | None,
-        kept: Mapping[str, Outcome],
-        report: Report,
+        self, jobs: Sequence[Job], journal: Journal | None, kept: dict[str, Outcome], ids: MemberIds
     ) -> Generator[tuple[Job, Outcome], None, None]:
         def is_new(job: Job) -> bool:
             return job.id not in kept and (journal is None or job not in journal)
@@ -159,22 +195,29 @@ class Command:
                         outcome = journal.outcome(job)
                     elif not job.error:
                         outcome = kept.get(job.id, outcome)
-                    report.count(job, outcome, resumed=not is_new(job))
-                    if not outcome.error:
-                        yield job, outcome
+                    recordings, resumed = ids.recordings(job, outcome), not is_new(job)
+                    self._report.expect(len(recordings) - 1)
+                    for recording, own in recordings:
+                        self._report.count(recording, own, resumed=resumed)
+                        if not own.error:
+                            yield recording, own
 
 
 def _beside(output: Path) -> Path:
     return output.with_name(output.name + _PROGRESS)
 
 
-def _labels(finished: Finished, options: Options) -> Iterator[Labels]:
-    for job, found in finished:
-        outcome = found.on(options.clock)
-        shape = (outcome.rate, outcome.frames, outcome.channels)
-        for mark, channel, segments in rows_of(job, outcome):
-            spans = [(segment.start, segment.end) for segment in segments]
-            yield Labels(job.id + mark, job.path, *shape, channel, spans, job.extra)
+def _id_rules(form: writers.Format) -> tuple[Callable[[str], str], Callable[[str], str]]:
+    """What makes an id fit a format, and what must differ between two."""
+    return form.safe_id, str.casefold if form.own_file else str
+
+
+def _warn_of_paths(jobs: Sequence[Job], name: str) -> None:
+    if toolkit := _TOOLKITS.get(name):
+        if any(job.is_shard or (job.member and not job.error) for job in jobs):
+            say(f"warning: {toolkit} cannot open paths inside archives; split writes files")
+        elif any(job.remote for job in jobs):
+            say(f"warning: {toolkit} will take these URLs for files; split writes local ones")
 
 
 def _unless_empty(found: Iterator[Labels]) -> Iterator[Iterator[Labels]]:
@@ -199,12 +242,25 @@ def _warn_of_name(output: Path, name: str) -> None:
 
 
 def _listing(job: Job, outcome: Outcome, options: Options) -> Iterator[str]:
-    cut, clock = options.cut, Clock(outcome.steps if options.clock == "player" else ())
+    clock, rate = Clock(outcome.steps if options.clock == "player" else ()), outcome.rate
     for row in rows_of(job, outcome):
-        for number, (start, end, path) in enumerate(excerpts(job, row, cut), 1):
-            frames = round(end * outcome.rate) - round(start * outcome.rate)
-            name = job.id + row.mark + (f"_{number:04d}" if cut == "split" else "")
-            line = {"id": name, "audio_filepath": str(path), "duration": frames / outcome.rate}
-            parts = clock.segments([Segment(start, end, 1.0)]) or [Segment(0.0, 0.0, 1.0)]
-            span = [parts[0].start, parts[-1].end]
-            yield json_line(line | {"source_filepath": job.path, "source_span": span})
+        for index, excerpt in enumerate(excerpts(job, row, rate, options)):
+            is_piece = options.cut == "split"
+            name = job.id + row.mark + (f"_{index + 1:04d}" if is_piece else "")
+            first, last = row.segments[index], row.segments[index if is_piece else -1]
+            parts = clock.segments([Segment(first.start, last.end, 1.0)]) or [
+                Segment(0.0, 0.0, 1.0)
+            ]
+            line = {
+                "id": name,
+                "audio_filepath": str(excerpt.path),
+                "duration": excerpt.frames / rate,
+                "source_filepath": job.path,
+                "source_span": [parts[0].start, parts[-1].end],
+            }
+            if options.max_pause is not None:
+                kept = [Segment(start / rate, end / rate, 1.0) for start, end in excerpt.spans]
+                line["source_spans"] = [segment[:2] for segment in clock.segments(kept)]
+            if job.member and job.member.key:
+                line["source_key"] = job.member.key
+            yield json_line(line)

@@ -1,5 +1,6 @@
 """`detect_files`: many recordings in, a result for each out."""
 
+import itertools
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import closing
@@ -9,38 +10,46 @@ from typing import NamedTuple
 import torch
 
 from torchepd.batch.plan.inputs import Inputs
-from torchepd.batch.plan.jobs import rows_of
+from torchepd.batch.plan.jobs import Job, Outcome, rows_of
+from torchepd.batch.plan.naming import MemberIds
 from torchepd.batch.plan.options import Options
 from torchepd.batch.work import dispatch
 from torchepd.batch.work.pipeline import Pipeline
 from torchepd.detectors import DEFAULT
 from torchepd.detectors.base import Detector
 from torchepd.internal.configure import configured, with_floor_and_chunks
+from torchepd.io.names import is_url
 from torchepd.segments import Segment
 
 Source = str | os.PathLike[str]
 
 
-class Result(NamedTuple):
-    """The speech in one recording or channel; times are seconds.
-
-    Attributes:
-        id: unique in the run.
-        audio_filepath: absolute; for a member of an archive, as if that were a folder.
-        duration: of the recording; 0 if it failed.
-        segments: sorted, and none if it failed.
-        channel: None where the channels were mixed.
-        error: the file and the cause where it could not be processed, else None.
-        warning: what was wrong with a file that was processed nonetheless, else None.
-    """
-
+class _Fields(NamedTuple):
     id: str
-    audio_filepath: Path
+    audio_filepath: Path | str
     duration: float
     segments: list[Segment]
     channel: int | None = None
     error: str | None = None
     warning: str | None = None
+
+
+class Result(_Fields):
+    """The speech in one recording or channel; times are seconds.
+
+    Attributes:
+        id: unique in the run.
+        audio_filepath: absolute; for a member of an archive, as if that were a folder. A URL
+            is a string, without its password and query.
+        duration: of the recording; 0 if it failed.
+        segments: sorted, and none if it failed.
+        channel: None where the channels were mixed.
+        error: the file and the cause where it could not be processed, else None.
+        warning: what was wrong with a file that was processed nonetheless, else None.
+        key: WebDataset's, for a member of a tar or zip file, else None. It is no part of the tuple.
+    """
+
+    key: str | None = None
 
 
 def detect_files(
@@ -52,6 +61,8 @@ def detect_files(
     track: int | None = None,
     clock: str = "samples",
     column: str = "audio",
+    allow_urls: bool = False,
+    invert: bool = False,
     workers: int | None = None,
     ray: str | None = None,
     gpus: int | None = None,
@@ -59,6 +70,7 @@ def detect_files(
     min_speech: float | None = None,
     min_silence: float | None = None,
     pad: float | None = None,
+    pad_end: float | None = None,
     max_speech: float | None = None,
     min_level: float | None = None,
     max_chunk: float | None = None,
@@ -67,18 +79,21 @@ def detect_files(
     """Find the speech in many recordings. Results come in the inputs' order; a bad file is one too.
 
     Args:
-        inputs: files, folders, globs, manifests and archives.
+        inputs: files, folders, globs, manifests and archives, local or at a URL.
         detector: a name, a checkpoint's path or a loaded detector.
         device: "cpu", "cuda", "cuda:1"...; "auto" takes CUDA where there is one.
-        channel: "mix", "each", or an index from 0. By default a manifest's own, or else "mix".
+        channel: "mix", "each", "talkers" for each less what leaks in from the others, or an index
+            from 0. By default a manifest's own, or else "mix".
         track: which of a file's audio tracks, from 0; by default the one that a player plays.
         clock: "samples" counts the decoded samples; "player" follows the file's timestamps.
         column: the one that holds a Parquet file's audio.
+        allow_urls: whether to open URLs that a manifest lists.
+        invert: whether to give the pauses in place of the speech; their score is 0.
         workers: how many decode at once; by default one a core, and 0 for none
             beside the calling thread.
         ray: the address of a Ray cluster to run on, or "local" to start one.
         gpus: how many of Ray's GPUs to take; by default those that are free.
-        threshold, min_speech, min_silence, pad, max_speech: as for `torchepd.detect`.
+        threshold, min_speech, min_silence, pad, pad_end, max_speech: as for `torchepd.detect`.
         min_level, max_chunk, min_chunk: likewise.
 
     Raises:
@@ -97,28 +112,34 @@ def detect_files(
         track=track,
         clock=clock,
         column=column,
+        allow_urls=allow_urls,
+        invert=invert,
         device=str(device),
         workers=workers,
         ray=ray,
         gpus=gpus,
     )
-    model = configured(detector, threshold, min_speech, min_silence, pad, max_speech)
+    model = configured(detector, threshold, min_speech, min_silence, pad, max_speech, pad_end)
     model = with_floor_and_chunks(model, min_level, max_chunk, min_chunk)
     sources = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-    return _results(sources, dispatch.prepare(model, options))
+    return _detected(sources, dispatch.prepare(model, options))
 
 
-def _results(sources: Iterable[Source], pipeline: Pipeline) -> Iterator[Result]:
-    with (
-        Inputs(sources, pipeline.options) as inputs,
-        closing(dispatch.process(pipeline, inputs.jobs())) as tasks,
-    ):
-        for pairs in tasks:
-            for job, found in pairs:
-                outcome = found.on(pipeline.options.clock)
-                path, duration = Path(job.path), outcome.frames / outcome.rate
-                if outcome.error:
-                    yield Result(job.id, path, 0.0, [], error=outcome.error)
-                for mark, own, segments in rows_of(job, outcome):
-                    warning = outcome.warning or None
-                    yield Result(job.id + mark, path, duration, segments, own, None, warning)
+def _detected(sources: Iterable[Source], pipeline: Pipeline) -> Iterator[Result]:
+    with Inputs(sources, pipeline.options) as inputs:
+        ids = MemberIds(jobs := inputs.jobs())
+        with closing(dispatch.process(pipeline, jobs)) as tasks:
+            for pair in itertools.chain.from_iterable(tasks):
+                for job, outcome in ids.recordings(*pair):
+                    for result in _results(job, outcome.on(pipeline.options.clock)):
+                        result.key = (job.member.key or None) if job.member else None
+                        yield result
+
+
+def _results(job: Job, outcome: Outcome) -> Iterator[Result]:
+    path = job.path if is_url(job.path) else Path(job.path)
+    if outcome.error:
+        yield Result(job.id, path, 0.0, [], error=outcome.error)
+    for mark, channel, segments in rows_of(job, outcome):
+        warning = outcome.warning or None
+        yield Result(job.id + mark, path, outcome.duration, segments, channel, None, warning)

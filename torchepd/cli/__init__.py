@@ -10,6 +10,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from torchepd import __version__
+from torchepd.io.names import without_secrets
 
 COMMANDS = {
     "detect": "find speech in files, folders, manifests or archives, and write labels",
@@ -28,6 +29,7 @@ YOUNG_OBJECTS = 50_000  # between two collections of garbage
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        message = without_secrets(message)
         self.exit(WRONG_USAGE, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
@@ -81,4 +83,4 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
 def _one_line(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}"
-    return " ".join(str(error).splitlines())
+    return without_secrets(" ".join(str(error).splitlines()))

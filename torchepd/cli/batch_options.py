@@ -7,25 +7,28 @@ from typing import TYPE_CHECKING
 
 from torchepd.cli import options
 from torchepd.io.audio.clock import CLOCKS
+from torchepd.io.names import is_url
 
 if TYPE_CHECKING:
     from torchepd.batch.commands import Command
+    from torchepd.detectors.base import Detector
 
 
-def add_arguments(parser: argparse.ArgumentParser, *, chunks: bool = True) -> None:
-    """Add the inputs, the detection options, and those that say how a run goes."""
+def add_arguments(parser: argparse.ArgumentParser, *, pieces: bool = True) -> None:
+    """Add the inputs and the options. Some are only for a command that gives several `pieces`."""
     parser.add_argument(
         "inputs",
         nargs="+",
         metavar="INPUT",
         help="an audio or video file, a folder, a quoted glob, a manifest, a tar, zip or Parquet "
-        "file, or - for standard input",
+        "file, a URL of any of these, or - for standard input",
     )
     parser.add_argument(
         "--channel",
         type=_channel,
-        metavar="mix|each|N",
-        help="mix the channels (default), take each on its own, or pick one, counting from 0",
+        metavar="mix|each|talkers|N",
+        help="mix the channels (default), take each on its own, take each less what leaks in from "
+        "the other talkers, or pick one, counting from 0",
     )
     parser.add_argument(
         "--track",
@@ -45,8 +48,15 @@ def add_arguments(parser: argparse.ArgumentParser, *, chunks: bool = True) -> No
         metavar="NAME",
         help="where a Parquet file has its audio (default: %(default)s)",
     )
+    parser.add_argument(
+        "--allow-urls", action="store_true", help="open the URLs that a manifest lists"
+    )
+    if pieces:
+        parser.add_argument(
+            "--invert", action="store_true", help="take the pauses in place of the speech"
+        )
     options.add_detection_options(parser)
-    _add_floor_and_chunks(parser, chunks)
+    _add_floor_and_chunks(parser, pieces)
     group = parser.add_argument_group("large runs")
     group.add_argument("--resume", action="store_true", help="continue an interrupted run")
     group.add_argument(
@@ -62,36 +72,71 @@ def add_arguments(parser: argparse.ArgumentParser, *, chunks: bool = True) -> No
     group.add_argument("-q", "--quiet", action="store_true", help="no progress bar and no summary")
 
 
-def add_cut_arguments(parser: argparse.ArgumentParser, *, chunks: bool = True) -> None:
+def add_cut_arguments(parser: argparse.ArgumentParser, *, pieces: bool = True) -> None:
     """Add the options of a command that writes audio."""
     parser.add_argument(
         "-o",
         "--output",
-        type=Path,
+        type=local_path,
         required=True,
         metavar="OUT",
         help="a folder, which gets the inputs' tree; for one recording, also a file's name",
     )
-    add_arguments(parser, chunks=chunks)
+    parser.add_argument(
+        "--use-labels",
+        action="store_true",
+        help="cut by the labels in the inputs, which are manifests or label files; run no detector",
+    )
+    parser.add_argument(
+        "--audio-dir", type=Path, metavar="DIR", help="where the audio is, if not by the labels"
+    )
+    add_arguments(parser, pieces=pieces)
+
+
+def local_path(text: str) -> Path:
+    """An argument type for outputs."""
+    if is_url(text):
+        raise argparse.ArgumentTypeError("outputs are local files, never URLs")
+    return Path(text)
 
 
 def prepare(args: argparse.Namespace, cut: str = "", clock: str = "samples") -> "Command":
     """The command that the options describe; `clock` holds unless they name one."""
     from torchepd.batch.commands import Command
     from torchepd.batch.plan.options import Options
-    from torchepd.internal.configure import with_floor_and_chunks
 
-    # The command moves the detector itself: under Ray, the GPUs are on other machines.
-    detector = options.load_detector(argparse.Namespace(**vars(args) | {"device": "cpu"}))
-    detector = with_floor_and_chunks(detector, args.min_level, args.max_chunk, args.min_chunk)
     given = {f.name: getattr(args, f.name) for f in fields(Options) if f.name in args}
-    return Command(detector, Options(**given | {"cut": cut, "clock": args.clock or clock}))
+    given |= {"cut": cut, "clock": args.clock or clock, "labels_clock": args.clock}
+    if use_labels := given.get("use_labels"):
+        given |= {"device": "cpu", "gpus": None}
+    return Command(_idle_detector(args) if use_labels else _detector(args), Options(**given))
 
 
 def run_cut(args: argparse.Namespace, cut: str) -> int:
     """Trim or split; the exit status."""
     (command := prepare(args, cut)).write_audio(args.inputs, args.output)
     return 1 if command.failed else 0
+
+
+def _detector(args: argparse.Namespace) -> "Detector":
+    from torchepd.internal.configure import with_floor_and_chunks
+
+    # The command moves the detector itself: under Ray, the GPUs are on other machines.
+    detector = options.load_detector(argparse.Namespace(**vars(args) | {"device": "cpu"}))
+    return with_floor_and_chunks(detector, args.min_level, args.max_chunk, args.min_chunk)
+
+
+def _idle_detector(args: argparse.Namespace) -> "Detector":
+    """One without a method or weights, for a command that never calls it."""
+    from torchepd.detectors.base import Detector
+
+    given = [*options.segment_options(args)]
+    given += [n for n in ("min_level", "max_chunk", "min_chunk") if getattr(args, n) is not None]
+    given += ["channel talkers"] * (args.channel == "talkers")
+    if given:
+        flag = given[0].replace("_", "-")
+        raise ValueError(f"--use-labels cuts just where the labels say, so it takes no --{flag}")
+    return Detector(sample_rate=16000, hop=160)
 
 
 def _add_floor_and_chunks(parser: argparse.ArgumentParser, chunks: bool) -> None:
@@ -109,6 +154,6 @@ def _add_floor_and_chunks(parser: argparse.ArgumentParser, chunks: bool) -> None
 def _channel(text: str) -> int | str:
     if text.isdecimal():
         return int(text)
-    if text not in ("mix", "each"):
-        raise argparse.ArgumentTypeError(f"expected mix, each or a number from 0, not {text!r}")
+    if text not in ("mix", "each", "talkers"):
+        raise argparse.ArgumentTypeError(f"expected mix, each, talkers or a number, not {text!r}")
     return text

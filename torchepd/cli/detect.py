@@ -1,7 +1,6 @@
 """`torchepd detect`."""
 
 import argparse
-from pathlib import Path
 
 from torchepd.cli import batch_options
 from torchepd.io.labels.writers import FORMATS, format_for
@@ -12,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o",
         "--output",
-        type=lambda text: None if text in ("-", "/dev/stdout") else Path(text),
+        type=lambda text: None if text in ("-", "/dev/stdout") else batch_options.local_path(text),
         metavar="OUT",
         help="a file; or a folder, for kaldi and for formats with a file a recording "
         "(default: standard output)",

@@ -1,11 +1,19 @@
 """`torchepd trim`."""
 
 import argparse
-from functools import partial
 
 from torchepd.cli.batch_options import add_cut_arguments, run_cut
 
-add_arguments = partial(add_cut_arguments, chunks=False)
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add `--max-pause` to the options of a command that writes audio."""
+    parser.add_argument(
+        "--max-pause",
+        type=float,
+        metavar="SECONDS",
+        help="also shorten longer pauses inside a recording to this",
+    )
+    add_cut_arguments(parser, pieces=False)
 
 
 def run(args: argparse.Namespace) -> int:

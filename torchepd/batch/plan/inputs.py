@@ -1,4 +1,4 @@
-"""From what a user names (files, folders, globs, manifests, archives, standard input) to jobs."""
+"""From what a user names (files, folders, globs, manifests, archives, URLs, a pipe) to jobs."""
 
 import codecs
 import glob
@@ -7,19 +7,21 @@ import re
 import shutil
 import sys
 import tempfile
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
-from torchepd.batch.plan.jobs import Job, unpacked_path
+from torchepd.batch.plan import labels, naming
+from torchepd.batch.plan.jobs import Job, member_job
+from torchepd.batch.plan.label_files import RECORD
 from torchepd.batch.plan.options import Options
 from torchepd.io import archives, names
 from torchepd.io.folders import walk
-from torchepd.io.labels.entries import Collector
+from torchepd.io.labels.entries import Collector, Entry, Location
 from torchepd.io.labels.manifests import collect, is_manifest_name
 from torchepd.io.labels.text_files import encoding_of
+from torchepd.io.remote import Remote
 
 _STDIN = ("-", "/dev/stdin")
 _NO_STAMP = (0, 0)
@@ -33,6 +35,7 @@ class Inputs:
 
     Attributes:
         folders, lists: the folders, and the manifests and archives, as absolute paths.
+        unused_labels: for `trim` and `split`, an input whose labels they were not told to use.
     """
 
     def __init__(
@@ -43,6 +46,7 @@ class Inputs:
     ) -> None:
         self.folders: list[str] = []
         self.lists: list[str] = []
+        self.unused_labels = ""
         self._options = options
         self._output = output
         self.passed_over: list[Path] | None = None  # None unless the output is inside an input
@@ -65,36 +69,18 @@ class Inputs:
         self, safe: Callable[[str], str] = names.printable, key: Callable[[str], str] = str
     ) -> list[Job]:
         """The jobs, with ids that `safe` leaves as they are and whose `key`s are unique."""
-        readable = [index for index, job in enumerate(self._jobs) if not job.error]
-        listed = {self._jobs[index].path for index in self._named}
-        firsts: dict[object, int] = {}
-        for index in readable:
-            job = self._jobs[index]
-            if index in self._named or job.path not in listed:
-                firsts.setdefault((job.path, job.channel, index in self._named and job.id), index)
-        ids = {index: self._jobs[index].id for index in firsts.values()}
-        # Where file names repeat, their folders tell them apart, and failing that their extensions.
-        for spell in (names.without_suffix, str):
-            counts = Counter(ids.values())
-            clashing = [i for i, name in ids.items() if counts[name] > 1 and i not in self._named]
-            paths = [unpacked_path(self._jobs[index]) for index in clashing]
-            places = names.below_common_folder(paths, self.folders)
-            ids.update(zip(clashing, map(spell, places), strict=True))
-        ids = dict(zip(ids, names.made_unique(list(map(safe, ids.values())), key), strict=True))
-        return [
-            job if job.error else job._replace(id=ids[index])
-            for index, job in enumerate(self._jobs)
-            if job.error or index in ids
-        ]
+        return naming.with_ids(self._jobs, self._named, self.folders, safe, key)
 
     def _add(self, source: str) -> None:
         path, count = _absolute(source), len(self._jobs)
         if source in _STDIN:
             self._add_stdin()
         elif names.is_url(source):
-            raise ValueError(f"{source}: is a URL; only local files are read")
+            self._add_remote(Remote(source))
         elif not source:
             raise ValueError("an input's name is empty")
+        elif path.is_dir() and self._options.use_labels:
+            self._add_label_folder(path)
         elif path.is_dir():
             self._add_folder(path)
         elif not path.exists() and re.search(r"[*?[]", source):
@@ -104,7 +90,7 @@ class Inputs:
         else:
             self._add_file(path.stem, path)
         if len(self._jobs) == count:
-            raise ValueError(f"{source}: no recordings found")
+            raise ValueError(f"{names.without_secrets(source)}: no recordings found")
 
     def _add_folder(self, folder: Path) -> None:
         self.folders.append(str(folder))
@@ -115,8 +101,38 @@ class Inputs:
             self.folders.pop()
             self._add_manifest(folder / "wav.scp", folder)
             return
+        if not (loose or packed) or (folder / RECORD).is_file():
+            self._notice_labels(folder, folder)
         for path in loose or packed:  # an archive beside audio is mostly a copy of it
             self._add_file(names.without_suffix(str(path)[prefix:].replace(os.sep, "/")), path)
+
+    def _add_label_folder(self, folder: Path) -> None:
+        first = len(self._jobs)
+        self._add_manifest(folder, folder)
+        if any(job.path.startswith(f"{folder}{os.sep}") for job in self._jobs[first:]):
+            self.folders.append(str(folder))
+            self._outside_output(walk(folder, _holds_audio), folder)
+
+    def _add_remote(self, source: Remote) -> None:
+        try:
+            files = dict(source.files())
+        except OSError as error:  # with its path, so that resuming knows it for an input
+            self._jobs.append(Job("", str(source), error=str(error), remote=source))
+            return
+        has_audio = any(map(names.is_audio_name, files))
+        is_wanted = names.is_audio_name if has_audio else names.is_archive_name
+        is_folder = "" not in files and not source.is_glob
+        if is_folder and "wav.scp" in files and (self._options.use_labels or not has_audio):
+            self._add_manifest(files["wav.scp"], files["wav.scp"].parent)
+            return
+        if is_folder:
+            self.folders.append(naming.as_path(str(source)))
+        any_kind = is_folder or source.name.endswith("*")
+        for place, file in files.items():
+            if is_manifest_name(file.name) and not any_kind:
+                self._add_manifest(file, file.parent)
+            elif is_wanted(file.name) or not any_kind:
+                self._add_file(names.without_suffix(place) if is_folder else file.stem, file)
 
     def _add_matches(self, pattern: str) -> None:
         root = _absolute(re.split(r"[*?[]", pattern)[0] + "_").parent
@@ -126,7 +142,7 @@ class Inputs:
         any_kind = pattern.endswith("*")
         matches = list(self._outside_output(matches, root))
         has_audio = any(names.is_audio_name(path.name) for path in matches)
-        is_wanted = names.is_audio_name if has_audio else archives.is_archive_name
+        is_wanted = names.is_audio_name if has_audio else names.is_archive_name
         for path in matches:
             if path.is_dir() or (is_manifest_name(path.name) and not any_kind):
                 self._add(str(path))
@@ -144,20 +160,32 @@ class Inputs:
             (self.passed_over if f"{path}{os.sep}".startswith(inner) else outside).append(path)
         return iter(outside)
 
-    def _add_manifest(self, path: Path, folder: Path, shown: str = "") -> None:
+    def _add_manifest(self, path: Location, folder: Location, shown: str = "") -> None:
         def refuse(message: str) -> None:
             self._refuse(message.replace(str(path), shown) if shown else message)
 
+        options = self._options
         self.lists.append(str(path))
+        to_cut_by = labels.LabelCollector(folder, options, refuse) if options.use_labels else None
+        plain = Collector(folder, options.audio_dir, False, refuse, options.allow_urls)
         try:
-            entries = collect(path, Collector(folder, labels=False, on_error=refuse))
+            entries = collect(path, to_cut_by or plain)
         except (OSError, ValueError) as error:
             refuse(_message(error))
             return
+        self._notice_labels(path, folder, shown)
         for entry in entries:
             if entry.id != entry.audio_filepath.stem or entry.extra:
                 self._named.add(len(self._jobs))
-            self._add_file(entry.id, entry.audio_filepath, entry.extra)
+            self._add_file(
+                entry.id, entry.audio_filepath, entry, to_cut_by.clock if to_cut_by else ""
+            )
+
+    def _notice_labels(self, path: Location, folder: Location, shown: str = "") -> None:
+        options = self._options
+        may_overlook = options.cut and not (options.use_labels or self.unused_labels)
+        if may_overlook and labels.has_labels(path, folder, options):
+            self.unused_labels = shown or str(path)
 
     def _add_stdin(self) -> None:
         if sys.stdin is None or sys.stdin.isatty():
@@ -174,28 +202,39 @@ class Inputs:
                 self._add_file(path.stem, path)
         elif _is_text(head):
             self._add_manifest(copy, Path.cwd(), "standard input")
+        elif self._options.use_labels:
+            raise ValueError("standard input: is audio, and has no labels")
         else:
             self._jobs.append(Job("stdin", "-", str(copy), self._channel_for({})))
 
-    def _add_file(self, name: str, path: Path, extra: dict[str, object] | None = None) -> None:
-        extra = extra or {}
+    def _add_file(
+        self, name: str, path: Location, entry: Entry | None = None, clock: str = ""
+    ) -> None:
+        """`clock` is that of the entry's labels, if they are to be used."""
+        extra = entry.extra if entry else {}
         job = Job(name, str(path), "", self._channel_for(extra), _stamp(path), extra)
         if isinstance(extra.get("channel"), int):
             del extra["channel"]
-        if archives.is_archive_name(job.path):
+        if clock and entry:
+            job = job._replace(labels=entry.segments, labels_clock=clock)
+        if isinstance(path, Remote):
+            job = job._replace(remote=path, extra=_without_url(extra, job.path))
+        if self._options.use_labels and job.labels is None:
+            self._refuse(f"{path}: has no labels; name the manifest or the label files")
+        elif job.is_shard:
+            self._named.discard(len(self._jobs))
+            self._jobs.append(job._replace(id=naming.archive_stem(path.name)))
+        elif isinstance(path, Path) and names.is_archive_name(job.path):
             self._named.discard(len(self._jobs))
             self.lists.append(job.path)
             for member in archives.members(path, self._options.column):
-                self._add_member(job._replace(id=member.id), member)
+                self._jobs.append(member_job(job._replace(id=member.id), member))
         elif job.stamp == _NO_STAMP and (inside := archives.member_at(path, self._options.column)):
             if self.lists[-1:] != [inside.archive]:
                 self.lists.append(inside.archive)
-            self._add_member(job._replace(stamp=_stamp(Path(inside.archive))), inside)
+            self._jobs.append(member_job(job._replace(stamp=_stamp(Path(inside.archive))), inside))
         else:
             self._jobs.append(job)
-
-    def _add_member(self, job: Job, member: archives.Member) -> None:
-        self._jobs.append(job._replace(path=member.path, error=member.error, member=member))
 
     def _channel_for(self, extra: dict[str, object]) -> int | str | None:
         own, chosen = extra.get("channel"), self._options.channel
@@ -212,7 +251,17 @@ def _absolute(source: str) -> Path:
     return path.parent.resolve() / path.name if ".." in path.parts[:-1] else path
 
 
-def _stamp(path: Path) -> tuple[int, int]:
+def _without_url(extra: dict[str, object], url: str) -> dict[str, object]:
+    """A manifest's other fields are written out again, and one may repeat the URL in full."""
+    return {
+        key: url if isinstance(value, str) and names.without_secrets(value) == url else value
+        for key, value in extra.items()
+    }
+
+
+def _stamp(path: Location) -> tuple[int, int]:
+    if isinstance(path, Remote):
+        return path.stamp
     try:
         status = path.stat()
     except (OSError, ValueError):  # named when its turn comes
@@ -221,7 +270,7 @@ def _stamp(path: Path) -> tuple[int, int]:
 
 
 def _holds_audio(name: str) -> bool:
-    return names.is_audio_name(name) or archives.is_archive_name(name)
+    return names.is_audio_name(name) or names.is_archive_name(name)
 
 
 def _by_kind(paths: Iterable[Path]) -> tuple[list[Path], list[Path]]:

@@ -1,16 +1,20 @@
 """A job for each recording, the tasks that jobs are packed into, and what becomes of a job."""
 
 import math
-import os
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from torchepd.batch.plan.options import Options
 from torchepd.internal.blocks import named
+from torchepd.io import names
 from torchepd.io.archives import Member
 from torchepd.io.audio.clock import Clock
-from torchepd.segments import Segment
+from torchepd.io.audio.excerpts import Excerpt
+from torchepd.io.remote import Remote
+from torchepd.segments import Segment, to_samples, with_short_pauses
 
 TASK_FILES = 256
 TASK_BYTES = 2**24  # of PCM: about nine minutes at 16 kHz
@@ -23,11 +27,14 @@ class Job(NamedTuple):
 
     Attributes:
         source: the file to read, where that is not `path`: standard input's copy.
-        channel: None to mix the channels, an index, or "each".
+        channel: None to mix the channels, an index, "each" or "talkers".
         stamp: the size and time of change of the file, or of its archive.
-        target: where `trim` writes; `split` numbers its pieces after it.
+        target: where `trim` writes; `split` numbers its pieces after it. For a shard, a folder.
         error: why there is nothing to read, for an input that was refused outright.
         member: where it lies in an archive, if it does.
+        remote: where to fetch it, if `path` is a URL less its secrets.
+        labels: the seconds to cut by, where no detector is to run.
+        labels_clock: the one of `CLOCKS` that those are on.
     """
 
     id: str
@@ -39,6 +46,21 @@ class Job(NamedTuple):
     target: str = ""
     error: str = ""
     member: Member | None = None
+    remote: Remote | None = None
+    labels: Sequence[tuple[float, float]] | None = None
+    labels_clock: str = "samples"
+
+    @property
+    def is_shard(self) -> bool:
+        """Whether this is a remote archive, whose recordings show only as it is read."""
+        if self.remote is None or self.member or self.error:
+            return False
+        return names.is_archive_name(self.remote.name)
+
+    @property
+    def identity(self) -> str:
+        """`path`, but different for URLs that differ in their queries."""
+        return self.remote.identity if self.remote else self.path
 
 
 Task = Sequence[Job]  # what a worker takes at once
@@ -52,6 +74,8 @@ class Outcome(NamedTuple):
         rows: the segments of the mix, one channel, or each, on the samples' clock.
         steps: those of the `Clock` that leads to a player's times.
         if_speechless: a warning for the case that the rows, still to be found, hold no speech.
+        leaked: until the rows are found, each channel's samples that hold only other talkers.
+        members: a shard's recordings, with their own outcomes.
     """
 
     rows: Sequence[list[Segment]] = ()
@@ -62,6 +86,13 @@ class Outcome(NamedTuple):
     if_speechless: str = ""
     warning: str = ""
     error: str = ""
+    leaked: Sequence[np.ndarray] = ()
+    members: Sequence[tuple[Job, "Outcome"]] = ()
+
+    @property
+    def duration(self) -> float:
+        """The recording's seconds."""
+        return self.frames / self.rate
 
     def warned(self, warning: str) -> "Outcome":
         """With one more warning, unless that is empty."""
@@ -75,20 +106,14 @@ class Outcome(NamedTuple):
         if clock == "samples":
             return self.warned(own.warning)
         rows = [own.segments(row) for row in self.rows]
-        end = max([own.time(self.frames / self.rate), *(row[-1].end for row in rows if row)])
+        end = max([own.time(self.duration), *(row[-1].end for row in rows if row)])
         return self._replace(rows=rows, frames=math.ceil(end * self.rate - 1e-6), steps=())
 
 
-def unpacked_path(job: Job) -> str:
-    """The job's path; a member's, had its archive been unpacked into a folder of the same stem."""
-    if job.member is None:
-        return job.path
-    return os.path.join(unpacked_folder(job.member), *job.member.name.split("/"))  # noqa: PTH118
-
-
-def unpacked_folder(member: Member) -> str:
-    """That folder. A stem of dots alone would lead elsewhere, so such a name stays whole."""
-    return re.sub(r"(?i)(?<=[^./\\])(\.tar\.\w+|\.\w+)$", "", member.archive)
+def member_job(archive: Job, member: Member) -> Job:
+    """The job of one of an archive's recordings."""
+    extra = {"key": member.key, **archive.extra} if member.key else archive.extra
+    return archive._replace(path=member.path, extra=extra, error=member.error, member=member)
 
 
 def failed(job: Job, error: Exception) -> Outcome:
@@ -114,36 +139,42 @@ def rows_of(job: Job, outcome: Outcome) -> Iterator[Row]:
             yield Row("", job.channel, segments)
 
 
-def excerpts(job: Job, row: Row, cut: str) -> list[tuple[float, float, Path]]:
-    """The start, end and file of what "trim" or "split" writes for a row."""
-    target, segments = Path(job.target), row.segments
+def excerpts(job: Job, row: Row, rate: int, options: Options) -> list[Excerpt]:
+    """What `trim` or `split` writes for a row of a recording at `rate`."""
+    target = Path(job.target)
     stem = f"{target.stem}{row.mark}"
-    if cut == "trim":
-        whole = target.with_stem(stem)
-        return [(segments[0].start, segments[-1].end, whole)] if segments else []
-    return [
-        (s.start, s.end, target.with_stem(f"{stem}_{n:04d}")) for n, s in enumerate(segments, 1)
-    ]
+    spans = [[round(start * rate), round(end * rate)] for start, end, _ in row.segments]
+    if options.cut == "split":
+        return [Excerpt(target.with_stem(f"{stem}_{n:04d}"), [s]) for n, s in enumerate(spans, 1)]
+    longest = to_samples(math.inf if options.max_pause is None else options.max_pause, rate)
+    return [Excerpt(target.with_stem(stem), with_short_pauses(spans, longest))] if spans else []
 
 
 def groups_of(jobs: Sequence[Job], size: int) -> list[Group]:
-    """The jobs in tasks, and those in groups of up to `size`. Both depend on the files alone."""
-    weights = list(map(_weight, jobs))
-    tasks = _packed(weights, TASK_FILES, TASK_BYTES)
-    groups = _packed([sum(weights[task]) for task in tasks], size, size * TASK_BYTES)
+    """The jobs in tasks, and those in groups of up to `size`. Both depend on the files alone.
+
+    A download is a task of its own, so that workers wait side by side; and a shard is a group.
+    """
+    weights = list(map(weight, jobs))
+    downloads = [job.remote is not None and job.member is None for job in jobs]
+    tasks = _packed(weights, downloads, TASK_FILES, TASK_BYTES)
+    shards = [jobs[task.start].is_shard for task in tasks]
+    groups = _packed([sum(weights[task]) for task in tasks], shards, size, size * TASK_BYTES)
     return [[jobs[task] for task in tasks[group]] for group in groups]
 
 
-def _weight(job: Job) -> int:
+def weight(job: Job) -> int:
+    """A guess at its bytes as PCM."""
     size = job.member.size if job.member else job.stamp[0]
     return size * _PCM_PER_BYTE.get(job.path[job.path.rfind(".") :].lower(), 8)
 
 
-def _packed(weights: Sequence[int], most: int, heaviest: int) -> list[slice]:
+def _packed(weights: Sequence[int], alone: Sequence[bool], most: int, heaviest: int) -> list[slice]:
     slices, first, total = [], 0, 0
-    for stop, weight in enumerate(weights, 1):
-        total += weight
-        if total >= heaviest or stop in (first + most, len(weights)):
+    for stop, own in enumerate(weights, 1):
+        total += own
+        is_full = total >= heaviest or stop in (first + most, len(weights))
+        if is_full or alone[stop - 1] or alone[stop]:
             slices.append(slice(first, stop))
             first, total = stop, 0
     return slices

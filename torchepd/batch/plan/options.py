@@ -1,8 +1,12 @@
 """How recordings are to be processed, besides the detector."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from torchepd.io.audio.clock import check_clock
+from torchepd.segments import check_seconds
+
+EACH, TALKERS = "each", "talkers"  # the ways to give every channel a row of its own
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -11,6 +15,7 @@ class Options:
 
     Attributes:
         cut: "trim" or "split" to write audio, else "".
+        labels_clock: the clock of the labels to be used, where the user has named it.
     """
 
     cut: str = ""
@@ -18,6 +23,12 @@ class Options:
     track: int | None = None
     column: str = "audio"
     clock: str = "samples"
+    allow_urls: bool = False
+    invert: bool = False
+    max_pause: float | None = None
+    use_labels: bool = False
+    labels_clock: str | None = None
+    audio_dir: Path | None = None
     device: str = "auto"
     workers: int | None = None
     ray: str | None = None
@@ -26,15 +37,16 @@ class Options:
     quiet: bool = False
 
     def __post_init__(self) -> None:
-        if self.channel not in (None, "mix", "each") and not _is_index(self.channel):
+        if self.channel not in (None, "mix", EACH, TALKERS) and not _is_index(self.channel):
             raise ValueError(
-                f'channel must be "mix", "each" or an index from 0, not {self.channel!r}'
+                f'channel must be "mix", "each", "talkers" or an index from 0, not {self.channel!r}'
             )
         if self.workers is not None and self.workers < 0:
             raise ValueError(f"workers must be 0 or more, not {self.workers}")
         if self.track is not None and not _is_index(self.track):
             raise ValueError(f"track must be an index from 0, not {self.track!r}")
         check_clock(self.clock)
+        check_seconds("max_pause", self.max_pause)
         if self.ray is not None and self.device not in ("auto", "cpu", "cuda"):
             raise ValueError(
                 f"Ray assigns the GPUs, so the device is auto, cpu or cuda, not {self.device}"
@@ -45,6 +57,11 @@ class Options:
             raise ValueError(
                 "gpus counts the GPUs to take on Ray, so it needs ray and no device cpu"
             )
+
+    @property
+    def by_channel(self) -> bool:
+        """Whether every channel gets a row of its own."""
+        return self.channel in (EACH, TALKERS)
 
 
 def _is_index(value: object) -> bool:

@@ -5,12 +5,12 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from torchepd.batch.plan import naming
 from torchepd.batch.plan.inputs import Inputs
-from torchepd.batch.plan.jobs import Job, unpacked_folder, unpacked_path
+from torchepd.batch.plan.jobs import Job
 from torchepd.batch.plan.options import Options
 from torchepd.io import names
-from torchepd.io.audio.excerpts import CONTAINERS, writable_suffix
-from torchepd.io.labels import writers
+from torchepd.io.audio.excerpts import CONTAINERS
 
 
 def with_targets(inputs: Inputs, output: Path, options: Options) -> list[Job]:
@@ -18,7 +18,7 @@ def with_targets(inputs: Inputs, output: Path, options: Options) -> list[Job]:
     jobs = inputs.jobs()
     readable = [job for job in jobs if not job.error]
     if is_audio_file(output):
-        if len(readable) > 1:
+        if is_several(readable):
             raise ValueError(f"{output}: several recordings need a folder, not a file")
         if output.suffix.lower() not in CONTAINERS:
             raise ValueError(f"{output}: can write only {', '.join(CONTAINERS)}")
@@ -29,10 +29,21 @@ def with_targets(inputs: Inputs, output: Path, options: Options) -> list[Job]:
             raise ValueError(f"{output}: is an input; write to another folder")
         if inputs.passed_over is not None:
             _claim(output, inputs.passed_over)
-        targets = _targets(readable, inputs.folders, output)
+        targets = naming.targets(readable, inputs.folders, output)
     refuse_overwriting(inputs, jobs, at_stake(targets, options))
+    # A shard's files cannot be foreseen, so its folder must hold no input at all.
+    pairs = zip(readable, targets, strict=False)
+    folders = tuple(f"{target.resolve()}{os.sep}" for job, target in pairs if job.is_shard)
+    for job in readable if folders else ():
+        if job.remote is None and os.path.realpath(job.path).startswith(folders):
+            raise ValueError(f"{job.path}: is an input, inside the output folder; write to another")
     remaining = iter(targets)
     return [job if job.error else job._replace(target=str(next(remaining))) for job in jobs]
+
+
+def is_several(jobs: list[Job]) -> bool:
+    """Whether there is more than one recording, or may be."""
+    return sum(1 + job.is_shard for job in jobs if not job.error) > 1
 
 
 def is_audio_file(output: Path) -> bool:
@@ -49,25 +60,9 @@ def identity(path: str | Path) -> tuple[int, int] | None:
     return status.st_dev, status.st_ino
 
 
-def _targets(jobs: list[Job], folders: list[str], output: Path) -> list[Path]:
-    """Each recording's place in a copy of the inputs' folder tree."""
-    paths = [unpacked_path(job) for job in jobs if not job.source]
-    packed = {job.member.archive: job.member for job in jobs if job.member}
-    places = iter(
-        names.below_common_folder(paths, [*folders, *map(unpacked_folder, packed.values())])
-    )
-    wanted = [Path("stdin.wav" if job.source else next(places)) for job in jobs]
-    wanted = [path.with_suffix(writable_suffix(path)) for path in wanted]
-    stems: dict[str, list[str]] = {}
-    for path in wanted:
-        stems.setdefault(path.suffix.lower(), []).append(names.without_suffix(str(path)))
-    unique = {suffix: iter(names.made_unique(own, str.casefold)) for suffix, own in stems.items()}
-    return [output / f"{next(unique[path.suffix.lower()])}{path.suffix}" for path in wanted]
-
-
 def at_stake(targets: list[Path], options: Options) -> Iterator[Path]:
     """The existing files that writing `targets`, or their numbered pieces, could replace."""
-    mark = r"-ch\d+" * (options.channel == "each") + r"_\d{4,}" * (options.cut == "split")
+    mark = r"-ch\d+" * options.by_channel + r"_\d{4,}" * (options.cut == "split")
     wanted = {(target.parent, target.name.casefold()) for target in targets}
     for folder in {folder for folder, _ in wanted if folder.is_dir()}:
         for path in folder.iterdir():
@@ -92,15 +87,6 @@ def refuse_overwriting(inputs: Inputs, jobs: list[Job], targets: Iterable[Path])
     for source in [*inputs.lists, *(job.path for job in jobs)] if existing else ():
         if clash := existing.get(identity(source) or (0, 0)):
             raise ValueError(f"{clash}: is an input, and inputs are never overwritten")
-
-
-def refuse_foreign(files: Iterable[Path], form: writers.Format) -> None:
-    """A folder's files were not named one by one, and may be transcripts or hand-made labels."""
-    for path in files:
-        if path.is_file() and not re.fullmatch(form.written, path.read_bytes()):
-            raise ValueError(
-                f"{path}: would be replaced, but torchepd did not write it; choose another folder"
-            )
 
 
 def require_folder(output: Path) -> None:

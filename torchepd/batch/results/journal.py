@@ -7,15 +7,18 @@ import math
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
-from torchepd.batch.plan.jobs import Job, Outcome
+from torchepd.batch.plan.jobs import Job, Outcome, member_job
 from torchepd.batch.plan.options import Options
 from torchepd.checkpoints import OPTIONS
 from torchepd.detectors.base import Detector
+from torchepd.io.archives import Member
 from torchepd.segments import Segment
 
 _MARK = b"torchepd progress"
 _LATER_OPTIONS = {"min_level": -math.inf, "max_chunk": math.inf, "min_chunk": 0.0}  # and defaults
+_STORED = Outcome._fields.index("error") + 1  # the fields of an outcome that a line holds
 _UNSTAMPED = (".wav", ".flac", ".aif", ".aiff", ".au", ".sph")
 
 
@@ -28,6 +31,10 @@ def fingerprints(detector: Detector, options: Options) -> dict[int, str]:
     described: dict[int, list[object]] = {2: [*first, later, track, column]}
     if [later, track, column] == [list(_LATER_OPTIONS.values()), None, "audio"]:
         described[1] = first
+    newer = {"pad_end": detector.pad_end, "max_pause": options.max_pause}
+    newer |= {name: 1.0 for name in ("invert", "use_labels") if getattr(options, name)}
+    if given := {name: value for name, value in newer.items() if value is not None}:
+        described = {2: [*described[2], given]}  # so that a run without them matches a release's
     digests = {version: hashlib.sha256(repr(own).encode()) for version, own in described.items()}
     for tensor in detector.state_dict().values():
         for digest in digests.values():
@@ -70,9 +77,15 @@ class Journal:
 
     def outcome(self, job: Job) -> Outcome:
         """What an earlier run recorded for `job`."""
-        stored = Outcome(*json.loads(self._done[_key(job)]))
-        rows = [[Segment(*segment) for segment in row] for row in stored.rows]
-        return stored._replace(rows=rows, steps=tuple((at, lead) for at, lead in stored.steps))
+        stored = json.loads(self._done[_key(job)])
+        if not job.is_shard:
+            return _restored(stored)
+        members = []
+        for name, own_id, key, target, own in stored[0]:
+            member = Member(job.path, name, own_id, key=key)
+            own_job = member_job(job._replace(id=own_id, target=target, remote=None), member)
+            members.append((own_job, _restored(own)))
+        return Outcome(members=members)
 
     def recordings(self) -> Iterator[tuple[str, object]]:
         """The path and the channel of each job that an earlier run recorded."""
@@ -80,9 +93,16 @@ class Journal:
             yield path, channel
 
     def record(self, finished: Sequence[tuple[Job, Outcome]]) -> None:
-        """Append the jobs that succeeded; failures are tried again, and so is standard input."""
-        kept = [(job, outcome) for job, outcome in finished if not (outcome.error or job.source)]
-        self._append(b"".join(b"%s\t%s\n" % (_key(j), json.dumps(o).encode()) for j, o in kept))
+        """Append the jobs that succeeded; failures are tried again, and so is standard input.
+
+        A shard can be read only from its start, so one failed member fails it.
+        """
+        lines = [
+            b"%s\t%s\n" % (_key(job), json.dumps(_stored(outcome)).encode())
+            for job, outcome in finished
+            if not (outcome.error or job.source or any(own.error for _, own in outcome.members))
+        ]
+        self._append(b"".join(lines))
 
     def remove(self) -> None:
         """Delete the file, once the output is complete."""
@@ -133,15 +153,32 @@ class Journal:
             data = data[self._file.write(data) :]
 
 
+def _stored(outcome: Outcome) -> Sequence[object]:
+    """For JSON. It ends with the empty error, by which a whole line is known."""
+    members = [
+        [job.member.name, job.id, job.member.key, job.target, own[:_STORED]]
+        for job, own in outcome.members
+        if job.member
+    ]
+    return [members, ""] if members else outcome[:_STORED]
+
+
+def _restored(stored: list[Any]) -> Outcome:
+    outcome = Outcome(*stored)
+    rows = [[Segment(*segment) for segment in row] for row in outcome.rows]
+    return outcome._replace(rows=rows, steps=tuple((at, lead) for at, lead in outcome.steps))
+
+
 def _renewed(key: bytes, stored: bytes) -> bytes:
     """An outcome from a file of version 1, unless gaps or damage may have shifted its times."""
     rows, rate, frames, channels, *notes = json.loads(stored)
     if len(notes) > 2:  # appended since
         return stored
     if frames and not any(notes) and json.loads(key)[0].lower().endswith(_UNSTAMPED):
-        return json.dumps(Outcome(rows, rate, frames, channels)).encode()
+        return json.dumps(_stored(Outcome(rows, rate, frames, channels))).encode()
     return b""
 
 
 def _key(job: Job) -> bytes:
-    return json.dumps([job.path, job.channel, job.stamp, job.target]).encode()
+    labels = [] if job.labels is None else [job.labels, job.labels_clock]
+    return json.dumps([job.identity, job.channel, job.stamp, job.target, *labels]).encode()

@@ -7,7 +7,7 @@ from tqdm import tqdm
 
 from torchepd.batch.plan.jobs import Job, Outcome
 from torchepd.batch.plan.options import Options
-from torchepd.io.names import printable
+from torchepd.io.names import printable, without_secrets
 
 
 class _Bar(tqdm):
@@ -26,7 +26,7 @@ def print_bytes(data: bytes) -> None:
 
 def say(message: str) -> None:
     """Print a line above any bar. File names cannot send the terminal commands."""
-    _Bar.write(f"torchepd: {printable(message)}", sys.stderr)
+    _Bar.write(f"torchepd: {printable(without_secrets(message))}", sys.stderr)
 
 
 class Report:
@@ -44,16 +44,25 @@ class Report:
         """Take the bar away."""
         self._bar.close()
 
+    def expect(self, more: int) -> None:
+        """Take note of recordings that were not known at the start."""
+        self._bar.total += more
+
+    def fail(self, message: str) -> None:
+        """Name a failure."""
+        self.failed += 1
+        say(f"error: {message}")
+
     def count(self, job: Job, outcome: Outcome, *, resumed: bool = False) -> None:
         """Take note of a job, and name it if something was wrong."""
         self._bar.update()
         if outcome.error:
-            self.failed += 1
-            say(f"error: {outcome.error}")
+            self.fail(outcome.error)
             return
-        if warning := outcome.on(self._options.clock).warning:
+        clock = "player" if job.labels_clock == "player" else self._options.clock
+        if warning := outcome.on(clock).warning:
             say(f"warning: {job.path}: {warning}")
-        seconds = outcome.frames / outcome.rate
+        seconds = outcome.duration
         self.done += 1
         self.resumed += resumed
         self._seconds += seconds
@@ -67,10 +76,11 @@ class Report:
         if self._options.quiet or (self.done == 0 and self.failed == 1):
             return
         elapsed = time.perf_counter() - self._start
+        kind = "pauses" if self._options.invert else "speech"
         earlier = f" ({self.resumed:,} from the earlier run)" if self.resumed else ""
         say(
             f"{self.done:,} recording{'s' * (self.done != 1)}{earlier}, {_span(self._seconds)} "
-            f"of audio, {_span(self._speech)} of speech, in {_span(elapsed)} "
+            f"of audio, {_span(self._speech)} of {kind}, in {_span(elapsed)} "
             f"({self._new_seconds / elapsed:,.0f} times real time); {self.failed:,} failed"
         )
 

@@ -5,14 +5,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchepd.batch.plan.jobs import Job, Outcome
+from torchepd.batch.plan.options import EACH, TALKERS
 from torchepd.batch.plan.outputs import identity
 from torchepd.batch.results.journal import Journal
-from torchepd.internal.blocks import EACH
-from torchepd.io import archives
+from torchepd.io import archives, names
 from torchepd.io.labels import rttm
 from torchepd.io.labels.entries import Collector, Entry
 from torchepd.io.labels.manifests import collect
 from torchepd.io.labels.text_files import TextFile
+from torchepd.io.remote import Remote
 from torchepd.segments import Segment
 
 _ANY_CHANNEL = "any"  # for a format that does not tell a mix from a first channel
@@ -33,14 +34,14 @@ class SharedOutput(NamedTuple):
         if not self.path.is_file():
             return {}
         is_own = self.format == "jsonl"
-        found = Collector(self.path.parent, labels=is_own, on_error=lambda message: None)
+        found = Collector(self.path.parent, labels=is_own, on_error=lambda _: None, urls=True)
         try:
             ids = rttm.turns(TextFile(self.path), found) if self.format == "rttm" else {}
             entries = [] if self.format == "rttm" else collect(self.path, found)
         except ValueError:
             return {}
         own_ids = {job.id for job in jobs}
-        for name in ids:
+        for name in () if any(job.is_shard for job in jobs) else ids:  # whose ids are not known
             if own_ids.isdisjoint([name, name.rpartition("-ch")[0] or name]):
                 raise _dropping(self.path, name)
         rows = [
@@ -70,12 +71,18 @@ def _refuse_dropping(
     """Resuming must not cost the `rows`, a path and a channel each, of audio that still exists."""
     channels: dict[object, list[object]] = {}
     for job in jobs:
-        channels.setdefault(job.path, []).append(job.channel)
+        for path in {job.path, job.identity}:
+            channels.setdefault(path, []).append(job.channel)
     others = [row for row in rows if not _covers(channels.get(row[0], []), row[1])]
     for job in jobs if others else ():  # a link may lead to the same recording
         own = (identity(job.member.archive), job.member.name) if job.member else identity(job.path)
         channels.setdefault(own, []).append(job.channel)
     for path, channel in others:
+        if names.is_url(path):  # only the caller's URLs are opened, so it counts as still there
+            archive, _ = Remote(path).in_archive() or (path, "")
+            if not _covers(channels.get(str(archive), []), channel):
+                raise _dropping(holder, path)
+            continue
         recording: object = identity(path)
         if recording is None and (member := archives.member_at(path, column)) and not member.error:
             recording = (identity(member.archive), member.name)
@@ -84,9 +91,9 @@ def _refuse_dropping(
 
 
 def _covers(wanted: list[object], channel: object) -> bool:
-    if not (channel is None or channel == EACH or isinstance(channel, int)):
+    if not (channel in (None, EACH, TALKERS) or isinstance(channel, int)):
         return bool(wanted)
-    return channel in wanted or (isinstance(channel, int) and EACH in wanted)
+    return channel in wanted or (isinstance(channel, int) and (EACH in wanted or TALKERS in wanted))
 
 
 def _dropping(holder: Path, recording: str) -> ValueError:

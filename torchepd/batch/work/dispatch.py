@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 
-from torchepd.batch.plan.jobs import GROUP_TASKS, Group, Job, Outcome, groups_of
+from torchepd.batch.plan.jobs import GROUP_TASKS, Group, Job, Outcome, Task, groups_of
 from torchepd.batch.plan.options import Options
 from torchepd.batch.work import cluster, local
 from torchepd.batch.work.batching import Batcher
@@ -33,21 +33,34 @@ def process(
 ) -> Generator[list[tuple[Job, Outcome]], None, None]:
     """Task by task, the jobs in order with their outcomes; one not needed may get a blank one.
 
-    A group is done whole or not at all, so that its batches are those of an unbroken run.
+    A group is done whole or not at all, so that its batches are those of an unbroken run. Only
+    downloads, which cost more than time, are never repeated for that.
     """
     groups = _groups(pipeline, jobs)
     needed = [any(not j.error and is_needed(j) for task in own for j in task) for own in groups]
-    wanted = [group for group, is_wanted in zip(groups, needed, strict=True) if is_wanted]
+    wanted: list[Group] = [
+        [task if _is_read(task, is_needed) else list(map(_blank, task)) for task in group]
+        for group, is_wanted in zip(groups, needed, strict=True)
+        if is_wanted
+    ]
     if pipeline.options.ray is not None:
         done = cluster.process(pipeline, wanted)
     else:
-        is_lone = len(jobs) == 1 and not pipeline.batcher.pool
+        is_lone = len(jobs) == 1 and not (pipeline.batcher.pool or jobs[0].is_shard)
         done = local.process(pipeline, wanted, 0 if is_lone else pipeline.options.workers)
     with closing(pipeline), closing(done):
         for group, is_wanted in zip(groups, needed, strict=True):
             for task in group:
                 outcomes = next(done) if is_wanted else [Outcome(error=job.error) for job in task]
                 yield list(zip(task, outcomes, strict=True))
+
+
+def _is_read(task: Task, is_needed: Callable[[Job], bool]) -> bool:
+    return task[0].remote is None or any(map(is_needed, task))
+
+
+def _blank(job: Job) -> Job:
+    return Job(job.id, job.path, error=job.error or "not needed")
 
 
 def _groups(pipeline: Pipeline, jobs: Sequence[Job]) -> list[Group]:

@@ -34,9 +34,10 @@ def process(
     # Two, so that one has batches to launch while the other reads its last.
     detecting = ThreadPoolExecutor(2)
     try:
-        with closing(Workers(pipeline, count)) as pool:
-            # Each worker owns a core of the CPU, unless a lone task can have them all here.
-            schedule = _Schedule(pipeline, pool, detecting, on_cpu and tasks > 1)
+        # Each worker owns a core of the CPU, unless a lone task can have them all here.
+        workers_detect = on_cpu and tasks > 1
+        with closing(Workers(pipeline, count, detect=workers_detect)) as pool:
+            schedule = _Schedule(pipeline, pool, detecting, workers_detect)
             yield from schedule.process(groups, 2 * count)
     finally:
         detecting.shutdown(cancel_futures=True)
@@ -97,7 +98,12 @@ class _Schedule:
     def _start(self, group: _OpenGroup) -> None:
         task = group.unstarted.popleft()
         fetched = self._pipeline.fetch(task)
-        future = (self._workers.process if self._workers_detect else self._workers.decode)(fetched)
+        if task[0].is_shard:
+            future = self._workers.stream(task[0])
+        elif self._workers_detect:
+            future = self._workers.process(fetched)
+        else:
+            future = self._workers.decode(fetched)
         is_read_again = self._pipeline.options.cut and not self._workers_detect
         group.decoding.append((fetched if is_read_again else task, future))
         self._decoding.add(future)

@@ -6,22 +6,27 @@ however many workers there are and wherever a run is resumed.
 
 import errno
 from collections.abc import Generator, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-import torch
-
-from torchepd.batch.plan.jobs import Group, Job, Outcome, Task, excerpts, failed, rows_of
-from torchepd.batch.plan.options import Options
+from torchepd.batch.plan.jobs import (
+    TASK_BYTES,
+    Group,
+    Job,
+    Outcome,
+    Task,
+    excerpts,
+    failed,
+    rows_of,
+)
+from torchepd.batch.plan.options import TALKERS, Options
+from torchepd.batch.work import segments
 from torchepd.batch.work.batching import GPU_BATCH, Batcher, coarse
-from torchepd.batch.work.windows import Frames, Window
-from torchepd.detectors.base import Detection
-from torchepd.internal import blocks
-from torchepd.io import archives
+from torchepd.batch.work.sources import Sources
+from torchepd.batch.work.windows import Window
+from torchepd.internal import blocks, talkers
 from torchepd.io.audio.excerpts import write_excerpts
 from torchepd.io.audio.file import AudioFile
-from torchepd.io.audio.sources import AudioSource, NamedBytes
-from torchepd.segments import Segment
 
 _MOST_HELD = 2 * GPU_BATCH  # samples of a task, whose size on disk says little of them
 _DISK_FAILURES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EIO)
@@ -37,6 +42,20 @@ class Decoded(NamedTuple):
 Pooled = list[tuple[Task, list[Decoded]]]  # tasks that wait to share batches
 
 
+@dataclass
+class ShardProgress:
+    """How far a shard has come. It outlives a worker that dies on one of the members.
+
+    Attributes:
+        at_hand: the members that are being worked on.
+        singly: members before this one go one at a time, as one of them has killed a worker.
+    """
+
+    done: list[tuple[Job, Outcome]] = field(default_factory=list)
+    at_hand: Task = ()
+    singly: int = 0
+
+
 def held(recordings: Iterable[Decoded]) -> int:
     """How many samples still wait for the detector."""
     return sum(window.length for window in _waiting(recordings))
@@ -48,10 +67,12 @@ class Pipeline:
     def __init__(self, batcher: Batcher, options: Options) -> None:
         self.batcher = batcher
         self.options = options
-        self._archives = archives.Reader()
+        self._sources = Sources(options.column)
 
     def process(self, group: Group) -> list[list[Outcome]]:
         """Each task's outcomes, with every step in the calling thread."""
+        if group[0][0].is_shard:
+            return [[self.stream(group[0][0], ShardProgress())]]
         outcomes: list[list[Outcome]] = []
         pooled: Pooled = []
         samples = 0
@@ -63,10 +84,27 @@ class Pipeline:
                 pooled, samples = [], 0
         return outcomes
 
+    def stream(self, shard: Job, progress: ShardProgress) -> Outcome:
+        """Take what is left of a shard through every step, a task at a time."""
+        size = 4 * TASK_BYTES if self.batcher.pool else TASK_BYTES  # for a GPU, some full batches
+        self.open_shard(shard, len(progress.done))
+        while task := self.next_members(0 if len(progress.done) < progress.singly else size):
+            progress.at_hand = task
+            progress.done += zip(task, self.process([task])[0], strict=True)
+            progress.at_hand = ()
+        return Outcome(members=progress.done)
+
+    def open_shard(self, shard: Job, skipped: int) -> None:
+        """As in `Sources`."""
+        self._sources.open_shard(shard, skipped)
+
+    def next_members(self, size: int) -> list[Job]:
+        """As in `Sources`."""
+        return self._sources.next_members(size)
+
     def fetch(self, task: Task) -> list[Job]:
-        """The jobs, with the bytes of those members that only one pass in order reaches cheaply."""
-        carrying = self._archives.carrying
-        return [job._replace(member=carrying(job.member)) if job.member else job for job in task]
+        """As `Sources.fetched`."""
+        return self._sources.fetched(task)
 
     def decode(self, task: Task) -> Iterator[Window | Outcome]:
         """For each job its windows, by time and then by channel, and its outcome less segments."""
@@ -115,68 +153,54 @@ class Pipeline:
         return [self._cut(*pair) if self.options.cut else pair[1] for pair in finished]
 
     def close(self) -> None:
-        """Release the archive that was read last."""
-        self._archives.close()
-
-    def _source(self, job: Job) -> AudioSource:
-        if job.member is None:
-            return job.source or job.path
-        return NamedBytes(job.path, self._archives.read(job.member))
+        """Release what was read last."""
+        self._sources.close()
 
     def _windows(self, job: Job) -> Generator[Window, None, Outcome]:
         detector = self.batcher.detector
-        with AudioFile(self._source(job), self.options.track) as audio:
-            pieces = blocks.file_pieces(audio, detector, job.channel, keep_pcm=True)
-            block = blocks.BLOCK // (audio.channels if job.channel == blocks.EACH else 1)
-            is_first = True
-            for channels, kept, is_last in blocks.windows(detector, pieces, block):
-                part, duration = None if is_first and is_last else kept, audio.frames / audio.rate
-                for samples in channels.numpy():
-                    yield Window(len(samples), duration, part, [samples])
-                is_first = False
+        leaks = talkers.Leaks(detector.sample_rate) if job.channel == TALKERS else None
+        with AudioFile(self._sources.of(job), self.options.track) as audio:
+            if job.labels is None:
+                pieces = blocks.file_pieces(audio, detector, job.channel, keep_pcm=True)
+                pieces = leaks.through(pieces) if leaks else pieces
+                block = blocks.BLOCK // (audio.channels if isinstance(job.channel, str) else 1)
+                is_first = True
+                for channels, kept, is_last in blocks.windows(detector, pieces, block):
+                    # Leaks are taken out of the frames, so those are needed even of a short one.
+                    is_short = is_first and is_last and not (leaks and audio.frames)
+                    part, duration = None if is_short else kept, audio.frames / audio.rate
+                    for samples in channels.numpy():
+                        yield Window(len(samples), duration, part, [samples])
+                    is_first = False
+            else:  # only reading it tells its length, its clock and its faults
+                for _ in audio.rows(job.channel or 0, keep_pcm=True):
+                    pass
         shape = (audio.rate, audio.frames, audio.channels)
-        return Outcome((), *shape, audio.clock.steps, audio.no_speech_warning, audio.warning)
+        notes = (audio.clock.steps, audio.no_speech_warning, audio.warning)
+        return Outcome((), *shape, *notes, "", leaks.spans() if leaks else ())
 
     def _outcome(self, job: Job, outcome: Outcome, windows: Sequence[Window]) -> Outcome:
-        if outcome.error or not windows:
+        if outcome.error or outcome.rows or outcome.members:  # a worker has taken every step
             return outcome
-        found: list[list[Segment]] = []
-        for window in windows:
-            if isinstance(window.result, ValueError):
-                return failed(job, window.result)
-            if isinstance(window.result, list):
-                found.append(window.result)
-        if not found:
-            count = outcome.channels if job.channel == blocks.EACH else 1
-            duration = outcome.frames / outcome.rate
-            found = [self._joined(windows[channel::count], duration) for channel in range(count)]
-        outcome = Outcome(found, *outcome[1:])
-        return outcome if any(found) else outcome.warned(outcome.if_speechless)
-
-    def _joined(self, windows: Sequence[Window], duration: float) -> list[Segment]:
-        """The segments in one channel's windows."""
-        detector, last = self.batcher.detector, windows[-1]
-        parts = [window.result for window in windows if isinstance(window.result, Frames)]
-        probs, speech = (
-            torch.from_numpy(np.concatenate(x)[None]) for x in zip(*parts, strict=True)
-        )
-        beyond = -last.length % detector.hop  # samples by which the last frame passes the end
-        lengths = torch.tensor([probs.shape[1] * detector.hop - beyond])
-        found = Detection(probs, speech, detector.frame_count(lengths))
-        return blocks.to_segments(detector, found, lengths, [duration])[0]
+        if job.labels is None:
+            outcome = segments.detected(self.batcher.detector, job, outcome, windows)
+        else:
+            outcome = segments.labelled(job, outcome)
+        return segments.inverted(outcome) if self.options.invert else outcome
 
     def _cut(self, job: Job, outcome: Outcome) -> Outcome:
         try:
             for row in rows_of(job, outcome):
-                if wanted := excerpts(job, row, self.options.cut):
-                    only = row.channel if row.mark else None
-                    write_excerpts(self._source(job), wanted, only, self.options.track)
+                if wanted := excerpts(job, row, outcome.rate, self.options):
+                    only = row.channel if row.mark or job.labels is not None else None
+                    write_excerpts(self._sources.of(job), wanted, only, self.options.track)
         except (OSError, ValueError) as error:
             if isinstance(error, OSError) and error.errno in _DISK_FAILURES:
                 raise
             return failed(job, error)
-        if not (outcome.error or outcome.warning or any(outcome.rows)):
-            return outcome._replace(warning="no speech found, so nothing was written")
+        if outcome.rows and not (outcome.warning or any(outcome.rows)):
+            missing = "pause" if self.options.invert else "speech"
+            return outcome._replace(warning=f"no {missing} found, so nothing was written")
         return outcome
 
 

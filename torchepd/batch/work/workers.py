@@ -23,11 +23,12 @@ from torchepd.batch.plan.jobs import Group, Job, Outcome, Task
 from torchepd.batch.plan.options import Options
 from torchepd.batch.work import transfers
 from torchepd.batch.work.batching import Batcher
-from torchepd.batch.work.pipeline import Decoded, Pipeline
+from torchepd.batch.work.pipeline import Decoded, Pipeline, ShardProgress
 from torchepd.batch.work.windows import Window
 
 CAN_FORK = sys.platform == "linux"  # elsewhere, system libraries do not survive it
 Item = TypeVar("Item")
+_DIED = "its worker died: the decoder crashed, or memory ran out"
 _forking = threading.Lock()  # else a fork could inherit another's pipe, and hide that one's death
 
 
@@ -36,10 +37,15 @@ class _DiedError(Exception):
 
 
 class _Process(Pipeline):
-    """Hands its steps to a fork, which inherits torch and the model and ends with this process."""
+    """Hands its steps to a fork, which inherits torch and the model and ends with this process.
 
-    def __init__(self, batcher: Batcher, options: Options) -> None:
+    Args:
+        detects: whether the fork runs the detector too.
+    """
+
+    def __init__(self, batcher: Batcher, options: Options, detects: bool) -> None:
         super().__init__(batcher, options)
+        self._detects = detects
         self._slots = transfers.shared_slots()
         with _forking, ExitStack() as held:
             self._pipe, far_end = Pipe()
@@ -63,12 +69,16 @@ class _Process(Pipeline):
         return transfers.received_windows(self._slots, keep, self._send, self._receive)
 
     def process(self, group: Group) -> list[list[Outcome]]:
-        self._send(("process", group))
-        return self._receive()
+        return self._call("process", group) if self._detects else super().process(group)
 
     def cut(self, finished: Sequence[tuple[Job, Outcome]]) -> list[Outcome]:
-        self._send(("cut", finished))
-        return self._receive()
+        return self._call("cut", finished) if self.options.cut else super().cut(finished)
+
+    def open_shard(self, shard: Job, skipped: int) -> None:
+        self._call("open_shard", shard, skipped)
+
+    def next_members(self, size: int) -> list[Job]:
+        return self._call("next_members", size)
 
     def interrupt(self) -> None:
         with suppress(ProcessLookupError):
@@ -78,6 +88,10 @@ class _Process(Pipeline):
         self.interrupt()
         with self._held, suppress(ChildProcessError):
             os.waitpid(self._pid, 0)
+
+    def _call(self, step: str, *arguments: object) -> Any:
+        self._send((step, *arguments))
+        return self._receive()
 
     def _send(self, message: object) -> None:
         try:
@@ -108,12 +122,14 @@ class _Process(Pipeline):
             while True:
                 if (message := pipe.recv()) is transfers.FREED:  # of the task before
                     continue
-                step, items = message
+                step, *items = message
                 try:
                     if step == "decode":
-                        transfers.send_windows(own.decode(items), self._slots, pipe.send, pipe.recv)
+                        transfers.send_windows(
+                            own.decode(*items), self._slots, pipe.send, pipe.recv
+                        )
                     else:
-                        pipe.send(getattr(own, step)(items))
+                        pipe.send(getattr(own, step)(*items))
                 except Exception as error:
                     pipe.send(error)
         finally:
@@ -123,8 +139,9 @@ class _Process(Pipeline):
 class Workers:
     """Takes the pipeline's steps, each on whichever of `count` workers is idle."""
 
-    def __init__(self, pipeline: Pipeline, count: int) -> None:
-        self._new = partial(_Process if CAN_FORK else Pipeline, pipeline.batcher, pipeline.options)
+    def __init__(self, pipeline: Pipeline, count: int, *, detect: bool) -> None:
+        kind = partial(_Process, detects=detect) if CAN_FORK else Pipeline
+        self._new = partial(kind, pipeline.batcher, pipeline.options)
         self._all: list[Pipeline] = []
         self._idle: SimpleQueue[int] = SimpleQueue()
         self._threads = ThreadPoolExecutor(count)
@@ -145,6 +162,10 @@ class Workers:
     def process(self, jobs: Task) -> Future[list[Decoded]]:
         """Take every step there, which leaves no windows for the detector."""
         return self._submit(lambda w, own: list(map(Decoded, w.process([own])[0])), jobs, jobs)
+
+    def stream(self, shard: Job) -> Future[list[Decoded]]:
+        """Take a shard through every step. After a death, the next worker reads it again."""
+        return self._threads.submit(lambda: [Decoded(self._streamed(shard))])
 
     def cut(self, finished: Sequence[tuple[Job, Outcome]]) -> Future[list[Decoded]]:
         """Write the audio there."""
@@ -174,14 +195,27 @@ class Workers:
                 with suppress(_DiedError):
                     return self._on_idle(lambda worker: step(worker, items[first:stop]))
             if stop - first == 1:
-                cause = "its worker died: the decoder crashed, or memory ran out"
-                return [Decoded(Outcome(error=f"{jobs[first].path}: {cause}"))]
+                return [Decoded(Outcome(error=f"{jobs[first].path}: {_DIED}"))]
             middle = (first + stop) // 2
             return surviving(first, middle) + surviving(middle, stop)
 
         return self._threads.submit(surviving, 0, len(items), 2)  # a death may be no file's fault
 
-    def _on_idle(self, work: Callable[[Pipeline], list[Decoded]]) -> list[Decoded]:
+    def _streamed(self, shard: Job) -> Outcome:
+        progress = ShardProgress()
+        while True:
+            with suppress(_DiedError):
+                return self._on_idle(lambda worker: worker.stream(shard, progress))
+            suspects, progress.at_hand = progress.at_hand, ()
+            if suspects and len(progress.done) >= progress.singly:
+                progress.singly = len(progress.done) + len(suspects)
+                continue
+            blamed = suspects[0] if suspects else shard
+            progress.done.append((blamed, Outcome(error=f"{blamed.path}: {_DIED}")))
+            if not suspects:
+                return Outcome(members=progress.done)
+
+    def _on_idle(self, work: Callable[[Pipeline], Item]) -> Item:
         index = self._idle.get()
         try:
             return work(self._all[index])

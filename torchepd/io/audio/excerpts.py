@@ -4,6 +4,7 @@ import errno
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import soundfile
@@ -11,6 +12,7 @@ import soundfile
 from torchepd.io.atomic import replacing
 from torchepd.io.audio.file import AudioFile
 from torchepd.io.audio.sources import AudioSource
+from torchepd.segments import fade_in
 
 CONTAINERS = {
     ".aif": "AIFF",
@@ -35,6 +37,18 @@ _LARGEST_WAV = 2**32 - 2**16  # bytes
 _WRITE_FRAMES = 16384  # libsndfile's Vorbis encoder overflows its stack on long writes
 
 
+class Excerpt(NamedTuple):
+    """A new file, and the `[start, end]` frames that are joined to make it."""
+
+    path: Path
+    spans: list[list[int]]
+
+    @property
+    def frames(self) -> int:
+        """Its length."""
+        return sum(end - start for start, end in self.spans)
+
+
 def writable_suffix(source: Path) -> str:
     """The extension of `source` if such files can be written, else ".wav"."""
     return source.suffix if source.suffix.lower() in CONTAINERS else ".wav"
@@ -42,11 +56,11 @@ def writable_suffix(source: Path) -> str:
 
 def write_excerpts(
     source: AudioSource,
-    excerpts: Sequence[tuple[float, float, Path]],
+    excerpts: Sequence[Excerpt],
     channel: int | None = None,
     track: int | None = None,
 ) -> None:
-    """Write each (start, end, target), in seconds, sorted and apart; all channels, or one.
+    """Write excerpts that are sorted and do not overlap; all channels, or one. Joints are faded.
 
     Raises:
         ValueError: the source is damaged, or does not fit the target's format.
@@ -56,12 +70,13 @@ def write_excerpts(
         floating = audio.decoder.subtype in _FLOATING
         tape = _Tape(audio.pieces("float64" if floating else "int32"))
         rows = slice(None) if channel is None else slice(channel, channel + 1)
-        for start, end, target in excerpts:
-            parts = tape.between(round(start * audio.rate), round(end * audio.rate))
+        rise = fade_in(audio.rate).numpy()
+        for excerpt in excerpts:
+            parts, target = tape.joined(excerpt.spans, rise), excerpt.path
             with replacing(target, sole_writer=True) as scratch:
                 scratch.touch()  # says why, should the folder not be writable
                 channels = len(range(audio.channels)[rows])
-                with _writer(scratch, target, audio, channels, end - start) as sound:
+                with _writer(scratch, target, audio, channels, excerpt.frames) as sound:
                     _write(sound, (part[rows] for part in parts), target)
 
 
@@ -73,7 +88,21 @@ class _Tape:
         self._piece = np.zeros((0, 0))
         self._start = 0
 
-    def between(self, first: int, last: int) -> Iterator[np.ndarray]:
+    def joined(self, spans: list[list[int]], rise: np.ndarray) -> Iterator[np.ndarray]:
+        """One span after another, under the gains `rise` after each joint and reversed before."""
+        for index, (first, last) in enumerate(spans):
+            size = min(len(rise), (last - first) // 2)
+            after, before = size * (index > 0), size * (index < len(spans) - 1)
+            yield from self._faded(first, rise[:after])
+            yield from self._between(first + after, last - before)
+            yield from self._faded(last - before, rise[:before][::-1])
+
+    def _faded(self, first: int, gains: np.ndarray) -> Iterator[np.ndarray]:
+        if parts := list(self._between(first, first + len(gains))):
+            part = np.concatenate(parts, 1)
+            yield (part * gains[: part.shape[1]].astype(np.float64)).astype(part.dtype)
+
+    def _between(self, first: int, last: int) -> Iterator[np.ndarray]:
         while first < last:
             part = self._piece[:, first - self._start : last - self._start][:, :_WRITE_FRAMES]
             if part.size:
@@ -87,7 +116,7 @@ class _Tape:
 
 
 def _writer(
-    scratch: Path, target: Path, audio: AudioFile, channels: int, seconds: float
+    scratch: Path, target: Path, audio: AudioFile, channels: int, frames: int
 ) -> soundfile.SoundFile:
     """Open with the source's encoding, or the nearest one that the target's format has."""
     suffix, own = target.suffix.lower(), audio.decoder.subtype
@@ -95,7 +124,7 @@ def _writer(
     if container == "WAV" and audio.decoder.container in ("WAVEX", "RF64"):
         container = audio.decoder.container
     width = {"PCM_16": 2, "PCM_24": 3, "DOUBLE": 8}.get(own, 4 if own in _DEEP else 2)
-    if container.startswith("WAV") and seconds * audio.rate * channels * width > _LARGEST_WAV:
+    if container.startswith("WAV") and frames * channels * width > _LARGEST_WAV:
         container = "RF64"
     nearest = ["PCM_24" if own in _DEEP else "PCM_16", soundfile.default_subtype(container)]
     for subtype in ["OPUS"] if suffix == ".opus" else [own, *nearest]:

@@ -14,7 +14,7 @@ _NO_LABEL = ("\\", '"\\', "# ")  # a backslash starts the line with a label's ra
 def render(labels: Labels) -> str:
     """A line for each segment."""
     return "".join(
-        f"{format_seconds(start)}\t{format_seconds(end)}\tspeech\n"
+        f"{format_seconds(start)}\t{format_seconds(end)}\t{labels.text}\n"
         for start, end in labels.segments
     )
 

@@ -39,7 +39,11 @@ class Entry:
 
 
 class Labels(NamedTuple):
-    """The speech found in a recording, or in one channel of it. Times are seconds."""
+    """The speech found in a recording, or in one channel of it. Times are seconds.
+
+    Attributes:
+        text: what each segment is called, in a format that names them.
+    """
 
     id: str
     audio_filepath: str
@@ -49,6 +53,7 @@ class Labels(NamedTuple):
     channel: int | None
     segments: list[tuple[float, float]]
     extra: Mapping[str, Any] = {}
+    text: str = "speech"
 
     @property
     def duration(self) -> float:

@@ -21,7 +21,7 @@ def render(labels: Labels) -> str:
                 "audio_filepath": labels.audio_filepath,
                 "offset": start,
                 "duration": round(end - start, 7),
-                "label": "speech",
+                "label": labels.text,
                 "text": "",
                 **channel,
             }

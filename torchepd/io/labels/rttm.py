@@ -13,7 +13,7 @@ def render(labels: Labels) -> str:
     """A line for each segment. RTTM counts channels from 1."""
     return "".join(
         f"SPEAKER {labels.id} {(labels.channel or 0) + 1} {format_seconds(start)} "
-        f"{format_seconds(end - start)} <NA> <NA> speech <NA> <NA>\n"
+        f"{format_seconds(end - start)} <NA> <NA> {labels.text} <NA> <NA>\n"
         for start, end in labels.segments
     )
 

@@ -9,7 +9,7 @@ WRITTEN = rb"(?:WEBVTT\n\n)?(?:\d+\n[\d:,.]+ --> [\d:,.]+\nspeech\n\n)*"
 
 
 def render_srt(labels: Labels) -> str:
-    """Numbered cues. Each says "speech", since readers drop a cue without text."""
+    """Numbered cues. Each has a text, since readers drop a cue without one."""
     return "".join(_cues(labels, ","))
 
 
@@ -36,7 +36,7 @@ def _cues(labels: Labels, mark: str) -> Iterator[str]:
     for number, (start, end) in enumerate(labels.segments, 1):
         first = round(1000 * start)
         last = max(round(1000 * end), first + 1)
-        yield f"{number}\n{_stamp(first, mark)} --> {_stamp(last, mark)}\nspeech\n\n"
+        yield f"{number}\n{_stamp(first, mark)} --> {_stamp(last, mark)}\n{labels.text}\n\n"
 
 
 def _stamp(milliseconds: int, mark: str) -> str:

@@ -14,18 +14,18 @@ WRITTEN = rb'(?s)(?:File type.*\nsize = 1\nitem \[\]:\n.*name = "speech"\n.*)?'
 
 
 def render(labels: Labels) -> str:
-    """One interval tier, "speech", whose pauses have no text."""
+    """One interval tier, with no text between the segments."""
     edges = [0.0, *(edge for span in labels.segments for edge in span), labels.duration]
     times = list(map(format_seconds, edges))
     intervals = [
-        (start, end, "speech" if index % 2 else "")
+        (start, end, labels.text if index % 2 else "")
         for index, (start, end) in enumerate(zip(times, times[1:], strict=False))  # noqa: RUF007
         if start != end
     ]
     return (
         'File type = "ooTextFile"\nObject class = "TextGrid"\n\n'
         f"xmin = 0\nxmax = {times[-1]}\ntiers? <exists>\nsize = 1\nitem []:\n"
-        '    item [1]:\n        class = "IntervalTier"\n        name = "speech"\n'
+        f'    item [1]:\n        class = "IntervalTier"\n        name = "{labels.text}"\n'
         f"        xmin = 0\n        xmax = {times[-1]}\n"
         f"        intervals: size = {len(intervals)}\n"
     ) + "".join(

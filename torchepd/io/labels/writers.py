@@ -1,6 +1,7 @@
 """The formats that `torchepd detect` writes, and where each one's text goes."""
 
 import gzip
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -60,15 +61,16 @@ FORMATS = {
     "srt": _SUBTITLES._replace(render=subtitles.render_srt, suffix=".srt"),
     "vtt": _SUBTITLES._replace(render=subtitles.render_vtt, suffix=".vtt"),
 }
-# The formats that fit an extension, the usual one first. Others, such as .txt, promise nothing.
+# The formats that fit an extension, the usual one first.
 _FITTING: dict[str, tuple[str, ...]] = {
     **{f".{name}": (name,) for name in ("csv", "rttm", "textgrid", "srt", "vtt")},
     **dict.fromkeys((".jsonl", ".ndjson", ".json"), ("jsonl", "lhotse", "nemo")),
     **dict.fromkeys((".ass", ".ssa", ".sub", ".sbv", ".ttml", ".lrc", ".edl", ".cue"), ()),
     **dict.fromkeys((".ctm", ".stm", ".uem", ".eaf", ".scp", ".tsv", ".xls", ".xlsx"), ()),
     **dict.fromkeys((".xml", ".html", ".yaml", ".yml", ".parquet", ".npy", ".pt", ".pkl"), ()),
-    **dict.fromkeys((".tar", ".zip", ".bz2", ".xz", ".zst"), ()),
+    **dict.fromkeys((".tar", ".zip", ".bz2", ".xz", ".zst", ".fcpxml", ".otio"), ()),
 }
+_VAGUE = r"|\.(te?xt|out|log|dat|lab(els?)?|li?st|manifest|segs?|vad|te?mp|part|new|v?\d.*)"
 
 
 def format_for(output: Path | None) -> str:
@@ -78,7 +80,9 @@ def format_for(output: Path | None) -> str:
 
 def contradiction(output: Path | None, name: str) -> str:
     """A warning where an output's extension promises another format than `name`, else ""."""
-    fitting = _FITTING.get(suffix := _suffix(output), (name,))
+    suffix, form = _suffix(output), FORMATS[name]
+    promises_nothing = form.own_file or form.render is None or re.fullmatch(_VAGUE, suffix)
+    fitting = _FITTING.get(suffix, (name,) if promises_nothing else ())
     if name in fitting:
         return ""
     cure = f"--format {fitting[0]} writes that" if fitting else "torchepd does not write that"
