@@ -5,11 +5,15 @@ import pickle
 
 import numpy as np
 import pytest
+import soundfile
 import torch
 
 import torchepd
 from tests.speech import scene
 from torchepd import checkpoints
+from torchepd.batch import detect_files
+from torchepd.batch.plan.options import Options
+from torchepd.batch.results.journal import fingerprints
 from torchepd.cli import main
 from torchepd.internal.configure import configured
 from torchepd.transforms import RemoveSilence, Trim
@@ -62,6 +66,17 @@ def test_pickles_from_before_it_run_and_script():
     assert torch.equal(opened(AUDIO), expected)
     found = torch.jit.script(opened.finder.detector).segments(AUDIO[None])
     assert_padded(found[:, 1:] / RATE, 0.03, 0.03)
+
+
+def test_files_and_resuming(tmp_path):
+    soundfile.write(path := tmp_path / "a.wav", AUDIO, RATE, "FLOAT")
+    [result] = detect_files(path, detector="energy", pad_end=0.25, workers=0)
+    assert_padded([segment[:2] for segment in result.segments], 0.03, 0.25)
+    words = ["detect", str(path), "--detector", "energy", "--workers", "0", "--pad-end", "0.25"]
+    assert main([*words, "-o", str(tmp_path / "out.jsonl")]) == 0
+    assert_padded(json.loads((tmp_path / "out.jsonl").read_text())["segments"], 0.03, 0.25)
+    marks = [fingerprints(configured("energy", pad_end=x), Options()) for x in (None, 0.25, 0.5)]
+    assert len({mark[2] for mark in marks}) == 3
 
 
 def test_a_wrong_value_is_named():
