@@ -26,7 +26,7 @@ MAKERS = {
     "mfcc": lambda: MFCC(RATE, delta_order=1),
 }
 every = pytest.mark.parametrize("name", MAKERS)
-# Trim shares RemoveSilence's code, which is slow to optimise, and is scripted in a pipeline below.
+# Trim shares RemoveSilence's code, and is scripted in a pipeline below.
 every_script = pytest.mark.parametrize("name", ["remove", "shorten", "denoise", "mfcc"])
 
 
@@ -172,6 +172,13 @@ def test_denoise_and_mfcc_are_the_dsp_modules_and_pass_gradients():
     assert waveform.grad.any()
 
 
+@torch.jit.optimized_execution(False)
+def test_a_script_can_be_frozen():
+    with torch.jit.optimized_execution(True):  # which freezing needs
+        frozen = torch.jit.freeze(copy.deepcopy(scripted("shorten")).eval())
+    assert torch.equal(frozen(clip()), made("shorten")(clip()))
+
+
 def test_a_torchaudio_pipeline_scripts_and_moves(device):
     steps, waveform = pipeline().to(device), clip()[None].to(device)
     expected = steps(waveform)
@@ -266,6 +273,14 @@ def test_scripting_stores_no_float64_and_leaves_the_original_usable(simulated):
     simulated.float64 = False
     for module in (steps, script):
         assert {b.device.type for b in module.to(simulated.device).buffers()} == {"privateuseone"}
+
+
+def test_a_script_holds_neither_the_detectors_code_nor_its_weights_twice():
+    script = copy.deepcopy(scripted("remove")).double()
+    inlined = [len(x.inlined_graph.findAllNodes("aten::fft_rfft")) for x in (script, script.finder)]
+    assert inlined[0] == inlined[1] > 0  # optimising the twin's code too would take seconds
+    weights = {weight.data_ptr() for weight in script.finder.parameters()}
+    assert weights and weights <= {buffer.data_ptr() for buffer in script.wide_finder.buffers()}
 
 
 @pytest.mark.parametrize("detector", METHODS)

@@ -117,7 +117,16 @@ class _Cutter(nn.Module):
         """What to keep of each row: at least one span, though perhaps an empty one."""
         mono = self._mono(waveforms.detach(), lengths)
         sizes: list[int] = self.finder.detector.checked_lengths(mono, lengths).tolist()
-        found: list[list[int]] = self._segments(mono, lengths).tolist()
+        segments: Tensor | None = None
+        if torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
+            if autocasting(mono) and not mono.is_mps:
+                # This runs at once, like a call. But a script would take a call's code in, and
+                # spend seconds of its first two runs on optimising what it hardly ever needs.
+                apart = torch.jit._awaitable(self.wide_finder.segments, mono, lengths)  # type: ignore
+                segments = torch.jit._awaitable_wait(apart)
+        if segments is None:
+            segments = self.finder.segments(mono, lengths)
+        found: list[list[int]] = segments.tolist()
         spans = [torch.jit.annotate(list[list[int]], []) for _ in sizes]
         for segment in found:
             spans[segment[0]].append(segment[1:])
@@ -129,12 +138,6 @@ class _Cutter(nn.Module):
             else:
                 spans[index] = [[0, size if self.no_speech == "keep" else 0]]
         return spans
-
-    def _segments(self, mono: Tensor, lengths: Tensor | None) -> Tensor:
-        if torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
-            if autocasting(mono) and not mono.is_mps:
-                return self.wide_finder.segments(mono, lengths)  # type: ignore
-        return self.finder.segments(mono, lengths)
 
     def __prepare_scriptable__(self) -> Self:
         """A script cannot turn autocast off, so it gets a detector that escapes it."""

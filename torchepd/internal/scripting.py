@@ -29,8 +29,8 @@ def script(module: nn.Module) -> torch.jit.ScriptModule:
 def computing_in_float64(module: nn.Module) -> nn.Module:
     """A twin to script, which widens each float weight as it reads it. Autocast spares float64.
 
-    It stores no float64, which Apple's GPUs refuse, and adds nothing to a `state_dict`. It shares
-    the weights' memory, and cannot be pickled.
+    It stores no float64, which Apple's GPUs refuse, and adds nothing to a `state_dict`. It holds
+    the very same weights, in memory, in a saved script and after a move. It cannot be pickled.
     """
     twin = copy.copy(module)
     own = module._parameters | module._buffers
@@ -51,7 +51,7 @@ class _Widening(nn.Module):
     def __init__(self, value: Tensor) -> None:
         super().__init__()
         self.value: Tensor
-        self.register_buffer("value", value.detach(), persistent=False)
+        self.register_buffer("value", value, persistent=False)
 
     def forward(self) -> Tensor:
         return self.value.double()
