@@ -3,6 +3,7 @@
 import argparse
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -90,7 +91,7 @@ def delay_columns(clips: list[Clip], detector: Detector) -> list[list[str]]:
 def seconds_a_chunk(
     audio: Tensor, batch: int, detector: Detector, args: argparse.Namespace
 ) -> list[float]:
-    """For `batch` streams, each at its own place in `audio`. Ours gives events, Silero scores."""
+    """For `batch` streams, each at its own place in `audio`. Silero's batches give only scores."""
     count = 500 if batch == 1 else 10
     length = count * (args.repeats + 2) * CHUNK
     rows = audio.unfold(0, length, (len(audio) - length) // batch)[:batch]
@@ -104,7 +105,8 @@ def seconds_a_chunk(
         coming = iter(chunks)
         return lambda: [push(chunk) for chunk in itertools.islice(coming, count)]
 
-    pushes = [ours.push, lambda chunk: scripted(chunk, RATE), lambda chunk: onnx(chunk, RATE)]
+    peers = [VADIterator(x) if batch == 1 else partial(x, sr=RATE) for x in (scripted, onnx)]
+    pushes = [ours.push, *peers]
     with torch.no_grad():
         best = timing.race(dict(zip(NAMES, map(entrant, pushes), strict=True)), args)
     return [best[name] / count for name in NAMES]

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import torchepd
 from tests.streaming.streams import NAMES, chunked, load, offline, run, short_scene
 from torchepd import checkpoints, kernels
+from torchepd.kernels.llvm import compiler, loading
 from torchepd.streaming import Stream, StreamBatch
 from torchepd.streaming.step import Step
 
@@ -164,6 +165,18 @@ def test_the_kernel_takes_a_running_streams_chunks(monkeypatch):
             event for chunk in chunked(audio[12000:], [1536]) for event in stream.push(chunk)
         ]
     assert events + stream.flush() == offline(audio, 48000, detector="hybrid-live")
+
+
+@pytest.mark.parametrize("lanes", [4, 8])
+def test_the_kernel_on_processors_with_shorter_vectors(lanes, monkeypatch):
+    torch.manual_seed(0)
+    detector = checkpoints.build("hybrid-live", width=40, layers=[[3, 2]]).requires_grad_(False)
+    audio, step = torch.randn(3, 6000) * torch.linspace(0, 9, 6000).sin(), Step(detector, 16000)
+    expected, state = detector(audio).probs, step.initial_state(3)
+    monkeypatch.setattr(compiler, "lanes", lambda: lanes)
+    monkeypatch.setattr(loading, "loaded", {})
+    streamed = torch.cat([step(chunk, state)[0] for chunk in audio.split(1000, 1)], 1)
+    torch.testing.assert_close(streamed, expected[:, : streamed.shape[1]], atol=1e-4, rtol=0)
 
 
 def test_a_hook_holds_in_its_own_stream_and_in_no_other():

@@ -29,7 +29,7 @@ class Model(FullPrecision):
                 vars(self).update(settings=defaults | kwargs, credits="")
             build(self, *args, **kwargs)
 
-        cls.__init__ = build_and_remember  # type: ignore[method-assign]
+        cls.__init__ = build_and_remember  # type: ignore[method-assign, assignment]
 
 
 def uncompiled(model: Any) -> Any:

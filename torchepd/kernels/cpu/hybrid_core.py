@@ -7,7 +7,7 @@ are interleaved: row `step * batch + stream`.
 from collections.abc import Callable
 from functools import reduce
 from operator import add
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 from weakref import WeakKeyDictionary
 
 import torch
@@ -37,8 +37,8 @@ class _Sizes(NamedTuple):
     lag: int
 
 
-_prepared: WeakKeyDictionary[nn.Module, tuple[_Sizes, tuple[Tensor, ...]] | None]
-_prepared = WeakKeyDictionary()
+_Prepared = tuple[_Sizes, tuple[Tensor, ...]]  # and the kernel's constant inputs
+_prepared: WeakKeyDictionary[nn.Module, _Prepared | None] = WeakKeyDictionary()
 
 
 def admits_core(core: Any, memory: Any, *_: Any) -> bool:
@@ -53,7 +53,7 @@ def admits_core(core: Any, memory: Any, *_: Any) -> bool:
 def advance(
     core: Any, memory: Any, at: int, steps: int, received: int, last: bool
 ) -> tuple[Tensor, Any]:
-    sizes, constants = _prepared[core] or ()
+    sizes, constants = cast(_Prepared, _prepared[core])
     samples, sums, belief, waiting, pasts = memory
     (batch, time), used = samples.shape, steps * sizes.spectra * sizes.hop
     require(not last and at >= max(core.opening, core.delay) and time >= used - sizes.hop + SIZE)
@@ -66,7 +66,7 @@ def advance(
     return probs, type(memory)(samples.narrow(1, used, time - used), *kept[:3], kept[3:])
 
 
-def _prepare(core: Any) -> tuple[_Sizes, tuple[Tensor, ...]] | None:
+def _prepare(core: Any) -> _Prepared | None:
     """None for modules of other kinds or sizes than a `HybridLive` is built with."""
     mel, contrast, network, durations = core.log_mel, core.contrast, core.network, core.durations
     kinds = [type(x).__name__ for x in (network.stem, *network.layers, network.head)]
