@@ -19,6 +19,8 @@ _BANDS = np.array([150, 350, 600, 950, 1400, 2000, 2800, 3800])  # edges, in Hz
 _SYLLABLE, _JUDGED, _HOLD, _RAMP = 7, 15, 50, 4
 _REACH = 2 * _JUDGED + _SYLLABLE + _HOLD + _RAMP + 2
 _SPEECH = 1.5  # dB of change
+_ANSWER = 0.6  # of the dialogue's change, from which a channel is heard in its pauses
+_PAUSE = 0.01  # of the centre's peak
 _FAINT = 0.001  # of the others' power; a centre under that holds no dialogue
 _UNDER = 0.003  # of the centre's power, which the others may have together
 _RANGE, _SILENCE = 1e-5, 1e-8  # powers that count for nothing: of the peak, and of full scale
@@ -62,8 +64,12 @@ def _gains(bands: np.ndarray, centre: int) -> np.ndarray:
     swings = _around(levels - _around(levels, _SYLLABLE).mean(-1), 1).mean(-1)
     changes = np.abs(swings - swings.mean(2, keepdims=True)).mean(2)  # a drum moves all bands alike
     scores = _around(_around(changes, _JUDGED).mean(-1), _HOLD).max(-1)
-    own, peaks = scores[:, [centre]], _around(peaks, _HOLD).max(-1)
-    is_lesser = (own > _SPEECH) & (scores < own)
+    peaks = _around(peaks, _HOLD).max(-1)
+    own = scores[:, [centre]]
+    pauses = _around(bands[:, [centre]].sum(2), _RAMP).max(-1) < _PAUSE * peaks[:, [centre]]
+    lately = _around(_around(changes, _SYLLABLE).mean(-1), _SYLLABLE).max(-1)
+    answers = pauses & (lately > _ANSWER * own)
+    is_lesser = (own > _SPEECH) & (scores < own) & ~answers
     share = peaks[:, [centre]] / ((peaks * is_lesser).sum(1, keepdims=True) + _SILENCE)
     gains = np.where(is_lesser & (share > _FAINT), np.minimum(_UNDER * share, 1), 1)
     return np.exp(_around(np.log(gains + _SILENCE) / 2, _RAMP).mean(-1)).astype(np.float32)
