@@ -4,12 +4,15 @@ import copy
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 import torchepd
 from tests.speech import scene
 from torchepd.detectors.hybrid import Hybrid
 from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.detectors.neural.front_end import Contrast, LogMel
+from torchepd.detectors.neural.network import Network
 from torchepd.internal.lengths import inside
 
 pytestmark = pytest.mark.filterwarnings("error:.*plain torch")
@@ -67,7 +70,22 @@ def assert_scores_as_in_float64(detector):
 @pytest.mark.parametrize("name", ODD)
 def test_networks_of_odd_sizes(name, calls):
     assert_scores_as_in_float64(ODD[name]())
-    assert len(set(calls)) == 3
+    assert len({key[0] for key in calls}) == (4 if name == "hybrid" else 3)
+
+
+@given(
+    st.integers(1, 70),
+    st.integers(1, 40),
+    st.sampled_from([1, 2, 3, 4, 8, 16]),
+    st.booleans(),
+    st.data(),
+)
+def test_three_taps_at_any_size(steps, width, dilation, causal, data):
+    network = Network(5, width, [(3, dilation)], 3, causal)
+    features = torch.randn(2, steps, 5)
+    live = inside(features, torch.tensor([steps, data.draw(st.integers(0, steps))]))
+    expected = in_float64(network)(features.double(), live.double()).float() * live
+    torch.testing.assert_close(network(features, live.float()), expected)
 
 
 @pytest.mark.parametrize("name", ["hybrid", "hybrid-live"])

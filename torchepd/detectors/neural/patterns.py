@@ -44,18 +44,14 @@ class Patterns(nn.Module):
         self.width = channels * places + inputs - self.banded
         self.reach = sum(taps - 1 for _, taps, _ in layers)
 
+    @offer(patterns)
     def forward(self, features: Tensor, inside: Tensor) -> Tensor:
         """`(batch, steps, inputs)` to `(batch, steps, width)`; `inside` is 0 in the padding."""
         patches = features[:, :, : self.banded].unflatten(2, [self.stride, -1, self.group])
-        found = self._convolved(patches.transpose(2, 3).flatten(3), inside).flatten(2)
-        return torch.cat([found, features[:, :, self.banded :].to(found.dtype)], 2)
-
-    @offer(patterns)
-    def _convolved(self, image: Tensor, inside: Tensor) -> Tensor:
-        """From and to `(batch, steps, places, channels)`."""
-        image = image.permute(0, 3, 1, 2)
+        image = patches.transpose(2, 3).flatten(3).permute(0, 3, 1, 2)
         for index, layer in enumerate(self.layers):
             if index > 0:  # the features are zero in the padding already
                 image = image * inside.unsqueeze(1).to(image.dtype)
             image = layer(image)
-        return image.permute(0, 2, 3, 1)
+        found = image.permute(0, 2, 3, 1).flatten(2)
+        return torch.cat([found, features[:, :, self.banded :].to(found.dtype)], 2)

@@ -1,7 +1,8 @@
 """The layers of `Patterns` and `Network`, each with its mask, ReLU and residual."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -9,11 +10,22 @@ from torch import Tensor
 
 from torchepd.kernels import Declined, require
 from torchepd.kernels.llvm import loading
-from torchepd.kernels.llvm.code import FLOAT, INTEGER, Array, Code, Value, Variable, transposed
+from torchepd.kernels.llvm.code import (
+    FLOAT,
+    Array,
+    Code,
+    Index,
+    Value,
+    Variable,
+    transposed,
+)
 from torchepd.kernels.llvm.loading import address
 
 _ONE_THREAD = 512  # steps, above which torch's threads together are quicker
 _PIXELS = 6  # by two vectors of channels, these many sums fill twelve registers
+# Dilations at which steps are paired. Pairs then fall alike in a block of audio, which starts at a
+# multiple of 16 steps, and in the whole; so both round alike.
+_PAIRED = (1, 2, 4, 8)
 
 
 class Shape(NamedTuple):
@@ -62,16 +74,18 @@ def convolve(x: Tensor, layers: Sequence[tuple[Any, Shape]], inside: Tensor | No
         fits = fits and 0 <= before <= (taps - 1) * dilation and stride > 0
         require(fits and (outputs == inputs or not is_residual))
         sizes = rows, steps, places, inputs, outputs, inside is not None, *shape
-        calls.append((sizes, address(weight), address(bias), weight))  # a copy must stay alive
+        kernel = loading.load((_write, taps == 3 and dilation in _PAIRED)).call
+        calls.append((kernel, sizes, address(weight), address(bias), weight))  # keeps a copy alive
         places, inputs = -(-places // stride), outputs
         widest = max(widest, places * outputs)
 
     # A short clip's time goes into Python, so the layers share two buffers, and skip `run`.
     x, inside = x.contiguous(), None if inside is None else inside.contiguous()
     y = x.new_empty((rows, steps, places, inputs) if others else (rows, steps, inputs))
-    room, kernel = x.new_empty(2, rows * steps * widest), loading.load((_write,)).call
-    source, mask, halves = address(x), address(inside), (room.data_ptr(), room[1].data_ptr())
-    for index, (sizes, weights, biases, _) in enumerate(calls, 1):
+    room = x.new_empty(2 * rows * steps * widest)
+    halves = room.data_ptr(), room.data_ptr() + room.nbytes // 2
+    source, mask = address(x), address(inside)
+    for index, (kernel, sizes, weights, biases, _) in enumerate(calls, 1):
         target = y.data_ptr() if index == len(calls) else halves[index % 2]
         if kernel(_pack(*sizes, source, weights, biases, mask, target)):
             raise MemoryError(f"no memory to compute a tensor of shape {list(y.shape)}")
@@ -79,12 +93,14 @@ def convolve(x: Tensor, layers: Sequence[tuple[Any, Shape]], inside: Tensor | No
     return y
 
 
-def _write(lanes: int) -> Code:
-    return _Kernel(lanes).finished()
+def _write(lanes: int, is_paired: bool) -> Code:
+    return (_Paired if is_paired else _Kernel)(lanes).finished()
 
 
 class _Kernel:
     """A matrix product, of each pixel's neighbours in a padded copy of its row and the weights."""
+
+    spare = 0  # taps for which the weights and the padded row have room, beyond the layer's
 
     def __init__(self, lanes: int) -> None:
         self.code = code = Code()
@@ -93,23 +109,18 @@ class _Kernel:
         self.x, self.weight, self.bias, self.inside, self.y = (code.array(FLOAT) for _ in range(5))
         self.is_residual = size["residual"] > 0
         self.run = size["span"] * size["inputs"]  # numbers of one tap, which lie side by side
-        self.depth = size["taps"] * self.run
+        self.given, self.depth = size["taps"] * self.run, (size["taps"] + self.spare) * self.run
         self.line = (size["places"] + size["span"] - 1) * size["inputs"]  # a padded step
         self.per_step = (size["places"] + size["stride"] - 1) // size["stride"]
         self.panels = (size["outputs"] + (self.panel - 1)) // self.panel
-        self.height = size["steps"] + (size["taps"] - 1) * size["dilation"]
+        self.height = size["steps"] + (size["taps"] + (self.spare - 1)) * size["dilation"]
         self.padded = code.on_heap(FLOAT, self.height * self.line)
         self.packed = code.on_heap(FLOAT, self.panels * self.depth * self.panel)
-        self.corners = code.on_heap(INTEGER, size["steps"] * self.per_step)
 
     def finished(self) -> Code:
         code, size = self.code, self.size
         with code.when(code.has_memory):
             self._pack_weights()
-            for step in code.loop(0, size["steps"]):
-                for place in code.loop(0, self.per_step):
-                    corner = self.line * step + size["stride"] * size["inputs"] * place
-                    self.corners[self.per_step * step + place] = corner
             for row in code.rolled_loop(0, size["rows"]):
                 self._row(row)
         return code.finished()
@@ -118,13 +129,13 @@ class _Kernel:
         """As `(panels, depth, panel)`. Past the last output, a panel repeats it."""
         code, last = self.code, self.size["outputs"] - 1
         for output in code.rolled_loop(0, self.panels * self.panel, 4):
-            given = [self.weight.at((output + n).at_most(last) * self.depth) for n in range(4)]
+            given = [self.weight.at((output + n).at_most(last) * self.given) for n in range(4)]
             first = output // self.panel * self.depth * self.panel + (output & self.panel - 1)
-            whole = self.depth & -4
+            whole = self.given & -4
             for index in code.rolled_loop(0, whole, 4):
                 for n, column in enumerate(transposed([row.at(index).by(4)[0] for row in given])):
                     self.packed.at(first + (index + n) * self.panel).by(4)[0] = column
-            for index in code.rolled_loop(whole, self.depth):
+            for index in code.rolled_loop(whole, self.given):
                 for n, row in enumerate(given):
                     self.packed[first + index * self.panel + n] = row[index]
 
@@ -152,36 +163,60 @@ class _Kernel:
         y.at(pixels * size["outputs"]).clear(
             (size["steps"] * self.per_step - pixels) * size["outputs"]
         )
-        for first in code.rolled_loop(0, pixels, _PIXELS):
-            some = [(first + later).at_most(pixels - 1) for later in range(_PIXELS)]
-            for panel in code.rolled_loop(0, self.panels):
-                self._tile(x, y, some, panel)
+        self._products(x, y, live.value)
 
-    def _tile(self, x: Array, y: Array, pixels: list[Value], panel: Value) -> None:
-        code, size, lanes = self.code, self.size, self.lanes
-        channels = [panel * self.panel + half * lanes for half in range(2)]
-        masks = [code.counting(lanes) < size["outputs"] - channel for channel in channels]
-        biases = [
-            self.bias.at(channel).by(lanes).read_where(mask, 0.0)
-            for channel, mask in zip(channels, masks, strict=True)
-        ]
-        sums = [[Variable(bias) for bias in biases] for _ in pixels]
-        corners = [self.padded.at(self.corners[pixel]) for pixel in pixels]
-        for tap in code.rolled_loop(0, size["taps"]):
-            weights = self.packed.by(lanes).at((panel * self.depth + tap * self.run) * 2)
-            start = tap * size["dilation"] * self.line
-            for index in code.rolled_loop(0, self.run):
-                pair = weights[index * 2], weights[index * 2 + 1]
-                for corner, totals in zip(corners, sums, strict=True):
-                    number = corner[start + index]
-                    for total, weight in zip(totals, pair, strict=True):
-                        total.value += weight * number
-        for pixel, totals in zip(pixels, sums, strict=True):
-            for channel, mask, total in zip(channels, masks, totals, strict=True):
-                at = pixel * size["outputs"] + channel
-                given = x.at(at).by(lanes).read_where(mask & self.is_residual, 0.0)
-                result = _relu(total.value + given, size["relu_last"] > 0)
-                self._store(y.at(at), result, size["outputs"] - channel)
+    def _products(self, x: Array, y: Array, live: Value) -> None:
+        code, size = self.code, self.size
+        for pixels in self._tiles(live):
+            corners = [self._corner(self.padded, pixel, self.line) for pixel in pixels]
+            for panel in code.rolled_loop(0, self.panels):
+                sums = self._biases(panel)
+                for tap in code.rolled_loop(0, size["taps"]):
+                    self._add(sums, corners, tap * size["dilation"] * self.line, panel, tap)
+                for pixel, totals in zip(pixels, sums, strict=True):
+                    self._finish(x, y, pixel, panel, totals, size["outputs"])
+
+    def _tiles(self, steps: Value) -> Iterator[list[Value]]:
+        """Loop over the steps' pixels, `_PIXELS` at a time. The last one is repeated."""
+        count = steps * self.per_step
+        for first in self.code.rolled_loop(0, count, _PIXELS):
+            yield [(first + later).at_most(count - 1) for later in range(_PIXELS)]
+
+    def _corner(self, lines: Array, pixel: Value, pitch: Value) -> Array:
+        step = pixel // self.per_step
+        place = pixel - step * self.per_step
+        return lines.at(step * pitch + place * self.size["stride"] * self.size["inputs"])
+
+    def _biases(self, panel: Value) -> list[list[Variable]]:
+        """The sums with which a tile starts: two vectors for each pixel."""
+        biases = []
+        for channel in (panel * self.panel, panel * self.panel + self.lanes):
+            mask = self.code.counting(self.lanes) < self.size["outputs"] - channel
+            biases.append(self.bias.at(channel).by(self.lanes).read_where(mask, 0.0))
+        return [[Variable(bias) for bias in biases] for _ in range(_PIXELS)]
+
+    def _add(
+        self, sums: list[list[Variable]], corners: list[Array], at: Value, panel: Value, tap: Index
+    ) -> None:
+        """One tap's products, with the numbers that lie `at` from each pixel's corner."""
+        weights = self.packed.by(self.lanes).at((panel * self.depth + self.run * tap) * 2)
+        for index in self.code.rolled_loop(0, self.run):
+            pair = weights[index * 2], weights[index * 2 + 1]
+            for corner, totals in zip(corners, sums, strict=True):
+                number = corner[at + index]
+                for total, weight in zip(totals, pair, strict=True):
+                    total.value += weight * number
+
+    def _finish(
+        self, x: Array, y: Array, pixel: Value, panel: Value, totals: list[Variable], count: Value
+    ) -> None:
+        """Write those of a pixel's first `count` channels that lie in the panel."""
+        for half, total in enumerate(totals):
+            channel = panel * self.panel + half * self.lanes
+            at = pixel * self.size["outputs"] + channel
+            mask = (self.code.counting(self.lanes) < count - channel) & self.is_residual
+            result = total.value + x.at(at).by(self.lanes).read_where(mask, 0.0)
+            self._store(y.at(at), _relu(result, self.size["relu_last"] > 0), count - channel)
 
     def _store(self, array: Array, vector: Value, count: Value) -> None:
         """The first `count` lanes. A masked store is slow on some processors."""
@@ -189,6 +224,74 @@ class _Kernel:
             array.by(self.lanes)[0] = vector
         with self.code.when(count < self.lanes):
             array.by(self.lanes).write_where(self.code.counting(self.lanes) < count, vector)
+
+
+class _Paired(_Kernel):
+    """Three taps for two steps, a dilation apart, in four products rather than six (Winograd).
+
+    With inputs a, b, c, d and taps f, g, h, let m = (b + c)(f + g + h) / 2 and
+    n = (c - b)(f - g + h) / 2. The outputs are m + n + (a - c)f and m - n + (d - b)h.
+    """
+
+    spare = 1
+
+    def __init__(self, lanes: int) -> None:
+        super().__init__(lanes)
+        self.pitch = (self.line + (lanes - 1)) // lanes * lanes
+        self.mixed = self.code.on_heap(FLOAT, self.pitch * (4 * _PIXELS))
+
+    def _pack_weights(self) -> None:
+        super()._pack_weights()
+        for panel in self.code.rolled_loop(0, self.panels):
+            own = self.packed.by(self.panel).at(panel * self.depth)
+            for index in self.code.rolled_loop(0, self.run):
+                f, g, h = (own[index + self.run * tap] for tap in range(3))
+                for tap, mix in enumerate([(f + h + g) * 0.5, (f + h - g) * 0.5, h], 1):
+                    own[index + self.run * tap] = mix
+
+    def _products(self, x: Array, y: Array, live: Value) -> None:
+        code, size, gap = self.code, self.size, self.size["dilation"]
+        pairs = ((live & gap * -2) >> 1) + (live & gap * 2 - 1).at_most(gap)
+        for first in code.rolled_loop(0, pairs, _PIXELS):  # so few stay in the cache
+            count = (pairs - first).at_most(_PIXELS)
+            for pair in code.rolled_loop(0, count):
+                self._mix(self._step(first + pair), self.mixed.at(pair * self.pitch * 4))
+            for pixels in self._tiles(count):
+                corners = [self._corner(self.mixed, pixel, self.pitch * 4) for pixel in pixels]
+                for panel in code.rolled_loop(0, self.panels):
+                    both = self._sums(corners, panel)
+                    for pixel, *totals in zip(pixels, *both, strict=True):
+                        pair = pixel // self.per_step
+                        for later, own in enumerate(totals):
+                            step = self._step(first + pair) + gap * later
+                            at = pixel + (step - pair) * self.per_step
+                            channels = (step < live).pick(size["outputs"], 0)
+                            self._finish(x, y, at, panel, own, channels)
+
+    def _step(self, pair: Value) -> Value:
+        """The earlier of a pair's two."""
+        return pair + (pair & -self.size["dilation"])
+
+    def _mix(self, step: Value, mixed: Array) -> None:
+        code, lanes = self.code, self.lanes
+        lines = [self.padded.at((step + self.size["dilation"] * n) * self.line) for n in range(4)]
+        for at in code.rolled_loop(0, self.line, lanes):
+            mask = code.counting(lanes) < self.line - at
+            a, b, c, d = (line.at(at).by(lanes).read_where(mask, 0.0) for line in lines)
+            for n, mix in enumerate([a - c, b + c, c - b, d - b]):
+                mixed.at(self.pitch * n + at).by(lanes)[0] = mix
+
+    def _sums(self, corners: list[Array], panel: Value) -> list[list[list[Variable]]]:
+        """Those of the earlier steps, and those of the later ones."""
+        zero = self.code.value(0.0, FLOAT._replace(lanes=self.lanes))
+        early, late = self._biases(panel), [[Variable(zero), Variable(zero)] for _ in corners]
+        self._add(early, corners, self.pitch, panel, 1)
+        self._add(late, corners, self.pitch * 2, panel, 2)
+        for m, n in zip(chain(*early), chain(*late), strict=True):
+            m.value, n.value = m.value + n.value, m.value - n.value
+        self._add(early, corners, self.pitch * 0, panel, 0)
+        self._add(late, corners, self.pitch * 3, panel, 3)
+        return [early, late]
 
 
 def _relu(vector: Value, wanted: Value) -> Value:

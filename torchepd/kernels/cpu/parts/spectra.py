@@ -67,16 +67,16 @@ class Bank:
         self.code = code = weights.code
         self.starts, self.stops = code.on_heap(INTEGER, bands), code.on_heap(INTEGER, bands)
         self.bins, self.kept = bins, code.on_heap(FLOAT, bands * bins)
-        eight = INTEGER._replace(lanes=8)
+        starts, stops = self.starts.by(8), self.stops.by(8)
         with code.when(code.has_memory):
-            for lowest in code.rolled_loop(0, bands, 8):
-                start, stop = (Variable(code.value(n, eight)) for n in (bins, 0))
-                for at in code.rolled_loop(0, bins):
-                    is_zero = weights.at(at * stride + lowest).by(8)[0].equals(0.0)
-                    start.value = is_zero.pick(start.value, start.value.at_most(at))
-                    stop.value = is_zero.pick(stop.value, at + 1)
-                self.starts.at(lowest).by(8)[0] = start.value
-                self.stops.at(lowest).by(8)[0] = stop.value
+            for eight in code.rolled_loop(0, bands >> 3):
+                starts[eight], stops[eight] = bins, 0
+            for at in code.rolled_loop(0, bins):
+                for eight in code.rolled_loop(0, bands >> 3):
+                    counts = ~weights.at(at * stride).by(8)[eight].equals(0.0)
+                    with code.when(counts.any()):
+                        starts[eight] = counts.pick(starts[eight].at_most(at), starts[eight])
+                        stops[eight] = counts.pick(at + 1, stops[eight])
             for band in code.rolled_loop(0, bands):
                 for at in code.rolled_loop(self.starts[band], self.stops[band]):
                     self.kept[band * self.bins + at] = weights[at * stride + band]
