@@ -11,6 +11,7 @@ import torchepd
 from tests.speech import scene
 from torchepd.detectors.hybrid import Hybrid
 from torchepd.detectors.hybrid_live import HybridLive
+from torchepd.detectors.neural.durations import Durations
 from torchepd.detectors.neural.front_end import Contrast, LogMel
 from torchepd.detectors.neural.network import Network
 from torchepd.internal.lengths import inside
@@ -50,6 +51,19 @@ def test_contrast(settings, steps, calls):
     expected = in_float64(module)(bands.double(), heard.double())
     torch.testing.assert_close(module(bands, heard), expected.float())
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("frames", [1, 700])
+@pytest.mark.parametrize("spread", [0.0, 3.0, 1e30])
+def test_speech_posterior(frames, spread, calls):
+    module, lengths = Durations(), torch.tensor([frames, frames // 2, 0, frames])
+    module.arcs.add_(3 * torch.randn(6, 6))
+    scores = torch.randn(4, frames, 3) * spread
+    scores[3, frames // 2, 1] = torch.nan
+    found = module.speech_posterior(scores * inside(scores, lengths), lengths)
+    assert len(calls) == 1 and found[3].isnan().all() and found[:3].max() <= 1
+    expected = in_float64(module).speech_posterior(scores.double(), lengths)
+    torch.testing.assert_close(found[:3], expected[:3].float(), rtol=0, atol=1e-6)
 
 
 ODD = {

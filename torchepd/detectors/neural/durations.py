@@ -3,6 +3,10 @@
 import torch
 from torch import Tensor, nn
 
+from torchepd.hmm.windowed import smoothed
+from torchepd.kernels import offer
+from torchepd.kernels.cpu.speech_posterior import speech_posterior
+
 SCORES = 3  # a frame's evidence for speech, for a pause's start, and for the start of speech
 
 
@@ -48,6 +52,12 @@ class Durations(nn.Module):
     def weights(self) -> Tensor:
         """`(3,)`, what each score counts for, as a share of the bound."""
         return (self.log_weight * self.is_weighted).exp() / self.bound
+
+    @offer(speech_posterior)
+    def speech_posterior(self, scores: Tensor, lengths: Tensor) -> Tensor:
+        """`(batch, frames)` given all `(batch, frames, 3)` scores, zero past `lengths`."""
+        states = smoothed(self.log_emissions(scores), self.log_transitions(), lengths)
+        return (states @ self.routes[0]).clamp(0.0, 1.0)
 
     def speech_probability(self, states: Tensor) -> Tensor:
         """`(...)` from the states' `(..., 6)` probabilities, at any scale."""

@@ -4,7 +4,7 @@ import os
 import struct
 import threading
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -12,11 +12,10 @@ from torch import Tensor
 
 from torchepd.kernels import Declined, require
 from torchepd.kernels.llvm import compiler
-from torchepd.kernels.llvm.code import Code
 
 # A function that writes a kernel, then its arguments. It gets the `lanes` ahead of those.
-Key = tuple[Callable[..., Code], *tuple[Hashable, ...]]
-_DTYPES = {"float": torch.float32, "double": torch.float64, "i64": torch.int64}
+Key = tuple[Any, ...]
+_DTYPES = {"float": torch.float32, "double": torch.float64, "i64": torch.int64, "i8": torch.bool}
 
 
 class Kernel(NamedTuple):
