@@ -135,9 +135,8 @@ class Journal:
             if not data.startswith(tuple(headers.values())):
                 raise ValueError(
                     f"{self.path}: that run had another command, detector or options; repeat "
-                    "those, or leave out --resume to start again"
-                    + " (a new release may have retrained the detector)"
-                    * is_older
+                    "those, or leave out --resume to start again (a new release may have "
+                    "retrained the detector)"
                 )
             sound = data.index(b"\n") + 1
             self.adds = data[:sound].endswith(b"adds\n")
