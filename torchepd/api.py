@@ -193,5 +193,5 @@ def _mixed_pieces(channels: Tensor | np.ndarray) -> Iterator[Tensor]:
             native = piece.dtype.newbyteorder("=")
             is_usable = piece.flags.writeable and min(piece.strides) >= 0 and piece.dtype == native
             piece = torch.from_numpy(piece if is_usable else np.array(piece, native, order="C"))
-        piece = to_float(piece.detach(), torch.float32)
+        piece = to_float(piece.detach() if piece.requires_grad else piece, torch.float32)
         yield piece if len(channels) == 1 else blocks.mixed(piece)

@@ -136,6 +136,19 @@ def fade_in(sample_rate: int) -> Tensor:
     return (places * (math.pi / 2 / count)).sin().square()
 
 
+def fade_joints(joined: Tensor, spans: list[list[int]], sample_rate: int) -> None:
+    """Fade `(..., time)`, made of `spans`, in place. Nothing overlaps, so times map back."""
+    rise = fade_in(sample_rate).to(joined.device)
+    rest = 0.0 if joined.is_signed() else 2.0 ** (8 * joined.element_size() - 1)  # silence
+    joint = 0
+    for start, end in spans[:-1]:
+        joint += end - start
+        before, after = min(len(rise), joint), min(len(rise), joined.shape[-1] - joint)
+        near = joined.narrow(-1, joint - before, before + after)
+        faded = (near - rest) * torch.cat([rise[:before].flip(0), rise[:after]]) + rest
+        near.copy_(faded if joined.is_floating_point() else faded.round())
+
+
 def _append(found: list[list[int]], row: int, start: int, end: int, gap: int) -> None:
     """Add a segment, or lengthen the last if that lies in its row, under `gap` samples before."""
     if len(found) > 0 and found[-1][0] == row and start - found[-1][2] < gap:

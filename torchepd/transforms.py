@@ -21,7 +21,7 @@ from torchepd.dsp.shrink import WaveShrink
 from torchepd.internal.at_rate import AtRate
 from torchepd.internal.configure import configured, with_floor_and_chunks
 from torchepd.internal.scripting import computing_in_float64
-from torchepd.segments import check_seconds, fade_in, to_samples, with_short_pauses
+from torchepd.segments import check_seconds, fade_joints, to_samples, with_short_pauses
 
 __all__ = ["MFCC", "RemoveSilence", "Trim", "WaveletDenoise"]
 
@@ -264,7 +264,7 @@ class RemoveSilence(_Cutter):
     def _joined(self, waveform: Tensor, spans: list[list[int]]) -> Tensor:
         joined = _joined(waveform, spans)
         if self.max_pause is not None and len(spans) > 1:
-            _fade_joints(joined, spans, fade_in(self.sample_rate).to(joined.device))
+            fade_joints(joined, spans, self.sample_rate)
         return joined
 
 
@@ -339,18 +339,6 @@ class MFCC(_Filter):
 def _joined(waveform: Tensor, spans: list[list[int]]) -> Tensor:
     pieces = [waveform.narrow(-1, span[0], span[1] - span[0]) for span in spans]
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
-
-
-def _fade_joints(joined: Tensor, spans: list[list[int]], rise: Tensor) -> None:
-    """In place. Nothing overlaps, so every sample keeps its one origin."""
-    rest = 0.0 if joined.is_signed() else 2.0 ** (8 * joined.element_size() - 1)  # silence
-    joint = 0
-    for start, end in spans[:-1]:
-        joint += end - start
-        before, after = min(len(rise), joint), min(len(rise), joined.shape[-1] - joint)
-        near = joined.narrow(-1, joint - before, before + after)
-        faded = (near - rest) * torch.cat([rise[:before].flip(0), rise[:after]]) + rest
-        near.copy_(faded if joined.is_floating_point() else faded.round())
 
 
 def _as_tensor(spans: list[list[list[int]]], device: torch.device) -> Tensor:

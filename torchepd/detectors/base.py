@@ -32,7 +32,7 @@ class Detection(NamedTuple):
 def to_float(pcm: Tensor, dtype: torch.dtype) -> Tensor:
     """Samples as `dtype`, integer PCM being scaled to [-1, 1)."""
     if pcm.is_floating_point():
-        return pcm.to(dtype)
+        return pcm if pcm.dtype == dtype else pcm.to(dtype)
     if pcm.is_complex() or pcm.dtype == torch.bool:
         raise ValueError("audio must be real floating point or integer PCM")
     if pcm.element_size() == 8:  # mostly narrower PCM by accident, which would be mute
@@ -50,7 +50,14 @@ def require_finite(values: Tensor) -> None:
 
 def _any_under(lengths: Tensor, size: int) -> bool:
     """Whether a row may be shorter than `size`. A short clip has no time for needless masks."""
-    return not on_host(lengths) or min(torch.jit.annotate(list[int], lengths.tolist())) < size
+    if not on_host(lengths):
+        return True
+    sizes: list[int] = lengths.tolist()
+    return len(sizes) > 0 and min(sizes) < size
+
+
+def _listed(spans: Tensor) -> list[float]:
+    return torch.jit.annotate(list[float], spans.view(-1).tolist())
 
 
 class Detector(Model):
@@ -150,19 +157,21 @@ class Detector(Model):
         chosen = self.threshold if threshold is None else threshold
         check_options(chosen, 0.0, 0.0, 0.0, float("inf"))
         samples = self.checked_lengths(waveforms, lengths)
-        frames, width = self.frame_count(samples), (waveforms.shape[1] + self.hop - 1) // self.hop
-        if waveforms.shape[0] == 0 or waveforms.shape[1] == 0:
-            nothing = self.anchor.new_zeros(waveforms.shape[0], width)
+        batch, time = waveforms.shape
+        width, is_padded = (time + self.hop - 1) // self.hop, _any_under(samples, time)
+        frames = self.frame_count(samples) if is_padded else torch.full_like(samples, width)
+        if batch == 0 or time == 0:
+            nothing = self.anchor.new_zeros(batch, width)
             return Detection(nothing, nothing > 0, frames)
 
         scores, spans = self._score_in_tiles(waveforms, samples, width)
-        probs, speech = self.decide(scores, frames.clamp(min=1), chosen)
+        probs, speech = self.decide(scores, frames.clamp(min=1) if is_padded else frames, chosen)
         if self.min_level != float("-inf"):
             floats = to_float(waveforms.detach(), self.anchor.dtype)
             loud = near_level(floats, samples, self.hop, self.sample_rate, self.min_level)
             probs, speech = torch.where(loud, probs, 0.0), speech & loud
-        shortest, time = self.sample_rate // 20, waveforms.shape[1]
-        if _any_under(samples, time) or time < shortest or not bool(spans.all()):
+        shortest = self.sample_rate // 20
+        if is_padded or time < shortest or min(_listed(spans)) == 0.0:
             keep = inside(probs, frames) & (spans > 0) & (samples >= shortest).unsqueeze(1)
             probs = torch.where(keep, probs, 0.0) + spans * 0.0  # hands a broken row's NaN on
             speech = speech & keep
@@ -251,7 +260,7 @@ class Detector(Model):
         """Each row's scores, `width` frames of them, and its span as `_cleared` gives it."""
         groups: list[Tensor] = []  # without any, all rows make one tile, as they lie
         back = lengths
-        if on_host(waveforms) and (len(lengths) > 1 or int(lengths) < waveforms.shape[1]):
+        if on_host(waveforms) and (waveforms.shape[0] > 1 or int(lengths) < waveforms.shape[1]):
             groups, back = like_lengths(lengths, self.tile)  # to spend little time on padding
         scores: list[Tensor] = []
         spans: list[Tensor] = []
@@ -259,7 +268,7 @@ class Detector(Model):
             tile = groups[index] if len(groups) > 0 else None
             samples = lengths if tile is None else lengths[tile]
             rows, span = self._cleared(waveforms, samples, tile)
-            if on_host(span) and not math.isfinite(float(span.max())):
+            if on_host(span) and not math.isfinite(sum(_listed(span))):
                 require_finite(self._cleared(waveforms, lengths)[1] * 0.0)  # names the first row
             scores.append(self._score_rows(rows, samples))
             spans.append(span)
@@ -302,7 +311,7 @@ class Detector(Model):
             if autocasting(rows):  # some methods score outside `forward`
                 with torch.autocast(rows.device.type, enabled=False):
                     return self._score_rows(rows, lengths)
-        scores = self.score(rows, lengths.clamp(min=1))
-        if _any_under(lengths, rows.shape[1]):
-            return fill_padding(scores, self.frame_count(lengths.clamp(min=1)))
-        return scores
+        is_padded = _any_under(lengths, rows.shape[1])
+        lengths = lengths.clamp(min=1) if is_padded else lengths
+        scores = self.score(rows, lengths)
+        return fill_padding(scores, self.frame_count(lengths)) if is_padded else scores

@@ -34,4 +34,4 @@ class Model(FullPrecision):
 
 def uncompiled(model: Any) -> Any:
     """What `torch.compile` has wrapped; anything else as it is."""
-    return getattr(model, "_orig_mod", model)
+    return model if isinstance(model, Model) else getattr(model, "_orig_mod", model)
