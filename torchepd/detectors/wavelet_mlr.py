@@ -110,7 +110,7 @@ class Segmenter(Untrained):
 
         The arguments are those of `boundaries`.
         """
-        rows = self.segments(waveforms, lengths, None, None, None, None, None)[:, 0]
+        rows = self.segments(waveforms, lengths, None, None, None, None, None, None)[:, 0]
         return torch.bincount(rows, minlength=waveforms.shape[0]) > 0
 
 
