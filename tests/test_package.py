@@ -69,6 +69,11 @@ def test_imports_point_down_the_layers_and_make_no_circle():
     graphlib.TopologicalSorter(graph).prepare()
 
 
+def test_torchs_private_names_have_one_home():
+    users = {name for name, path in MODULES.items() if "torch._C" in path.read_text()}
+    assert users == {"internal.torch_private"}
+
+
 def test_public_names_resolve():
     assert all(callable(getattr(torchepd, name)) for name in torchepd.__all__)
 
