@@ -89,6 +89,16 @@ def test_a_quiet_reply_from_behind_is_kept_beside_the_dialogue():
     assert_finds_the_sample(encoded(rows, *FILMS[0]))
 
 
+def test_lively_music_does_not_pass_for_the_dialogue():
+    rng, time = np.random.default_rng(0), np.arange(len(sample()))
+    notes = rng.uniform(200, 3000, (3, 60))[:, time // 2400]
+    tune = np.sin(2 * np.pi * notes.cumsum(1) / 16000).sum(0) * sample().std() / 2
+    rows = np.zeros((6, len(time)), np.float32)
+    rows[0], rows[2] = sample(), tune
+    mix = next(surround.mixed([rows], 2, 16000))[0]
+    np.testing.assert_allclose(np.abs(mix - tune), np.abs(sample()), atol=1e-4)
+
+
 @pytest.mark.parametrize("kind", ["array", "quad", "2.1"])
 def test_channels_without_a_centre_are_averaged(kind):
     rows = scene("5.1")[: {"array": 6, "quad": 4, "2.1": 3}[kind]]

@@ -17,10 +17,11 @@ _FRAME_RATE = 25
 _BANDS = np.array([150, 350, 600, 950, 1400, 2000, 2800, 3800])  # edges, in Hz
 # Frames each way: of a syllable, of the judgement, for which it holds, and of a change of gain.
 _SYLLABLE, _JUDGED, _HOLD, _RAMP = 7, 15, 50, 4
-_REACH = 2 * _JUDGED + _SYLLABLE + _HOLD + _RAMP + 2
+_REACH = _JUDGED + 2 * _HOLD + _RAMP + 2
 _SPEECH = 1.5  # dB of change
 _ANSWER = 0.6  # of the dialogue's change, from which a channel is heard in its pauses
-_PAUSE = 0.01  # of the centre's peak
+_PAUSE = 0.01  # of a channel's peak, under which it is silent
+_BREATHING = 0.15  # the share of silence that speech has at least, and music seldom
 _FAINT = 0.001  # of the others' power; a centre under that holds no dialogue
 _UNDER = 0.003  # of the centre's power, which the others may have together
 _RANGE, _SILENCE = 1e-5, 1e-8  # powers that count for nothing: of the peak, and of full scale
@@ -48,9 +49,8 @@ def _band_powers(piece: np.ndarray, rate: int) -> np.ndarray:
     """`(frames, channels, bands)`. The last frame also stands for what is left over."""
     size = rate // _FRAME_RATE
     rows = torch.from_numpy(piece)
-    rows = (
-        torch.nn.functional.pad(rows, [0, size - rows.shape[1]]) if rows.shape[1] < size else rows
-    )
+    if rows.shape[1] < size:
+        rows = torch.nn.functional.pad(rows, [0, size - rows.shape[1]])
     window = torch.hann_window(size, dtype=torch.float32, device="cpu") * (2.3 / size)
     edges = np.unique(np.minimum(_BANDS // _FRAME_RATE, size // 2))
     spectra = torch.fft.rfft(rows.unfold(1, size, size) * window)[:, :, : edges[-1]]
@@ -59,20 +59,29 @@ def _band_powers(piece: np.ndarray, rate: int) -> np.ndarray:
 
 def _gains(bands: np.ndarray, centre: int) -> np.ndarray:
     """The amplitudes, `(frames, channels)`."""
-    peaks = _around(bands.sum(2), _JUDGED).max(-1)
-    levels = 10 * np.log10(bands + _RANGE * peaks[..., None] + _SILENCE)
-    swings = _around(levels - _around(levels, _SYLLABLE).mean(-1), 1).mean(-1)
-    changes = np.abs(swings - swings.mean(2, keepdims=True)).mean(2)  # a drum moves all bands alike
+    powers = bands.sum(2)
+    peaks = _around(powers, _JUDGED).max(-1)
+    changes = _changes(bands + _RANGE * peaks[..., None] + _SILENCE)
     scores = _around(_around(changes, _JUDGED).mean(-1), _HOLD).max(-1)
-    peaks = _around(peaks, _HOLD).max(-1)
-    own = scores[:, [centre]]
-    pauses = _around(bands[:, [centre]].sum(2), _RAMP).max(-1) < _PAUSE * peaks[:, [centre]]
+    peaks, dialogue = _around(peaks, _HOLD).max(-1), scores[:, [centre]]
+
+    is_silent = _around(powers, 2).max(-1) < _PAUSE * peaks
+    breathes = np.minimum(_around(is_silent, _HOLD).mean(-1) / _BREATHING, 1)
+    ranks = scores * (0.15 + breathes)
     lately = _around(_around(changes, _SYLLABLE).mean(-1), _SYLLABLE).max(-1)
-    answers = pauses & (lately > _ANSWER * own)
-    is_lesser = (own > _SPEECH) & (scores < own) & ~answers
+    answers = is_silent[:, [centre]] & (lately > _ANSWER * dialogue)
+    is_lesser = (dialogue > _SPEECH) & (ranks < ranks[:, [centre]]) & ~answers
+
     share = peaks[:, [centre]] / ((peaks * is_lesser).sum(1, keepdims=True) + _SILENCE)
     gains = np.where(is_lesser & (share > _FAINT), np.minimum(_UNDER * share, 1), 1)
     return np.exp(_around(np.log(gains + _SILENCE) / 2, _RAMP).mean(-1)).astype(np.float32)
+
+
+def _changes(bands: np.ndarray) -> np.ndarray:
+    """The dB by which a frame's spectrum differs in shape from its syllable's."""
+    levels = 10 * np.log10(bands)
+    swings = _around(levels - _around(levels, _SYLLABLE).mean(-1), 1).mean(-1)
+    return np.abs(swings - swings.mean(2, keepdims=True)).mean(2)  # a drum moves all bands alike
 
 
 def _weighted(piece: np.ndarray, centre: int, gains: np.ndarray) -> np.ndarray:
