@@ -150,9 +150,9 @@ def test_links_in_a_streamed_shard(web, kind):
 def test_a_download_goes_on_where_it_dropped(web, ranges):
     (web.root / "a").write_bytes(DATA)
     web.ranges, web.statuses["a"] = ranges, [503]
-    web.drop("a", at=1_400_000, times=2)
+    web.drop("a", at=300_000, times=2)
     assert content(Remote(f"{web.url}/a")) == DATA
-    assert int(web.requests[-1][2]["Range"][6:].partition("-")[0]) > 0
+    assert web.sent["a"] <= len(DATA) + (2**13 if ranges else 600_000)
 
 
 def test_a_server_that_states_no_length(web):

@@ -98,8 +98,8 @@ def _leaked(sketch: Sketch) -> np.ndarray:
         own = np.zeros(len(evidence), bool)
         for start, end in _runs(evidence > _LIKELY):
             own[start:end] = evidence[start:end].max() > _SURE
-        own = _around(_around(own, _PAUSE // 2).any(1), _PAUSE // 2).all(1)
-        leaked[channel] = _around((leak > floor / 2).sum(1) > 1, _LEAK_REACH).any(1) & ~own
+        bridged = _around(np.asarray(_around(own, _PAUSE // 2).any(1)), _PAUSE // 2).all(1)
+        leaked[channel] = _around((leak > floor / 2).sum(1) > 1, _LEAK_REACH).any(1) & ~bridged
     return leaked
 
 

@@ -45,9 +45,8 @@ class Path(NamedTuple):
 
     def leak(self, powers: np.ndarray) -> np.ndarray:
         """What arrives of the source's `(frames, bands)` powers."""
-        return self.gains * _at(
-            _reverberant(powers, *self.room), np.arange(len(powers)) - self.delay
-        )
+        frames = np.arange(len(powers)) - self.delay
+        return self.gains * _at(_reverberant(powers, *self.room), frames)
 
 
 def find_paths(sketch: Sketch, noise: np.ndarray) -> list[Path]:
@@ -98,10 +97,8 @@ def _turns(levels: np.ndarray, floors: np.ndarray, phases: np.ndarray) -> list[n
     owners, leads = best.copy(), np.zeros(len(best))
     for first, rival in itertools.permutations(range(len(levels)), 2):
         close = np.flatnonzero((best == first) & (scores[rival] > scores[first] - _DOUBT))
-        lead, is_certain = _match(phases, rival, first, _loudest(close, levels[first])) or (
-            0,
-            False,
-        )
+        match = _match(phases, rival, first, _loudest(close, levels[first]))
+        lead, is_certain = match or (0.0, False)
         if is_certain:
             earlier = close[leads[close] < lead]
             owners[earlier], leads[earlier] = rival, lead

@@ -215,12 +215,15 @@ def _file_system(scheme: str, **options: Any) -> Any:
 
 
 async def _session(**options: Any) -> Any:
-    """By default aiohttp ends a download after five minutes, and respells a redirection."""
+    """By default aiohttp ends a download after five minutes, and respells a redirection.
+
+    It also throws away what it has read ahead when a connection drops, so it may read little ahead.
+    """
     import aiohttp
 
     timeout = aiohttp.ClientTimeout(sock_connect=_SILENCE, sock_read=_SILENCE)
-    options = {"timeout": timeout, "requote_redirect_url": False} | options
-    return aiohttp.ClientSession(**options | {"auto_decompress": False})
+    ours: dict[str, Any] = {"timeout": timeout, "requote_redirect_url": False, "read_bufsize": 1024}
+    return aiohttp.ClientSession(**{**ours, **options}, auto_decompress=False)
 
 
 def _check_status(status: int) -> None:
