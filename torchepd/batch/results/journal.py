@@ -26,8 +26,6 @@ def fingerprints(detector: Detector, options: Options) -> dict[int, str]:
     """For each version of the file that can tell: what differs between runs that must not mix."""
     track, column = options.track, options.column
     segmenting = [float(getattr(detector, name)) for name in OPTIONS]
-    if detector.pad_end is not None:  # so that a journal from before this option still fits
-        segmenting.append(float(detector.pad_end))
     later = [float(getattr(detector, name)) for name in _LATER_OPTIONS]
     first: list[object] = [type(detector), detector.settings, segmenting, options.cut]
     described: dict[int, list[object]] = {2: [*first, later, track, column]}
