@@ -21,7 +21,8 @@ from torchepd.detectors.neural.front_end import SAMPLE_RATE
 from torchepd.training.fit import fit
 from torchepd.training.hybrids.task import FROM_SCRATCH_RATE, NO_COSTS, HybridTask
 from torchepd.training.recordings import Recording, load_recordings
-from torchepd.training.scenes.composer import KINDS, Composer
+from torchepd.training.scenes.chances import KINDS
+from torchepd.training.scenes.composer import Composer
 from torchepd.training.scenes.supply import SceneData
 
 

@@ -14,7 +14,8 @@ from torchepd.training.hybrids.muon import MuonAndAdam
 from torchepd.training.hybrids.task import Costs, frame_weights, invention_loss, sequence_loss
 from torchepd.training.recordings import Recording
 from torchepd.training.scenes import acoustics, codecs, manners, sounds, vocoder, wordless
-from torchepd.training.scenes.composer import KINDS, Composer
+from torchepd.training.scenes.chances import KINDS
+from torchepd.training.scenes.composer import Composer
 from torchepd.training.scenes.supply import SceneData
 from torchepd.training.scenes.tracks import HOP, LENGTH, Phrase
 

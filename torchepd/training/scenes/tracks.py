@@ -90,3 +90,15 @@ def pick(rng: Generator, cumulative_shares: np.ndarray) -> int:
 def runs(flags: np.ndarray) -> np.ndarray:
     """`(n, 2)` half-open stretches where `flags` is true."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def gaps(flags: np.ndarray) -> np.ndarray:
+    """`(n, 2)` frames that lie between two runs of `flags`."""
+    return runs(flags).ravel()[1:-1].reshape(-1, 2)
+
+
+def say(track: np.ndarray, labels: np.ndarray, phrase: Phrase, at: int, level: float = 0.0) -> int:
+    """Put a phrase and its labels in at sample `at`; returns where it ends."""
+    add(track, phrase.audio, at, gain(level))
+    phrase.mark(labels, at)
+    return at + len(phrase.audio)

@@ -1,0 +1,23 @@
+"""The kinds of scene. Each takes a `Stage`, a generator and the frames' labels, which it fills.
+
+It gives `(LENGTH,)` audio, in which speech has about unit power; levels are dB over that.
+"""
+
+from torchepd.training.scenes.kinds import speechless, talk, voices
+
+MAKERS = {
+    make.__name__: make
+    for make in (
+        *(
+            talk.phrases,
+            talk.rivalry,
+            talk.meeting,
+            talk.conversation,
+            talk.radio,
+            talk.call,
+            talk.edited,
+        ),
+        *(voices.shouting, voices.calling, voices.whispering),
+        *(speechless.foreground, speechless.ambience, speechless.switched),
+    )
+}
