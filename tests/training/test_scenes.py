@@ -14,7 +14,7 @@ from torchepd.training.hybrids.muon import MuonAndAdam
 from torchepd.training.hybrids.task import Costs, frame_weights, invention_loss, sequence_loss
 from torchepd.training.recordings import Recording
 from torchepd.training.scenes import acoustics, codecs, manners, sounds, vocoder, wordless
-from torchepd.training.scenes.chances import KINDS
+from torchepd.training.scenes.chances import KINDS, Chances
 from torchepd.training.scenes.composer import Composer
 from torchepd.training.scenes.supply import SceneData
 from torchepd.training.scenes.tracks import HOP, LENGTH, Phrase
@@ -121,7 +121,7 @@ def test_labels_follow_the_speech_through_every_augmentation(speech, kind):
         power, spoken = frame_power(audio), labels == SPEECH
         if spoken.any() and not spoken.all():
             contrasts.append(power[spoken].mean() / power[~spoken].mean())
-    if kind in ("foreground", "ambience", "switched"):
+    if kind in ("foreground", "ambience", "switched", "clips", "laughing", "murmur"):
         assert contrasts == []
     else:
         assert np.median(contrasts) > 2 and np.mean(np.array(contrasts) > 1) > 0.7
@@ -211,3 +211,30 @@ def test_the_sequence_loss_equals_enumeration():
     torch.testing.assert_close(loss, expected)
     loss.backward()
     assert durations.arcs.grad.isfinite().all() and durations.arcs.grad.any()
+
+
+def test_the_chances_can_be_changed(speech):
+    def high_share(chances):
+        composer, rng = Composer(speech, chances=chances), np.random.default_rng(0)
+        spectra = [abs(np.fft.rfft(composer.scene(rng, "phrases")[0])) ** 2 for _ in range(7)]
+        return np.median([x[len(x) * 5 // 8 :].sum() / x.sum() for x in spectra])
+
+    assert high_share(Chances(on_air=1.0)) < high_share(Chances(on_air=0.0)) / 30
+
+
+def test_real_songs_are_sung(speech):
+    note = np.sin(np.arange(4 * RATE, dtype=np.float32) * (2 * np.pi * 1000 / RATE))
+    songs, chances = [Recording("note", note, [(0.0, 4.0)])], Chances(sung_words=0.0, on_air=0.0)
+    composer, rng = Composer(speech, chances=chances, songs=songs), np.random.default_rng(0)
+    peaks = [abs(np.fft.rfft(composer.scene(rng, "singing")[0])).argmax() for _ in range(5)]
+    assert 750 < np.median(peaks) * RATE / LENGTH < 1600
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_hum_is_short_voiced_and_labelled_whole(seed):
+    word = utterance("seven")
+    phrase = Phrase(word, np.array([[0, len(word)]]), np.zeros((0, 2)))
+    hum = manners.hummed(np.random.default_rng(seed), phrase)
+    voice = vocoder.analyse(hum.audio)
+    assert 0.09 < len(hum.audio) / RATE < 0.9 and hum.spans.tolist() == [[0, len(hum.audio)]]
+    assert np.average(voice.voiced, weights=voice.loudness()) > 0.6

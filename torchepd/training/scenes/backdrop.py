@@ -1,6 +1,6 @@
 """All that is heard in a scene but its speech. Levels are dB over speech of unit power."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.random import Generator
@@ -36,6 +36,7 @@ class Backdrop:
         self.levels = [rms(n) for n in self.noise]
         self.shares = np.cumsum([r.weight * len(r.audio) ** 0.55 for r in noise])
         short = [r for r in noise if len(r.audio) <= SHORT]
+        self.clips = [r.audio for r in short]
         self.short = [_trimmed(r.audio) for r in short]
         likeness = np.array([_voice_likeness(n) for n in self.short])
         self.short_shares = np.cumsum((0.3 + likeness) * [r.weight for r in short])
@@ -103,14 +104,21 @@ class Backdrop:
                 at = edge * HOP + (gap if labels[edge] else -gap - len(sound))
             add(track, sound, at, gain(top - rng.uniform(0, 33)) / rms(sound))
 
-    def add_foreground(self, rng: Generator, track: np.ndarray, labels: np.ndarray) -> None:
-        """Cries, laughs, coughs and the like, as near as a talker, wherever nobody talks."""
+    def add_foreground(
+        self,
+        rng: Generator,
+        track: np.ndarray,
+        labels: np.ndarray,
+        draw: Callable[[Generator], np.ndarray] | None = None,
+    ) -> None:
+        """Cries, coughs or whatever `draw` gives, as near as a talker, wherever nobody talks."""
+        draw = draw or self._foreground
         for first, last in runs(labels == SILENCE) * HOP:
             at, last = (
                 first + int(rng.uniform(0.2 if first else -0.3, 1.2) * RATE),
                 last - RATE // 5,
             )
-            sound = self._foreground(rng) if at < last else track[:0]
+            sound = draw(rng) if at < last else track[:0]
             while at < last:
                 part = sound[: last + RATE // 5 * (last > LENGTH - RATE // 4) - at]
                 add(track, part, at, gain(rng.uniform(-5, 5)) / loud_rms(sound))
@@ -119,12 +127,32 @@ class Backdrop:
                     sound = acoustics.change_speed(sound, acoustics.speed(rng, 0.92, 1.08))
                 else:
                     at += len(sound) + int(log_uniform(rng, 0.1, 1.8) * RATE)
-                    sound = self._foreground(rng)
+                    sound = draw(rng)
 
     def laugh(self, rng: Generator) -> np.ndarray:
         """A short laugh, whose loud frames have unit power."""
         sound = self.laughs.draw(rng)[: int(rng.uniform(0.4, 1.5) * RATE)]
         return sound * np.linspace(1, 0, len(sound), dtype=np.float32) ** 0.3 / loud_rms(sound)
+
+    def clear_laugh(self, rng: Generator) -> np.ndarray:
+        """A laugh on a talker's real vowel, or on a made-up one."""
+        size = int(rng.uniform(0.08, 0.17) * RATE)
+        if rng.random() < 0.4:
+            x = np.linspace(0, 1, size // HOP)
+            pitch = log_uniform(rng, 150, 330) * np.exp(np.sin(np.pi * x) * rng.uniform(0, 0.2))
+            voice = vocoder.Voice(np.tile(self._vowel(rng), (len(x), 1)), np.ones(len(x)))
+            source = vocoder.glottis(rng, pitch, rng.random() ** 2)
+            return wordless.clear_laugh(rng, vocoder.synthesise(rng, voice, source, 0.01))
+        said = self.talkers.turn(rng, 0.8).audio
+        middle = _most_open(vocoder.analyse(said)) * HOP
+        return wordless.clear_laugh(rng, said[max(middle - size // 2, 0) :][:size])
+
+    def as_recorded(self, rng: Generator) -> np.ndarray:
+        """A real sound, with whatever background it was recorded in."""
+        if not self.clips:
+            return self.throats.draw(rng)
+        sound = self.clips[pick(rng, self.short_shares)]
+        return acoustics.change_speed(sound, acoustics.speed(rng, 0.85, 1.15))
 
     def cry(self, rng: Generator) -> np.ndarray | None:
         """The loud part of a real sound with a voice's pitch, if there is any."""
@@ -154,8 +182,7 @@ class Backdrop:
 
     def _vowel(self, rng: Generator) -> np.ndarray:
         voice = vocoder.analyse(self.talkers.turn(rng, 0.6).audio)
-        openness = voice.envelope[:, (vocoder.HERTZ > 500) & (vocoder.HERTZ < 2000)].sum(1)
-        return voice.envelope[(openness * (voice.voiced + 0.1)).argmax()] + 1e-9
+        return voice.envelope[_most_open(voice)] + 1e-9
 
     def _laugh(self, rng: Generator) -> np.ndarray:
         return wordless.laugh(rng, self._vowel(rng))
@@ -169,6 +196,12 @@ class Backdrop:
         """So many talkers that no word stands out."""
         turns = [self.talkers.turn(rng, 4.0).audio for _ in range(rng.integers(20, 50))]
         return np.sum([looped(rng, turn, LENGTH) for turn in turns], 0)
+
+
+def _most_open(voice: vocoder.Voice) -> int:
+    """The frame that is most like an /a/."""
+    openness = voice.envelope[:, (vocoder.HERTZ > 500) & (vocoder.HERTZ < 2000)].sum(1)
+    return int((openness * (voice.voiced + 0.1)).argmax())
 
 
 def _trimmed(sound: np.ndarray) -> np.ndarray:

@@ -4,18 +4,26 @@ from typing import NamedTuple
 
 # Each is the function of that name in `kinds/`.
 KINDS = {
-    "phrases": 0.26,
+    "phrases": 0.245,
     "rivalry": 0.11,
-    "meeting": 0.05,
-    "conversation": 0.11,
-    "call": 0.085,
-    "radio": 0.035,
-    "shouting": 0.04,
-    "calling": 0.025,
-    "whispering": 0.02,
-    "edited": 0.035,
-    "foreground": 0.165,
-    "ambience": 0.05,
+    "meeting": 0.035,
+    "conversation": 0.075,
+    "call": 0.065,
+    "radio": 0.025,
+    "edited": 0.03,
+    "shouting": 0.03,
+    "calling": 0.02,
+    "screaming": 0.025,
+    "drawling": 0.02,
+    "singing": 0.022,
+    "replies": 0.035,
+    "whispering": 0.012,
+    "syllables": 0.015,
+    "foreground": 0.115,
+    "clips": 0.05,
+    "laughing": 0.01,
+    "murmur": 0.015,
+    "ambience": 0.031,
     "switched": 0.015,
 }
 
@@ -50,3 +58,8 @@ class Chances(NamedTuple):
     real_cry: float = 0.2  # a real cry takes the place of a shout's vocal folds
     repeated_word: float = 0.2  # a shouted or whispered word is said again
     in_manner: float = 0.92  # a phrase among shouts or whispers is one too
+    sung_words: float = 0.35  # singing is spoken words put to a tune, not a real singer's vowels
+    real_singer: float = 0.45  # a singer lends the vocal folds to sung or screamed words
+    hurried_scream: float = 0.2  # a scream is a real word played faster
+    hummed_reply: float = 0.6  # a listener's reply is an "mm-hm" or its like
+    hesitant_reply: float = 0.12  # or else an "uh"

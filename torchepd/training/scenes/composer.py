@@ -26,6 +26,9 @@ from torchepd.training.scenes.tracks import (
 )
 
 BRIDGED_FRAMES = 15
+UNTOUCHED = ("edited", "clips")  # kinds that pass through no channel
+NEVER_ON_AIR = ("call", "whispering", "syllables")
+LOUD = ("shouting", "calling", "screaming", "drawling")
 
 
 class Composer:
@@ -39,6 +42,7 @@ class Composer:
         rooms: impulse responses. Simulated rooms are used as well.
         kinds: the share of each kind of scene.
         chances: how often each thing happens in them.
+        songs: labelled singing. Made-up singing is used as well.
     """
 
     def __init__(
@@ -48,6 +52,7 @@ class Composer:
         rooms: Sequence[np.ndarray] = (),
         kinds: Mapping[str, float] = KINDS,
         chances: Chances | None = None,
+        songs: Sequence[Recording] = (),
     ) -> None:
         for recording in speech:
             if recording.segments is None:
@@ -56,27 +61,28 @@ class Composer:
         banks, talkers = Banks(FFT_SIZE, rooms), Talkers([r for r in speech if r.segments])
         speechless = [*(Recording("", n) for n in noise), *(r for r in speech if not r.segments)]
         backdrop = Backdrop(speechless, talkers, banks)
-        self.stage = Stage(talkers, backdrop, banks, Mixer(backdrop), chances or Chances())
+        singers = Talkers(songs) if songs else None
+        self.stage = Stage(talkers, singers, backdrop, banks, Mixer(backdrop), chances or Chances())
+
+    def kind(self, rng: Generator) -> str:
+        """One of the kinds, drawn by its share."""
+        return list(self.kinds)[pick(rng, np.cumsum(list(self.kinds.values())))]
 
     def scene(self, rng: Generator, kind: str | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """A scene of one of the kinds, by default drawn by its share."""
-        kind = kind or list(self.kinds)[pick(rng, np.cumsum(list(self.kinds.values())))]
+        """A scene of one `kind`."""
+        kind = kind or self.kind(rng)
         labels, chances = np.zeros(FRAMES, np.int8), self.stage.chances
         audio = MAKERS[kind](self.stage, rng, labels)
         # Turns that nearly touch are one stretch of speech, as they are within a recording.
         for end, start in gaps(labels == SPEECH):
             if start - end < BRIDGED_FRAMES:
                 labels[end:start] = SPEECH
-        if kind == "edited":
+        if kind in UNTOUCHED:
             return peaking_at_one(audio), labels
         channel.interrupt(rng, audio, labels)
-        if kind == "radio" or (
-            kind not in ("call", "whispering") and rng.random() < chances.on_air
-        ):
+        if kind == "radio" or (kind not in NEVER_ON_AIR and rng.random() < chances.on_air):
             return channel.transmitted(rng, audio, labels, self.stage.banks), labels
-        loud = kind in ("shouting", "calling") or (
-            kind == "foreground" and rng.random() < chances.overloaded_sounds
-        )
+        loud = kind in LOUD or (kind == "foreground" and rng.random() < chances.overloaded_sounds)
         return channel.recorded(rng, audio, overloaded=loud), labels
 
     def excerpt(self, rng: Generator) -> tuple[np.ndarray, np.ndarray]:

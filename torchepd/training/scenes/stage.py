@@ -13,6 +13,7 @@ class Stage(NamedTuple):
     """Speech, other sounds, rooms and filters, what mixes them, and how often."""
 
     talkers: Talkers
+    singers: Talkers | None
     backdrop: Backdrop
     banks: Banks
     mixer: Mixer

@@ -9,8 +9,9 @@ from numpy.random import Generator
 from scipy.ndimage import gaussian_filter1d
 
 from torchepd.training.scenes import vocoder
+from torchepd.training.scenes.acoustics import BLOCK, change_speed
 from torchepd.training.scenes.sounds import log_uniform, wander
-from torchepd.training.scenes.tracks import HOP
+from torchepd.training.scenes.tracks import HOP, rms
 from torchepd.training.scenes.vocoder import HERTZ, OCTAVES, Voice
 
 
@@ -37,6 +38,22 @@ def laugh(rng: Generator, vowel: np.ndarray) -> np.ndarray:
     source = vocoder.glottis(rng, pitch, rng.random())
     voice = Voice(envelope * level[:, None], np.concatenate(voiced))
     return vocoder.synthesise(rng, voice, source, log_uniform(rng, 0.01, 1))
+
+
+def clear_laugh(rng: Generator, syllable: np.ndarray) -> np.ndarray:
+    """ "Ha ha ha": the `(time,)` samples of one vowel again and again, each after a loud /h/."""
+    shape = vocoder.analyse(syllable).envelope.mean(0)
+    breath, air = rng.uniform(5, 13), log_uniform(rng, 0.04, 0.6)
+    speed, sink, fade = log_uniform(rng, 0.9, 1.6), rng.uniform(0, 0.05), rng.uniform(0, 0.3)
+    parts, edge = [], rng.uniform(0.6, 2)
+    for index in range(rng.integers(4, 11)):
+        frames = int(breath * rng.uniform(0.85, 1.15))
+        hiss = vocoder.synthesise(rng, Voice(np.tile(shape, (frames, 1)), np.zeros(frames)), None)
+        factor = round(speed * np.exp(rng.normal(-sink * index, 0.02)) * BLOCK) / BLOCK
+        for part, level in ((hiss, air), (change_speed(syllable, factor), 1.0)):
+            puff = np.sin(np.linspace(0, np.pi, len(part))).clip(0) ** edge
+            parts.append(part / rms(part) * puff * level * np.exp(rng.normal(-fade * index, 0.1)))
+    return np.concatenate(parts).astype(np.float32)
 
 
 def cough(rng: Generator, vowel: np.ndarray) -> np.ndarray:

@@ -17,7 +17,9 @@ MAKERS = {
             talk.call,
             talk.edited,
         ),
-        *(voices.shouting, voices.calling, voices.whispering),
+        *(voices.shouting, voices.calling, voices.screaming, voices.singing, voices.replies),
+        *(voices.whispering, voices.syllables, voices.drawling),
         *(speechless.foreground, speechless.ambience, speechless.switched),
+        *(speechless.laughing, speechless.clips, speechless.murmur),
     )
 }

@@ -5,8 +5,17 @@ from numpy.random import Generator
 from scipy import fft
 
 from torchepd.training.scenes import channel
+from torchepd.training.scenes.sounds import RATE
 from torchepd.training.scenes.stage import Stage
-from torchepd.training.scenes.tracks import FFT_SIZE, LENGTH, empty_track
+from torchepd.training.scenes.tracks import (
+    FFT_SIZE,
+    LENGTH,
+    add,
+    empty_track,
+    gain,
+    looped,
+    loud_rms,
+)
 
 
 def foreground(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray:
@@ -27,3 +36,30 @@ def switched(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray:
     noise = empty_track()
     stage.backdrop.add_beds(rng, noise, 0.0)
     return fft.irfft(stage.mixer.heard(rng, noise, 0.25))[:LENGTH] * channel.switching(rng)
+
+
+def murmur(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray:
+    """No speech: a hall full of people, in which a voice rises here and there but no word does."""
+    crowd = empty_track()
+    for _ in range(rng.integers(10, 24)):
+        talker = looped(rng, stage.talkers.turn(rng, 5.0, stage.talkers.long).audio, LENGTH)
+        add(crowd, talker, 0, gain(rng.uniform(-18, -8)))
+    echoes = stage.mixer.heard(rng, crowd, 1.0, stage.banks.rooms.draw(rng))
+    return stage.mixer.mixed(rng, echoes, labels, -rng.uniform(0, 30))
+
+
+def laughing(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray:
+    """No speech: laughs whose syllables are as clear as a word's."""
+    sounds = empty_track()
+    stage.backdrop.add_foreground(rng, sounds, labels, stage.backdrop.clear_laugh)
+    return stage.mixer.mixed(rng, stage.mixer.heard(rng, sounds, 0.3), labels, -rng.uniform(12, 55))
+
+
+def clips(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray:
+    """No speech: real coughs, cries and other sounds just as they were recorded."""
+    audio, at = np.zeros(LENGTH, np.float32), int(rng.uniform(-1, 0.5) * RATE)
+    while at < LENGTH:
+        sound = stage.backdrop.as_recorded(rng)
+        add(audio, sound, at, gain(rng.uniform(-5, 5)) / loud_rms(sound))
+        at += len(sound) + int(max(rng.uniform(-1, 1), 0) * RATE)
+    return audio

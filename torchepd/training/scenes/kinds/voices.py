@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
-from torchepd.training.scenes import manners
+from torchepd.training.scenes import acoustics, manners
 from torchepd.training.scenes.sounds import RATE, log_uniform
 from torchepd.training.scenes.stage import Stage
 from torchepd.training.scenes.tracks import (
@@ -34,6 +34,81 @@ def whispering(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray:
     """Whispers, close to the microphone."""
     voice = _in_a_manner(stage, rng, labels, lambda phrase: manners.whispered(rng, phrase), 0.2)
     return stage.mixer.mixed(rng, stage.mixer.heard(rng, voice, 0.2), labels, -rng.uniform(6, 40))
+
+
+def screaming(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray:
+    """Single words at the top of a voice, close to a microphone that cannot take them."""
+    voice = _in_a_manner(stage, rng, labels, partial(_scream, stage, rng), 0.85, longest=1.2)
+    return stage.mixer.mixed(rng, stage.mixer.heard(rng, voice, 0.5), labels, -rng.uniform(15, 55))
+
+
+def drawling(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray:
+    """Single words, called out slowly."""
+    voice = _in_a_manner(stage, rng, labels, partial(manners.drawled, rng), 0.9, longest=0.9)
+    return stage.mixer.mixed(rng, stage.mixer.heard(rng, voice, 0.3), labels, -rng.uniform(15, 55))
+
+
+def syllables(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray:
+    """Single whispered syllables, far apart."""
+    voice, at = empty_track(), int(rng.uniform(0, 1.5) * RATE)
+    while at < LENGTH:
+        said = manners.whispered(
+            rng, stage.talkers.turn(rng, rng.uniform(0.3, 0.8), stage.talkers.short)
+        )
+        at = say(voice, labels, said, at, rng.uniform(-3, 3) - 20 * np.log10(said.level()))
+        at += int(rng.uniform(0.3, 1.8) * RATE)
+    return stage.mixer.mixed(rng, stage.mixer.heard(rng, voice, 0.15), labels, -rng.uniform(12, 45))
+
+
+def singing(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray:
+    """Real singers' held notes and scales, or spoken words put to a tune."""
+    if stage.singers is None or rng.random() < stage.chances.sung_words:
+        voice = _in_a_manner(
+            stage, rng, labels, lambda words: manners.sung(rng, words, _song(stage, rng)), 0.4, 2.0
+        )
+    else:
+        voice, at = empty_track(), int(rng.uniform(-2.5, 1.5) * RATE)
+        while at < LENGTH:
+            at = say(voice, labels, stage.singers.turn(rng, log_uniform(rng, 0.8, 9)), at)
+            at += int(rng.uniform(0.2, 1.5) * RATE)
+    return stage.mixer.mixed(rng, stage.mixer.heard(rng, voice, 0.35), labels, -rng.uniform(4, 55))
+
+
+def replies(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray:
+    """A listener's side of a call: "mm-hm", "uh" and single words, with long waits between."""
+    voice, at = empty_track(), int(rng.uniform(0, 2) * RATE)
+    while at < LENGTH:
+        draw, said = (
+            rng.random(),
+            stage.talkers.turn(rng, rng.uniform(0.5, 1.5), stage.talkers.short),
+        )
+        if draw < stage.chances.hummed_reply:
+            said = manners.hummed(rng, said)
+        elif draw < stage.chances.hummed_reply + stage.chances.hesitant_reply:
+            said = manners.hesitation(rng, said)
+        at = say(voice, labels, said, at, rng.uniform(-10, 2)) + int(rng.uniform(0.4, 3) * RATE)
+    if rng.random() < stage.chances.sounds_in_pauses:
+        stage.backdrop.add_foreground(rng, voice, labels)
+    return stage.mixer.mixed(rng, stage.mixer.heard(rng, voice, 0.2), labels, -rng.uniform(12, 55))
+
+
+def _song(stage: Stage, rng: Generator) -> np.ndarray | None:
+    """Sometimes, the voice of a real singer."""
+    if stage.singers is None or rng.random() >= stage.chances.real_singer:
+        return None
+    return stage.singers.turn(rng, 3.0).audio
+
+
+def _scream(stage: Stage, rng: Generator, phrase: Phrase) -> Phrase:
+    if rng.random() < stage.chances.hurried_scream:  # no vocoder, so the voice stays a real one
+        factor = acoustics.speed(rng, 1.2, 1.7)
+        audio = acoustics.change_speed(
+            np.diff(phrase.audio, prepend=0) + phrase.audio * 0.2, factor
+        )
+        return Phrase(audio, phrase.spans / factor, phrase.doubts / factor)
+    if (song := _song(stage, rng)) is not None:
+        song = acoustics.change_speed(song, acoustics.speed(rng, 1, 1.8))
+    return manners.shouted(rng, phrase, song, log_uniform(rng, 0.1, 1.2), rng.uniform(1, 1.6))
 
 
 def _shout(stage: Stage, rng: Generator, phrase: Phrase, hold: bool = False) -> Phrase:
