@@ -1,9 +1,13 @@
+import functools
+import re
+
 import pytest
 import torch
 from hypothesis import settings
 
 from tests.servers import bucket, s3_server, web  # noqa: F401
 from tests.simulated import plugged_in
+from torchepd.detectors.neural import whisper_weights
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
@@ -30,3 +34,21 @@ def simulated():
     """The `Hardware` of a stand-in for a GPU; `simulated.device` is where to send tensors."""
     with plugged_in() as hardware:
         yield hardware
+
+
+@functools.cache
+def whisper_is_out_of_reach():
+    from huggingface_hub.errors import LocalEntryNotFoundError
+
+    try:
+        whisper_weights.encoder_weights("openai/whisper-base")
+    except OSError as error:
+        if isinstance(error.__cause__, LocalEntryNotFoundError):
+            return True
+        raise
+    return False
+
+
+def pytest_runtest_setup(item):
+    if re.search("hybrid.large", item.nodeid) and whisper_is_out_of_reach():
+        pytest.skip("there is no network to download openai/whisper-base")

@@ -12,7 +12,7 @@ RATE = 16000
 TIME = np.arange(6 * RATE) / RATE
 
 
-@pytest.fixture(scope="module", params=["hybrid", "hybrid-live"])
+@pytest.fixture(scope="module", params=["hybrid", "hybrid-large", "hybrid-live"])
 def detector(request):
     return torchepd.load(request.param)
 
@@ -169,7 +169,7 @@ def test_a_gradient_reaches_the_waveform_when_asked_for(detector):
 
 def test_audio_beyond_the_context_changes_nothing(detector):
     audio = torch.from_numpy(np.concatenate([scene(seed, snr=5)[0] for seed in range(9)]))
-    start, context, hop = 48 * 10240, detector.context, detector.hop
+    start, context, hop = 50 * 10240, detector.context, detector.hop
     assert start % detector.alignment == 0 and start >= context
     whole = detector(audio[None]).probs[0, start // hop :][:200]
     part = detector(audio[None, start - context : start + 200 * hop + context]).probs[0]

@@ -19,7 +19,7 @@ RATE = 16000
 SENTENCES = ["sentence", "question"]
 
 
-@pytest.fixture(scope="module", params=["hybrid", "hybrid-live"])
+@pytest.fixture(scope="module", params=["hybrid", "hybrid-large", "hybrid-live"])
 def detector(request):
     return torchepd.load(request.param)
 

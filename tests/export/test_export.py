@@ -28,7 +28,9 @@ RUN_SCRIPT = "import runpy; sys.argv.pop(0); runpy.run_path(sys.argv[0], run_nam
 long = pytest.mark.skipif(not os.environ.get("TORCHEPD_LONG"), reason="set TORCHEPD_LONG=1")
 GRAPHS = [
     ("hybrid", "onnx", 16000),
+    ("hybrid-large", "onnx", 16000),
     ("hybrid-live", "pt2", 8000),
+    pytest.param("hybrid-large", "pt2", 8000, marks=long),
     pytest.param("hybrid", "pt2", 16000, marks=long),
     pytest.param("hybrid-live", "onnx", 44100, marks=long),
 ]

@@ -138,6 +138,18 @@ def test_the_command_fine_tunes_the_default_detector_and_resumes(corpus, tmp_pat
     assert printed.out == "" and str(output) in printed.err
 
 
+def test_fine_tuning_hybrid_large_writes_a_small_checkpoint(corpus, tmp_path):
+    output = tmp_path / "mine.safetensors"
+    command = ["train", str(corpus / "labelled.jsonl"), "-o", str(output), "--device", "cpu"]
+    assert main([*command, "--detector", "hybrid-large", "--steps", "2"]) == 0
+    before, after = (torchepd.load(name) for name in ("hybrid-large", output))
+    for part in ("network", "listener", "head"):
+        change = getattr(after, part).stem.weight - getattr(before, part).stem.weight
+        assert 0 < change.abs().max() < 0.05
+    assert output.stat().st_size < 4e6
+    assert_finds_speech(output)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 def test_the_command_runs_in_two_processes(corpus, tmp_path):
     shared, alone = tmp_path / "two.safetensors", tmp_path / "one.safetensors"

@@ -14,7 +14,10 @@ class Method(NamedTuple):
 DEFAULT = "hybrid"
 
 METHODS = {
-    "hybrid": Method("hybrid:Hybrid", True, "neural HMM; the most exact"),
+    "hybrid": Method("hybrid:Hybrid", True, "neural HMM; exact and fast"),
+    "hybrid-large": Method(
+        "hybrid_large:HybridLarge", True, "hybrid with Whisper's encoder; the most exact"
+    ),
     "hybrid-live": Method("hybrid_live:HybridLive", True, "neural HMM for live streams"),
     "dnhmm": Method("dnhmm:DNHMM", True, "wavelet denoising, MFCC and a 3-state HMM"),
     "hmmseg": Method("hmmseg:HMMseg", True, "MFCC and a 7-state HMM"),

@@ -24,7 +24,7 @@ from torchepd.io.atomic import replacing
 from torchepd.streaming.step import Step
 
 FORMATS = ("torchscript", "onnx", "pt2")
-GRAPH_METHODS = ("hybrid", "hybrid-live")
+GRAPH_METHODS = ("hybrid", "hybrid-large", "hybrid-live")
 
 
 def export(

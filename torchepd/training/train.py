@@ -23,6 +23,7 @@ from torchepd.training.job import File, Job, Plan
 # Each method's "module:function" in this package, which turns a `Job` into a `Plan`.
 PLANS = {
     "hybrid": "hybrids.plan:plan",
+    "hybrid-large": "hybrids.plan:plan",
     "hybrid-live": "hybrids.plan:plan",
     "dnhmm": "word_hmm:plan",
     "hmmseg": "word_hmm:plan",

@@ -34,10 +34,26 @@ def mel_triangles(low: float, high: float) -> Tensor:
     """
     first, last = (2595.0 * math.log10(1.0 + hertz / 700.0) for hertz in (low, high))
     corners = 700.0 * (10.0 ** (torch.linspace(first, last, BANDS + 2) / 2595.0) - 1.0)
-    bins = torch.linspace(0, SAMPLE_RATE // 2, WINDOW // 2 + 1).unsqueeze(1)
+    return triangles(corners, WINDOW)
+
+
+def triangles(corners: Tensor, size: int) -> Tensor:
+    """`(bins, bands)` filters for spectra of `size` samples, each on three `corners` in Hz."""
+    bins = torch.linspace(0, SAMPLE_RATE // 2, size // 2 + 1).unsqueeze(1)
     gaps = corners.diff()
     rising, falling = (bins - corners[:-2]) / gaps[:-1], (corners[2:] - bins) / gaps[1:]
     return torch.minimum(rising, falling).clamp(min=0.0)
+
+
+def framed(samples: Tensor, size: int, hop: int, frames: int) -> Tensor:
+    """The first `(batch, frames, size)` of `(batch, time)`; a graph gives none to spare."""
+    if not torch.jit.is_scripting():  # noqa: SIM102
+        if torch.compiler.is_exporting():  # `unfold` would fix the length in the graph
+            span = -(-size // hop)
+            hops = pad(samples, [0, span * hop - size]).unflatten(1, [-1, hop])
+            shifted = [hops.narrow(1, shift, frames) for shift in range(span)]
+            return torch.cat(shifted, 2).narrow(2, 0, size)
+    return samples.unfold(1, size, hop).narrow(1, 0, frames)
 
 
 class LogMel(nn.Module):
@@ -85,13 +101,7 @@ class LogMel(nn.Module):
 
     def windows(self, samples: Tensor, frames: int) -> Tensor:
         """The first `(batch, frames, size)` of `(batch, time)`; a graph gives none to spare."""
-        if not torch.jit.is_scripting():  # noqa: SIM102
-            if torch.compiler.is_exporting():  # `unfold` would fix the length in the graph
-                span = -(-self.size // self.hop)
-                hops = pad(samples, [0, span * self.hop - self.size]).unflatten(1, [-1, self.hop])
-                shifted = [hops.narrow(1, shift, frames) for shift in range(span)]
-                return torch.cat(shifted, 2).narrow(2, 0, self.size)
-        return samples.unfold(1, self.size, self.hop).narrow(1, 0, frames)
+        return framed(samples, self.size, self.hop, frames)
 
     def powers(self, windows: Tensor) -> Tensor:
         """`(batch, frames, size)` to `(batch, frames, 65)`: each band's power, and that of DC."""

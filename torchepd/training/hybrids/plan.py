@@ -2,6 +2,7 @@
 
 import math
 
+from torchepd.detectors.hybrid_large import HybridLarge
 from torchepd.training.hybrids.task import FINE_TUNING_RATE, FROM_SCRATCH_RATE, HybridTask
 from torchepd.training.job import Job, Plan
 from torchepd.training.scenes.composer import Composer
@@ -16,7 +17,10 @@ def plan(job: Job) -> Plan:
     speech = job.speech(detector.sample_rate)
     noise, rooms = (job.sounds(path, detector.sample_rate) for path in (job.noise, job.rooms))
     data = SceneData(
-        Composer(speech, noise, rooms), seed=job.seed, workers=spare_cores(job.devices)
+        Composer(speech, noise, rooms),
+        seed=job.seed,
+        workers=spare_cores(job.devices),
+        whisper=isinstance(detector, HybridLarge),
     )
     steps = job.steps or (10_000 if fresh else 500)
     if job.epochs is not None:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import (
     binary_cross_entropy,
     binary_cross_entropy_with_logits,
+    dropout1d,
     max_pool1d,
     pad,
     softplus,
@@ -16,6 +17,7 @@ from torch.nn.functional import (
 
 from torchepd import hmm
 from torchepd.detectors.hybrid import Hybrid
+from torchepd.detectors.hybrid_large import HybridLarge
 from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.detectors.neural.durations import Durations
 from torchepd.training.data import SILENCE, SPEECH, UNKNOWN
@@ -26,6 +28,9 @@ FINE_TUNING_RATE = 5e-4
 FROM_SCRATCH_RATE = 5e-3
 SLACK = 1  # frames by which a path's boundary may miss a label's
 WORD = 52  # frames in which a false segment is counted once
+ALONE = 0.3  # the weight of the loss of each of `hybrid-large`'s two networks on its own
+DROPOUT = 0.15  # of the encoder's channels
+TAUGHT = 0.5  # a teacher's share of each target, and the weight of a frame that only it labels
 
 
 class Costs(NamedTuple):
@@ -109,26 +114,50 @@ def loss(
 
     With `bfloat16` the network, and nothing else, computes in that type.
     """
-    rows, frames = batch.labels.shape
-    delay = detector.delay if isinstance(detector, HybridLive) else 0
-    live, beyond = isinstance(detector, HybridLive), [0, 0, 0, delay * detector.contrast.stride]
-    every = detector.log_mel.hop // detector.hop
-    features = detector.contrast(*(pad(x[:, ::every], beyond) for x in batch[:2]))
-    lengths = torch.full((rows,), frames * detector.hop, device=features.device)
-    with torch.autocast(features.device.type, torch.bfloat16) if bfloat16 else nullcontext():
-        scores = detector.emit(features, lengths).to(features.dtype)
+    (rows, frames), live = batch.labels.shape, isinstance(detector, HybridLive)
+    scores, *alone = scored(detector, batch, bfloat16)
     targets, weights = (batch.labels == SPEECH).float(), frame_weights(batch.labels, live, costs)
+    if batch.taught is not None:
+        unknown = batch.labels == UNKNOWN
+        targets = targets.lerp(batch.taught, torch.where(unknown, 1.0, TAUGHT))
+        weights = weights + TAUGHT * unknown
     by_frame = binary_cross_entropy_with_logits(scores[..., 0], targets, weights)
     total = costs.invented * invention_loss(scores[..., 0], batch.labels)
+    # Else the network that learns faster would leave the other nothing to learn.
+    for own in alone if detector.training else ():
+        total = total + ALONE * binary_cross_entropy_with_logits(own[..., 0], targets, weights)
     if not sequences:
         unused = sum(p.sum() for p in detector.durations.parameters())  # DDP wants them all
         return total + by_frame + 0 * unused
-    probs = detector.decide(scores, detector.frame_count(lengths), 0.5)[0]
+    probs = detector.decide(scores, torch.full((rows,), frames, device=scores.device), 0.5)[0]
     total += by_frame / 2 + binary_cross_entropy(probs * (1 - 2e-6) + 1e-6, targets, weights)
     if live:  # it must decide before the path is complete, so only its posteriors count
         return total
     some = max(rows // 4, 1)  # few weights need it
     return total + sequence_loss(detector.durations, scores[:some], batch.labels[:some])
+
+
+def scored(detector: Hybrid | HybridLive, batch: Scenes, bfloat16: bool) -> list[Tensor]:
+    """`(batch, frames, 3)`: the detector's, and after them those of `hybrid-large`'s networks."""
+    rows, frames = batch.labels.shape
+    lengths = torch.full((rows,), frames * detector.hop, device=batch.labels.device)
+    delay = detector.delay if isinstance(detector, HybridLive) else 0
+    beyond = [0, 0, 0, delay * detector.contrast.stride]
+    every = detector.log_mel.hop // detector.hop
+    features = detector.contrast(*(pad(x[:, ::every], beyond) for x in batch[:2]))
+    casting = torch.autocast(features.device.type, torch.bfloat16) if bfloat16 else nullcontext()
+    if not isinstance(detector, HybridLarge):
+        with casting:
+            return [detector.emit(features, lengths).to(features.dtype)]
+    steps, encoded = lengths // (detector.stride * detector.hop), batch.encoded
+    if encoded is None:
+        assert batch.powers is not None
+        encoded = detector.encoded(batch.powers, steps)
+    encoded = encoded.to(torch.bfloat16 if bfloat16 else features.dtype)
+    if detector.training:
+        encoded = dropout1d(encoded.transpose(1, 2), DROPOUT).transpose(1, 2)
+    with casting:
+        return [x.to(features.dtype) for x in detector.verdicts(features, encoded, steps)]
 
 
 class HybridTask(lightning.LightningModule):

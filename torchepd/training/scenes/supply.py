@@ -1,8 +1,8 @@
 """The hybrids' data module: an endless, seeded supply of augmented scenes."""
 
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import lightning
@@ -13,6 +13,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from torchepd.detectors.neural.front_end import BANDS, LogMel
+from torchepd.detectors.neural.whisper import Spectrum
+from torchepd.internal.devices import usable_cores
 from torchepd.training.data import SILENCE
 from torchepd.training.scenes.composer import Composer
 from torchepd.training.scenes.tracks import FRAMES, LENGTH
@@ -23,11 +25,30 @@ SHIFT = 16  # frames cropped from each scene, so that a reused one meets another
 
 
 class Scenes(NamedTuple):
-    """`LogMel`'s `bands` and `heard`, and `labels` `(batch, frames)` as `Composer` gives them."""
+    """Each is `(batch, frames, ...)`.
+
+    Attributes:
+        bands, heard: from `LogMel`.
+        labels: as `Composer` gives them.
+        powers: from Whisper's `Spectrum`, for `hybrid-large`.
+        encoded: what its encoder makes of them, in steps of 4 frames, where that was kept.
+        taught: a teacher's probability of speech.
+    """
 
     bands: Tensor
     heard: Tensor
     labels: Tensor
+    powers: Tensor | None = None
+    encoded: Tensor | None = None
+    taught: Tensor | None = None
+
+    def each(self, change: Callable[[Tensor], Tensor]) -> "Scenes":
+        """With `change` applied to every tensor."""
+        return Scenes(*(x if x is None else change(x) for x in self))  # type: ignore[arg-type]
+
+    def in_pieces(self, count: int) -> "Scenes":
+        """As more, shorter rows: files that start or end in mid-speech."""
+        return self.each(lambda x: x.unflatten(1, (count, -1)).flatten(0, 1))
 
 
 class SceneData(lightning.LightningDataModule):
@@ -42,6 +63,7 @@ class SceneData(lightning.LightningDataModule):
         batch_size: 6.4 s scenes in a batch, on each device.
         plain: the share of scenes that are recordings as they are, with no augmentation.
         workers: processes that compose, for each device; 0 composes in the training process.
+        whisper: whether the scenes need `powers`.
     """
 
     def __init__(
@@ -54,17 +76,24 @@ class SceneData(lightning.LightningDataModule):
         reuse: int = 4,
         seed: int = 0,
         workers: int = 0,
+        whisper: bool = False,
     ) -> None:
         super().__init__()
         self.composer, self.dev = composer, dev
         self.batch_size, self.plain, self.reuse = batch_size, plain, reuse
         self.seed, self.workers = seed, workers
+        self.spectrum = Spectrum() if whisper else None
 
     def train_dataloader(self) -> DataLoader[Any]:
         # A resumed run, and each device, must meet scenes of its own.
         place = (self.trainer.global_step, self.trainer.global_rank) if self.trainer else (0, 0)
         supply = _Supply(
-            self.composer, self.batch_size, self.plain, self.reuse, (self.seed, *place)
+            self.composer,
+            self.batch_size,
+            self.plain,
+            self.reuse,
+            (self.seed, *place),
+            self.spectrum,
         )
         ahead = 8 if self.workers else None
         return DataLoader(supply, batch_size=None, num_workers=self.workers, prefetch_factor=ahead)
@@ -73,20 +102,23 @@ class SceneData(lightning.LightningDataModule):
         rng = np.random.default_rng(0)
         batches: Any = []
         while self.dev is not None and len(batches) * 16 < DEV_SCENES:
-            batches.append(_spectra([self.dev.scene(rng) for _ in range(16)]))
+            batches.append(spectra([self.dev.scene(rng) for _ in range(16)], self.spectrum))
         return DataLoader(batches, batch_size=None)
 
 
 def spare_cores(devices: int) -> int:
     """Workers for each device: the cores that the training processes leave, up to `MAX_WORKERS`."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(max((cores or 1) // devices - 1, 0), MAX_WORKERS)
+    return min(max(usable_cores() // devices - 1, 0), MAX_WORKERS)
 
 
-def _spectra(made: Sequence[tuple[np.ndarray, np.ndarray]]) -> Scenes:
+def spectra(
+    made: Sequence[tuple[np.ndarray, np.ndarray]], spectrum: Spectrum | None = None
+) -> Scenes:
+    """What `Composer` made, as a batch; it has `powers` if there is a `spectrum`."""
     audio, labels = (torch.from_numpy(np.stack(part)) for part in zip(*made, strict=True))
-    bands, heard = _log_mel()(audio, torch.full((len(made),), LENGTH), FRAMES)
-    return Scenes(bands, heard, labels)
+    whole = audio, torch.full((len(made),), LENGTH), FRAMES
+    bands, heard = _log_mel()(*whole)
+    return Scenes(bands, heard, labels, None if spectrum is None else spectrum(*whole))
 
 
 @cache
@@ -98,10 +130,16 @@ class _Supply(IterableDataset[Scenes]):
     POOL = 6144  # scenes, over all of a device's workers
 
     def __init__(
-        self, composer: Composer, batch_size: int, plain: float, reuse: int, seed: tuple[int, ...]
+        self,
+        composer: Composer,
+        batch_size: int,
+        plain: float,
+        reuse: int,
+        seed: tuple[int, ...],
+        spectrum: Spectrum | None,
     ) -> None:
         self.composer, self.batch_size, self.plain = composer, batch_size, plain
-        self.reuse, self.seed = reuse, seed
+        self.reuse, self.seed, self.spectrum = reuse, seed, spectrum
 
     def __iter__(self) -> Iterator[Scenes]:
         worker = get_worker_info()
@@ -116,32 +154,42 @@ class _Supply(IterableDataset[Scenes]):
             )
             pool = [*pool[-room:], *self._compose(rng, fresh)]
             older = [pool[i] for i in rng.integers(len(pool), size=self.batch_size - fresh)]
-            yield self._vary(rng, pool[-fresh:] + older)
+            yield varied(rng, pool[-fresh:] + older)
 
     def _compose(self, rng: Generator, count: int) -> list[Scenes]:
         made = [
             (self.composer.excerpt if rng.random() < self.plain else self.composer.scene)(rng)
             for _ in range(count)
         ]
-        return [Scenes(*row) for row in zip(*_spectra(made), strict=True)]
+        batch = spectra(made, self.spectrum)
+        return [batch.each(itemgetter(row)) for row in range(count)]
 
-    def _vary(self, rng: Generator, rows: list[Scenes]) -> Scenes:
-        picks = [_timing(rng, row) for row in rows]
-        cropped = [[part[pick] for part in row] for row, pick in zip(rows, picks, strict=True)]
-        bands, heard, labels = (torch.stack(part) for part in zip(*cropped, strict=True))
-        for row, spoken in zip(bands, (labels != SILENCE).any(1), strict=True):
-            # Speech stays speech only nearby; any other sound may move far along frequency.
-            reach = 2 if spoken else 12
-            if rng.random() < 0.6:
-                lowest, highest = rng.integers(-reach, reach + 1, 2)
-                moved = np.arange(BANDS) + np.linspace(lowest, highest, BANDS)
-                row.copy_(row @ _interpolation(moved))
-        knots = torch.from_numpy(rng.normal(0, 0.5, (len(rows), 1, 8))).float()
-        colour = torch.nn.functional.interpolate(knots, BANDS, mode="linear")
-        bands = bands.addcmul_(colour, heard)
-        # Some batches become more, shorter rows: files that start or end in mid-speech.
-        pieces = int(rng.choice([1, 2, 3, 6], p=[0.75, 0.1, 0.1, 0.05]))
-        return Scenes(*(x.unflatten(1, (pieces, -1)).flatten(0, 1) for x in (bands, heard, labels)))
+
+def stacked(rows: Sequence[Scenes]) -> Scenes:
+    """Single scenes as a batch."""
+    parts: Any = (x[0] if x[0] is None else torch.stack(x) for x in zip(*rows, strict=True))
+    return Scenes(*parts)
+
+
+def varied(rng: Generator, rows: Sequence[Scenes]) -> Scenes:
+    """A batch of single scenes, each at another tempo and in another colour."""
+    batch = stacked([row.each(itemgetter(_timing(rng, row))) for row in rows])
+    recolour(rng, batch)
+    return batch.in_pieces(int(rng.choice([1, 2, 3, 6], p=[0.75, 0.1, 0.1, 0.05])))
+
+
+def recolour(rng: Generator, batch: Scenes) -> None:
+    """Move each row's `bands` along frequency, and filter them."""
+    for row, spoken in zip(batch.bands, (batch.labels != SILENCE).any(1), strict=True):
+        # Speech stays speech only nearby; any other sound may move far along frequency.
+        reach = 2 if spoken else 12
+        if rng.random() < 0.6:
+            lowest, highest = rng.integers(-reach, reach + 1, 2)
+            moved = np.arange(BANDS) + np.linspace(lowest, highest, BANDS)
+            row.copy_(row @ _interpolation(moved))
+    knots = torch.from_numpy(rng.normal(0, 0.5, (len(batch.bands), 1, 8))).float()
+    colour = torch.nn.functional.interpolate(knots, BANDS, mode="linear")
+    batch.bands.addcmul_(colour, batch.heard)
 
 
 def _interpolation(places: np.ndarray) -> Tensor:

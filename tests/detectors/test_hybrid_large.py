@@ -1,0 +1,153 @@
+"""What `hybrid-large` adds to `hybrid`: Whisper's encoder, its windows, and its download."""
+
+import copy
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.nn.functional import layer_norm
+
+import torchepd
+from tests.speech import scene
+from torchepd import checkpoints
+from torchepd.cli import main
+from torchepd.detectors.neural import whisper, whisper_weights
+
+MODEL = "openai/whisper-base"
+RATE = 16000
+
+
+@pytest.fixture(scope="module")
+def weights():
+    return whisper_weights.encoder_weights(MODEL)
+
+
+@pytest.fixture(scope="module")
+def detector():
+    return torchepd.load("hybrid-large")
+
+
+def talk(seconds):
+    return torch.from_numpy(np.resize(scene(0, RATE)[0], round(seconds * RATE)))[None]
+
+
+def test_the_encoder_computes_what_transformers_does(weights):
+    from transformers import WhisperConfig
+    from transformers.models.whisper.modeling_whisper import WhisperEncoder
+
+    config = WhisperConfig.from_pretrained(MODEL, max_source_positions=100, encoder_layers=4)
+    theirs = WhisperEncoder(config).eval()
+    short = weights | {"embed_positions.weight": weights["embed_positions.weight"][:100]}
+    assert not theirs.load_state_dict(short, strict=False).missing_keys
+    spectra = whisper.levelled(whisper.Spectrum()(talk(2), torch.tensor([2 * RATE]), 200))
+    states = []
+    for layer in theirs.layers[:3]:
+        layer.register_forward_hook(lambda _, __, y: states.append(y[0] if type(y) is tuple else y))
+    with torch.no_grad():
+        theirs(spectra.mT)
+    expected = torch.cat([layer_norm(x, [512]).view(1, 50, 2, 512).mean(2) for x in states], 2)
+    padded = torch.nn.functional.pad(spectra, [0, 0, 0, 56], value=9.0)
+    found = whisper.Encoder(weights, [2, 2, 2], 256)(padded, torch.tensor([200]))
+    torch.testing.assert_close(found[:, :50], expected, atol=1e-3, rtol=0)
+
+
+def test_the_spectrum_is_whispers_up_to_a_level():
+    from transformers import WhisperFeatureExtractor
+
+    audio = talk(3)
+    # Whisper centres a frame on its first sample, and we on its middle one.
+    theirs = WhisperFeatureExtractor()(audio[0, 80:].numpy(), sampling_rate=RATE).input_features[0]
+    ours = whisper.levelled(whisper.Spectrum()(audio, torch.tensor([3 * RATE]), 300))[0]
+    differences = (ours.numpy() - theirs.T[:300])[2:-2, 2:]  # the lowest bands hold the offset
+    assert np.percentile(abs(differences - np.median(differences)), 99) < 1e-3
+
+
+def test_a_loud_click_hardly_moves_the_level():
+    quiet = talk(6) * 1e-3
+    clicked = quiet.clone()
+    clicked[0, 1000] = 1.0
+    spectrum, lengths = whisper.Spectrum(), torch.tensor([6 * RATE])
+    before, after = (whisper.levelled(spectrum(x, lengths, 600))[0, 20:] for x in (quiet, clicked))
+    assert (before - after).abs().max() * 40 < 6  # dB
+
+
+@settings(max_examples=6)
+@given(st.integers(1, 350), st.integers(0, 40))
+def test_windows_fade_into_each_other(detector, steps, padding):
+    powers = detector.spectrum(talk(16), torch.tensor([steps * 640]), (steps + padding) * 4)
+    sums, shares = torch.zeros(steps, detector.encoder.width), torch.zeros(steps, 1)
+    for first in range(0, max(steps - detector.overlap, 1), detector.window - detector.overlap):
+        size = min(detector.window, steps - first)
+        alone = detector.encoded(powers[:, 4 * first : 4 * (first + size)], torch.tensor([size]))
+        places = torch.arange(size)[:, None] + 0.5
+        share = torch.minimum(places, detector.window - places).clamp(max=detector.overlap)
+        sums[first : first + size] += share * alone[0]
+        shares[first : first + size] += share
+    found = detector.encoded(powers, torch.tensor([steps]))[0, :steps]
+    torch.testing.assert_close(found, sums / shares, atol=2e-3, rtol=0)
+
+
+def test_a_word_is_the_same_on_either_side_of_a_windows_edge(detector):
+    audio, [(start, end)] = scene(1, RATE, 25, ("seven",))
+    edge = (detector.window - detector.overlap / 2) * 0.04
+    noise = np.random.default_rng(0).normal(0, audio[: RATE // 4].std(), 10 * RATE)
+    found = []
+    for place in (3.0, edge - end + start, edge - (end - start) / 2, edge):
+        at = round((place - start) * 25) * 640
+        placed = noise.astype(np.float32)
+        placed[at : at + len(audio)] = audio
+        [segment] = torchepd.detect(placed, RATE, detector=detector)
+        found.append(np.array(segment[:2]) - at / RATE)
+    assert np.ptp(found, axis=0).max() < 0.045
+
+
+def test_attention_is_fused(detector):
+    with sdpa_kernel(SDPBackend.FLASH_ATTENTION):
+        assert len(detector.segments(talk(3)))
+
+
+def test_half_precision_is_an_option_that_changes_little(detector):
+    half = copy.copy(detector)
+    half.half_encoder = True
+    exact, rough = detector(talk(5)).probs, half(talk(5)).probs
+    assert rough.dtype == torch.float32 and 0 < (exact - rough).abs().mean() < 0.005
+
+
+def test_no_checkpoint_holds_the_encoder(detector, tmp_path):
+    checkpoints.save(detector, tmp_path / "own.safetensors")
+    assert (tmp_path / "own.safetensors").stat().st_size < 4e6
+
+
+def test_a_local_folder_serves_and_a_wrong_file_is_named(weights, tmp_path, monkeypatch, capsys):
+    def complaint():
+        assert main(["detect", "examples/sample.wav", "--detector", "hybrid-large"]) != 0
+        [line] = capsys.readouterr().err.splitlines()
+        assert str(file) in line and "TORCHEPD_WHISPER" in line
+        return line
+
+    file = tmp_path / "model.safetensors"
+    monkeypatch.setenv("TORCHEPD_WHISPER", str(tmp_path))
+    assert "no such file" in complaint()
+    file.write_text("<html>Sign in</html>")
+    assert "is damaged" in complaint()
+    tensors = {f"model.encoder.{name}": x for name, x in weights.items()}
+    safetensors.torch.save_file(tensors | {"model.encoder.conv1.bias": torch.zeros(512)}, file)
+    assert f"is not {MODEL}" in complaint()
+    safetensors.torch.save_file(tensors, file)
+    assert len(torchepd.load("hybrid-large").segments(talk(3)))
+
+
+def test_offline_one_line_says_what_to_do(tmp_path, monkeypatch):
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    monkeypatch.setenv("HF_HUB_CACHE", str(tmp_path))
+    monkeypatch.delenv("TORCHEPD_WHISPER", raising=False)
+    command = "-m torchepd detect examples/sample.wav --detector hybrid-large"
+    done = subprocess.run([sys.executable, *command.split()], capture_output=True, text=True)
+    [line] = done.stderr.splitlines()
+    assert done.returncode and MODEL in line and "go online once, or set TORCHEPD_WHISPER" in line

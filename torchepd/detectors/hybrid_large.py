@@ -1,0 +1,152 @@
+"""The most exact detector: `Hybrid`, with a pretrained speech encoder beside its network."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchepd.detectors.hybrid import Hybrid
+from torchepd.detectors.neural.durations import SCORES
+from torchepd.detectors.neural.network import Network
+from torchepd.detectors.neural.whisper import STRIDE, Encoder, Spectrum, levelled
+from torchepd.detectors.neural.whisper_weights import encoder_weights
+from torchepd.dsp.padding import ceil_div
+from torchepd.internal.lengths import exporting, inside, like_lengths, on_host
+
+LAYERS = tuple((3, dilation) for dilation in (1, 1, 2, 4, 8, 16, 32, 6, 2, 1))
+LISTENER = tuple((3, dilation) for dilation in (1, 2, 4, 8, 16, 1))
+HEAD = tuple((3, dilation) for dilation in (1, 2, 5, 1))
+SETTLING = 400  # frames after which the HMM has forgotten a change in its scores
+NOTES = 48  # what each of the two networks hands to the head at each step; its scores come first
+
+
+class HybridLarge(Hybrid):
+    """`Hybrid`'s network knows where a word ends, and Whisper's encoder knows what a word is.
+
+    A second network, the listener, reads the frozen encoder. Both score each frame, and a head
+    corrects the mean of their scores. All three work in steps of 40 ms.
+
+    Args:
+        encoder: the Whisper whose weights are fetched. No checkpoint holds them.
+        strides: as for `Encoder`.
+        window, overlap: the steps that the encoder hears at once, and those over which one such
+            window fades into the next.
+        width: the listener's channels.
+        layers, listener, head: taps and dilation of each layer of the three networks.
+
+    Attributes:
+        half_encoder: run the encoder in float16 on a GPU, and in bfloat16 on the CPU.
+        bytes_per_sample: the most memory that a batch takes on a GPU, for each of its samples.
+    """
+
+    def __init__(
+        self,
+        *,
+        encoder: str = "openai/whisper-base",
+        strides: Sequence[int] = (4, 8, 8),
+        window: int = 168,
+        overlap: int = 8,
+        width: int = 96,
+        layers: Sequence[Sequence[int]] = LAYERS,
+        listener: Sequence[Sequence[int]] = LISTENER,
+        head: Sequence[Sequence[int]] = HEAD,
+    ) -> None:
+        super().__init__(stride=STRIDE, layers=layers)
+        self.window, self.overlap = window, overlap
+        self.half_encoder, self.bytes_per_sample = False, 120
+        self.spectrum = Spectrum()
+        self.encoder = Encoder(encoder_weights(encoder), strides, window * STRIDE)
+        self.network = Network(self.patterns.width, 64, layers, NOTES, causal=False)
+        self.listener = Network(self.encoder.width, width, listener, NOTES, causal=False)
+        self.head = Network(2 * NOTES, 64, head, STRIDE * SCORES, causal=False)
+        # A few of Whisper's channels are hundreds of times as large as the rest.
+        self.centre: Tensor
+        self.spread: Tensor
+        self.register_buffer("centre", torch.zeros(self.encoder.width))
+        self.register_buffer("spread", torch.ones(self.encoder.width))
+        self.fade: Tensor
+        rise = (torch.arange(window).unsqueeze(1) + 0.5) / overlap
+        self.register_buffer("fade", torch.minimum(rise, rise.flip(0)).clamp(max=1), False)
+
+        step = STRIDE * self.hop
+        self.alignment = math.lcm(self.alignment, (window - overlap) * step)
+        heard = (window + (self.listener.reach + self.head.reach) // 2) * step
+        self.context = max(self.context, heard + SETTLING * self.hop)
+
+    def score(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
+        features = self.features(waveforms, lengths)
+        powers = self.spectrum(waveforms, lengths, features.shape[1] * self.stride)
+        steps = ceil_div(lengths, self.stride * self.hop)
+        scores = self.verdicts(features, self.encoded(powers, steps), steps)[0]
+        return scores.narrow(1, 0, (waveforms.shape[1] + self.hop - 1) // self.hop)
+
+    def verdicts(self, features: Tensor, encoded: Tensor, steps: Tensor) -> list[Tensor]:
+        """The head's scores, the network's and the listener's, each `(batch, frames, 3)`."""
+        within = inside(features, steps).to(features.dtype)
+        notes = [
+            self.network(self.patterns(features, within), within),
+            self.listener(encoded, within),
+        ]
+        correction = self.head(torch.cat(notes, 2), within)
+        own = [x.narrow(2, 0, correction.shape[2]) for x in notes]
+        scores = [correction + (own[0] + own[1]) / 2, own[0], own[1]]
+        return [x.unflatten(2, [self.stride, -1]).flatten(1, 2) for x in scores]
+
+    def encoded(self, powers: Tensor, steps: Tensor) -> Tensor:
+        """The listener's input, `(batch, steps, any)`, from `Spectrum`'s powers.
+
+        The windows lie on a grid from the row's start, whatever its length or its batch.
+        """
+        rows, total, gap = (
+            powers.shape[0],
+            powers.shape[1] // self.stride,
+            self.window - self.overlap,
+        )
+        if not exporting() and total <= self.window:
+            return self._encoded_windows(powers, steps)
+        count = (total + gap - 1) // gap if exporting() else (total - self.overlap + gap - 1) // gap
+        hops = pad(powers, [0, 0, 0, ((count + 1) * gap - total) * self.stride])
+        hops = hops.view(rows, count + 1, gap * self.stride, powers.shape[2])
+        windows = torch.cat([hops[:, :-1], hops[:, 1:, : self.overlap * self.stride]], 2)
+        starts = torch.arange(count, device=steps.device) * gap
+        sizes = (steps.unsqueeze(1) - starts).clamp(0, self.window)
+        sizes = (sizes * ((sizes > self.overlap) | (starts == 0))).flatten()  # or it adds nothing
+        found = self._encoded_windows(windows.flatten(0, 1), sizes)
+        weights = self.fade * inside(found, sizes)
+        sums = [
+            self._overlapped(x.unflatten(0, [rows, count]), total)
+            for x in (found * weights, weights)
+        ]
+        return sums[0] / sums[1].clamp(min=1e-6)
+
+    def _overlapped(self, windows: Tensor, total: int) -> Tensor:
+        """`(batch, count, window, any)` added up in their places, `(batch, total, any)`."""
+        gap = self.window - self.overlap
+        own = pad(windows[:, :, :gap], [0, 0, 0, 0, 0, 1])
+        carried = pad(windows[:, :, gap:], [0, 0, 0, gap - self.overlap, 1, 0])
+        return (own + carried).flatten(1, 2).narrow(1, 0, total)
+
+    def _encoded_windows(self, powers: Tensor, sizes: Tensor) -> Tensor:
+        """On the CPU, a few windows of like size at a time, so that none is encoded in vain."""
+        if not on_host(powers):
+            return self._standardised(powers, sizes)
+        groups, back = like_lengths(sizes, 2 * self.window)
+        parts: list[Tensor] = []
+        for group in groups:
+            size = int(sizes[group[0]])
+            part = self.centre.new_zeros(len(group), 0, self.encoder.width)
+            if size > 0:
+                part = self._standardised(powers[group, : size * self.stride], sizes[group])
+            parts.append(pad(part, [0, 0, 0, powers.shape[1] // self.stride - part.shape[1]]))
+        return torch.cat(parts).index_select(0, back)
+
+    def _standardised(self, powers: Tensor, sizes: Tensor) -> Tensor:
+        # Whole steps for every layer; and on the CPU, each new shape costs a compilation.
+        spectra = levelled(pad(powers, [0, 0, 0, -powers.shape[1] % 32]))
+        if self.half_encoder:
+            spectra = spectra.to(torch.bfloat16 if spectra.is_cpu else torch.float16)
+        found = self.encoder(spectra, sizes.clamp(min=1) * self.stride).to(powers.dtype)
+        found = found.narrow(1, 0, powers.shape[1] // self.stride)
+        return ((found - self.centre) / self.spread).clamp(-5.0, 5.0)

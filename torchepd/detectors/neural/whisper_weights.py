@@ -1,0 +1,82 @@
+"""Where the weights of Whisper's encoder come from: a local folder, or Hugging Face."""
+
+import hashlib
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import safetensors
+from torch import Tensor
+
+FOLDER_VARIABLE = "TORCHEPD_WHISPER"
+FILE = "model.safetensors"
+PREFIX = "model.encoder."
+
+
+class Release(NamedTuple):
+    """A commit of a model's repository, and the SHA-256 of its encoder's tensors in name order."""
+
+    revision: str
+    checksum: str
+
+
+# A stored checkpoint names one of these, so none may change.
+RELEASES = {
+    "openai/whisper-base": Release(
+        "e37978b90ca9030d5170a5c07aadb050351a65bb",
+        "8b102503cb59a289da2992a8dad50eac9b648f5ce2558aafead2f99747845ce7",
+    ),
+}
+
+
+def encoder_weights(model: str) -> dict[str, Tensor]:
+    """The encoder's tensors, checked. They are downloaded the first time.
+
+    Raises:
+        OSError: they cannot be had, or are not the right ones.
+    """
+    if model not in RELEASES:
+        raise ValueError(f"unknown encoder {model!r}; choose from {', '.join(RELEASES)}")
+    folder = os.environ.get(FOLDER_VARIABLE)
+    path = Path(folder).expanduser() / FILE if folder else _downloaded(model)
+    remedy = (
+        f"set {FOLDER_VARIABLE} to a folder that holds {FILE} of {model}, or unset it to download"
+        if folder
+        else "delete it, and it is downloaded again"
+    )
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: no such file; {remedy}")
+    try:
+        with safetensors.safe_open(os.fspath(path), "pt") as file:
+            names = sorted(name for name in file.keys() if name.startswith(PREFIX))  # noqa: SIM118
+            weights = {name.removeprefix(PREFIX): file.get_tensor(name).float() for name in names}
+    except safetensors.SafetensorError:
+        weights = {}
+    if checksum(weights) != RELEASES[model].checksum:
+        raise OSError(f"{path.resolve()}: is damaged, or is not {model}; {remedy}")
+    return weights
+
+
+def checksum(weights: dict[str, Tensor]) -> str:
+    """Of the values alone, so that a copy which `transformers` saved again passes too."""
+    digest = hashlib.sha256()
+    for tensor in weights.values():
+        digest.update(tensor.numpy().data)
+    return digest.hexdigest()
+
+
+def _downloaded(model: str) -> Path:
+    """The hub's client shows a progress bar, and holds a lock so that one process downloads.
+
+    With a commit named, a file in its cache is found without the network.
+    """
+    from huggingface_hub import hf_hub_download
+
+    try:
+        return Path(hf_hub_download(model, FILE, revision=RELEASES[model].revision))
+    except Exception as error:  # its HTTP library's errors differ from version to version
+        raise OSError(
+            f"hybrid-large needs {model} from huggingface.co, which could not be downloaded "
+            f"({type(error).__name__}); go online once, or set {FOLDER_VARIABLE} to a folder that "
+            f"holds its {FILE}"
+        ) from error
