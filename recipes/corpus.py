@@ -20,6 +20,12 @@ HYBRID_CREDITS = CREDITS + (
     "1.4's sounds (CC0, CC BY, CC BY-SA); the Donate-a-cry corpus (ODbL 1.0). More rooms: the "
     "Aachen Impulse Response database."
 )
+TAUGHT_CREDITS = HYBRID_CREDITS + (
+    " Singing: VocalSet (CC BY 4.0). Coughs: the open covid19-cough data set (CC0). Talk, "
+    "model-labelled: simulated patient interviews of Fareez et al. (CC0 or CC BY); Gridspace-"
+    "Stanford Harper Valley (Apache-2.0). Pretrained: OpenAI's Whisper (MIT), whose "
+    "encoder is a part of hybrid-large, which taught the others."
+)
 
 
 def manifest(name: str) -> Path:

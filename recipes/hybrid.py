@@ -1,28 +1,23 @@
-"""Train `hybrid` or `hybrid-live` from scratch. Run it again to resume.
+"""Train `hybrid` or `hybrid-live` from scratch, for `recipes.taught`. Run it again to resume.
 
 A small network first learns from the plainer kinds of scene. It is then grown, and learns from all.
-A short last stage dwells on shouts, and on the sounds that are like them.
+A short third stage dwells on shouts, and on the sounds that are like them.
 """
 
 import argparse
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import lightning
 from lightning.pytorch.loggers import CSVLogger
 
-from recipes import corpus
+from recipes import corpus, sources
 from recipes.growth import grown
-from recipes.relabel import with_doubts, with_fricatives
+from recipes.stock import Stocked
 from torchepd import checkpoints
-from torchepd.detectors.neural.front_end import SAMPLE_RATE
 from torchepd.training.fit import fit
 from torchepd.training.hybrids.task import FROM_SCRATCH_RATE, NO_COSTS, HybridTask
-from torchepd.training.recordings import Recording, load_recordings
-from torchepd.training.scenes.chances import KINDS
-from torchepd.training.scenes.composer import Composer
 from torchepd.training.scenes.supply import SceneData
 
 
@@ -49,6 +44,21 @@ FIRST_KINDS = {
     "foreground": 0.19,
     "ambience": 0.07,
 }
+SECOND_KINDS = {
+    "phrases": 0.26,
+    "rivalry": 0.11,
+    "meeting": 0.05,
+    "conversation": 0.11,
+    "call": 0.085,
+    "radio": 0.035,
+    "shouting": 0.04,
+    "calling": 0.025,
+    "whispering": 0.02,
+    "edited": 0.035,
+    "foreground": 0.165,
+    "ambience": 0.05,
+    "switched": 0.015,
+}
 SECOND_RATE = 3e-3
 LAST_STEPS = 1400
 LAST_RATE = 5e-4
@@ -58,7 +68,7 @@ PLANS = {
         {"layers": [(3, dilation) for dilation in (1, 1, 2, 4, 8, 16, 32, 6, 2, 1)]},
         steps=30_000,
         frames_only=0.0,
-        kinds=KINDS,
+        kinds=SECOND_KINDS,
         threshold=0.55,
     ),
     # A held call is like a cry until it ends, and a live model cannot wait for that.
@@ -69,35 +79,13 @@ PLANS = {
         },
         steps=30_000,
         frames_only=0.7,
-        kinds=KINDS | {"calling": 0.005, "radio": 0.015, "call": 0.06, "conversation": 0.14},
+        kinds=SECOND_KINDS | {"calling": 0.005, "radio": 0.015, "call": 0.06, "conversation": 0.14},
         threshold=0.67,
     ),
 }
-# Acted lines are the only excited speech, and these the rarest sounds; there are too many babies.
-WEIGHTS = {
-    **dict.fromkeys(["banglaser", "emodb", "games"], 1.6),
-    **dict.fromkeys(["esc10", "musan", "mssnsd", "blanket", "ambient", "game-sounds"], 2.0),
-    "donateacry": 0.55,
-}
 
 
-def recordings(*manifests: str, split: str | None = None) -> list[Recording]:
-    """The rows of the corpus's `manifests`."""
-    paths = [corpus.manifest(name) for name in manifests]
-    return [row for path in paths for row in load_recordings(path, SAMPLE_RATE, split=split)]
-
-
-def composer(split: str) -> Composer:
-    """Scenes of the speakers and the sounds of `split`."""
-    rows = [with_doubts(with_fricatives(r)) for r in recordings("speech", "voices", split=split)]
-    # Words can be made out in the babble, and a distant talker is speech.
-    noise = [r for r in recordings("noise", "sounds", split=split) if r.extra["kind"] != "babble"]
-    rows += [replace(row, segments=[]) for row in noise]
-    rows = [replace(row, weight=WEIGHTS.get(row.extra["source"], 1.0)) for row in rows]
-    return Composer(rows, rooms=[row.audio for row in recordings("rooms", "small-rooms")])
-
-
-def train(task: HybridTask, data: SceneData, steps: int, run_dir: Path) -> None:
+def train(task: HybridTask, data: SceneData | Stocked, steps: int, run_dir: Path) -> None:
     """Run one stage to its end, from where it was left."""
     fit(
         task,
@@ -120,11 +108,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--steps", type=int, help="of each stage, for a quick trial")
     add("--small", type=Path, help="a checkpoint of the first stage, which is then skipped")
     add("--float32", action="store_true", help="for processors without bfloat16")
-    add("--runs", type=Path, default=Path("runs"), help="keeps the state to resume")
-    add("--output", type=Path, default=checkpoints.WEIGHTS, help="a folder")
+    add("--runs", type=Path, default=Path("runs"), help="keeps the result, and the state")
     args = parser.parse_args(argv)
     plan, runs, bfloat16 = PLANS[args.name], args.runs / args.name, not args.float32
-    composers = composer("train"), composer("dev")
+    composers = [sources.composer(split, plain=True) for split in ("train", "dev")]
 
     def scenes(kinds: Mapping[str, float], reuse: int, seed: int) -> SceneData:
         for one in composers:
@@ -148,7 +135,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     data = scenes({**plan.kinds, **LAST_KINDS}, 8, SEED + 2)
     train(task, data, args.steps or LAST_STEPS, runs / "last")
     large.threshold = plan.threshold
-    checkpoints.save(large, args.output / f"{args.name}.safetensors", credits=corpus.HYBRID_CREDITS)
+    checkpoints.save(large, runs / "untaught.safetensors", credits=corpus.HYBRID_CREDITS)
 
 
 if __name__ == "__main__":

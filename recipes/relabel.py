@@ -56,3 +56,14 @@ def with_doubts(recording: Recording) -> Recording:
         and vocoder.analyse(frames[first:last].ravel()).voiced.sum() >= MURMUR / 2
     ]
     return replace(recording, doubtful=doubtful)
+
+
+def with_loud_frames(recording: Recording) -> Recording:
+    """A recording of nothing but a voice, labelled by its level. A breath is left in doubt."""
+    audio = recording.audio
+    power = audio[: len(audio) // HOP * HOP].reshape(-1, HOP).var(1)
+    loud, audible = (
+        runs(signal.medfilt(power, 9) > np.percentile(power, 95) * 10 ** (-under / 10)) / 100
+        for under in (22, 38)
+    )
+    return replace(recording, segments=[(a, b) for a, b in loud], doubtful=audible.tolist())

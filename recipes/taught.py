@@ -1,0 +1,85 @@
+"""The last stage of `hybrid` or `hybrid-live`, after `recipes.hybrid_large`. It resumes too.
+
+The detector learns from that recipe's stock of scenes, which holds real talk, coughs and singing.
+Its targets are half the labels and half `hybrid-large`'s verdicts.
+"""
+
+import argparse
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import lightning
+import numpy as np
+import torch
+from numpy.random import Generator
+
+from recipes import corpus, hybrid_large, stock
+from recipes.hybrid import BATCH, train
+from recipes.stock import Shard
+from torchepd import checkpoints
+from torchepd.training.hybrids.task import HybridTask
+from torchepd.training.scenes.supply import Scenes, varied
+from torchepd.training.scenes.tracks import pick
+
+
+class Plan(NamedTuple):
+    """`emphasis` holds a factor on how often a kind of scene comes."""
+
+    steps: int
+    frames_only: float
+    emphasis: Mapping[str, float]
+    threshold: float
+
+
+SEED = 5
+RATE = 2e-3
+PLANS = {
+    "hybrid": Plan(12_000, 0.4, {}, 0.55),
+    # A held note is like a cry until it ends, and a live model cannot wait for that.
+    "hybrid-live": Plan(
+        12_000,
+        0.6,
+        {"calling": 0.2, "drawling": 0.2, "screaming": 0.3, "singing": 0.2, "syllables": 2.0},
+        0.67,
+    ),
+}
+
+
+def drawn(shards: Sequence[Shard], shares: np.ndarray, rng: Generator) -> Scenes:
+    """A batch; `shares` adds up those of all scenes."""
+    places = [divmod(pick(rng, shares), stock.SHARD) for _ in range(BATCH)]
+    return varied(rng, [stock.taken(shards[shard], row) for shard, row in places])
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("name", choices=PLANS)
+    add("--steps", type=int, help="for a quick trial")
+    add("--float32", action="store_true", help="for processors without bfloat16")
+    add("--runs", type=Path, default=Path("runs"), help="as for the earlier recipes")
+    add("--output", type=Path, default=checkpoints.WEIGHTS, help="a folder")
+    args = parser.parse_args(argv)
+    plan, folder = PLANS[args.name], args.runs / args.name
+    shards = [
+        stock.read(args.runs, "scenes", number) | stock.read(args.runs, "taught", number)
+        for number in range(hybrid_large.FIRST_SHARDS, hybrid_large.SHARDS)
+    ]
+    emphasis = torch.tensor([plan.emphasis.get(kind, 1.0) for kind in stock.KINDS])
+    shares = emphasis[torch.cat([shard["kinds"] for shard in shards])].double().cumsum(0).numpy()
+    held_out = stock.read(args.runs, "scenes", stock.DEV)
+    dev = [stock.taken(held_out, slice(row, row + 16)) for row in range(0, stock.SHARD, 16)]
+
+    lightning.seed_everything(SEED)
+    small = checkpoints.load(folder / "untaught.safetensors")
+    task = HybridTask(small, rate=RATE, frames_only=plan.frames_only, bfloat16=not args.float32)
+    data = stock.Stocked(partial(drawn, shards, shares), dev, SEED)
+    train(task, data, args.steps or plan.steps, folder / "taught")
+    small.threshold = plan.threshold
+    checkpoints.save(small, args.output / f"{args.name}.safetensors", credits=corpus.TAUGHT_CREDITS)
+
+
+if __name__ == "__main__":
+    main()
