@@ -114,15 +114,16 @@ def test_wordless_sounds_are_finite_and_audible(make):
 @pytest.mark.parametrize("kind", KINDS)
 def test_labels_follow_the_speech_through_every_augmentation(speech, kind):
     composer, rng = Composer(speech), np.random.default_rng(0)
-    contrasts = []
+    contrasts, any_spoken = [], False
     for _ in range(12):
         audio, labels = composer.scene(rng, kind)
         assert audio.shape == (LENGTH,) and audio.dtype == np.float32 and np.isfinite(audio).all()
         power, spoken = frame_power(audio), labels == SPEECH
+        any_spoken |= spoken.any()
         if spoken.any() and not spoken.all():
             contrasts.append(power[spoken].mean() / power[~spoken].mean())
     if kind in ("foreground", "ambience", "switched", "clips", "laughing", "murmur"):
-        assert contrasts == []
+        assert contrasts == [] and not any_spoken
     else:
         assert np.median(contrasts) > 2 and np.mean(np.array(contrasts) > 1) > 0.7
 
