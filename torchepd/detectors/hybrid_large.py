@@ -56,6 +56,7 @@ class HybridLarge(Hybrid):
         super().__init__(stride=STRIDE, layers=layers)
         self.window, self.overlap = window, overlap
         self.half_encoder, self.bytes_per_sample = False, 120
+        self.together = 3 * window  # steps that the CPU encodes at once
         self.spectrum = Spectrum()
         self.encoder = Encoder(encoder_weights(encoder), strides, window * STRIDE)
         self.network = Network(self.patterns.width, 64, layers, NOTES, causal=False)
@@ -66,9 +67,8 @@ class HybridLarge(Hybrid):
         self.spread: Tensor
         self.register_buffer("centre", torch.zeros(self.encoder.width))
         self.register_buffer("spread", torch.ones(self.encoder.width))
-        self.fade: Tensor
-        rise = (torch.arange(window).unsqueeze(1) + 0.5) / overlap
-        self.register_buffer("fade", torch.minimum(rise, rise.flip(0)).clamp(max=1), False)
+        self.rise: Tensor
+        self.register_buffer("rise", (torch.arange(overlap).unsqueeze(1) + 0.5) / overlap, False)
 
         step = STRIDE * self.hop
         self.alignment = math.lcm(self.alignment, (window - overlap) * step)
@@ -106,47 +106,41 @@ class HybridLarge(Hybrid):
         )
         if not exporting() and total <= self.window:
             return self._encoded_windows(powers, steps)
-        count = (total + gap - 1) // gap if exporting() else (total - self.overlap + gap - 1) // gap
+        count = (total + gap - 1) // gap
         hops = pad(powers, [0, 0, 0, ((count + 1) * gap - total) * self.stride])
         hops = hops.view(rows, count + 1, gap * self.stride, powers.shape[2])
         windows = torch.cat([hops[:, :-1], hops[:, 1:, : self.overlap * self.stride]], 2)
         starts = torch.arange(count, device=steps.device) * gap
         sizes = (steps.unsqueeze(1) - starts).clamp(0, self.window)
-        sizes = (sizes * ((sizes > self.overlap) | (starts == 0))).flatten()  # or it adds nothing
-        found = self._encoded_windows(windows.flatten(0, 1), sizes)
-        weights = self.fade * inside(found, sizes)
-        sums = [
-            self._overlapped(x.unflatten(0, [rows, count]), total)
-            for x in (found * weights, weights)
-        ]
-        return sums[0] / sums[1].clamp(min=1e-6)
-
-    def _overlapped(self, windows: Tensor, total: int) -> Tensor:
-        """`(batch, count, window, any)` added up in their places, `(batch, total, any)`."""
-        gap = self.window - self.overlap
-        own = pad(windows[:, :, :gap], [0, 0, 0, 0, 0, 1])
-        carried = pad(windows[:, :, gap:], [0, 0, 0, gap - self.overlap, 1, 0])
-        return (own + carried).flatten(1, 2).narrow(1, 0, total)
+        is_needed = (sizes > self.overlap) | (starts == 0)  # or the one before it covers the end
+        found = self._encoded_windows(windows.flatten(0, 1), (sizes * is_needed).flatten())
+        found = found.unflatten(0, [rows, count])
+        own, earlier = found[:, :, : self.overlap], pad(found[:, :, gap:], [0, 0, 0, 0, 1, 0])
+        share = (
+            torch.where(starts[:, None, None] == 0, 1.0, self.rise) * is_needed[:, :, None, None]
+        )
+        faded = own * share + earlier.narrow(1, 0, count) * (1 - share)
+        return (
+            torch.cat([faded, found[:, :, self.overlap : gap]], 2).flatten(1, 2).narrow(1, 0, total)
+        )
 
     def _encoded_windows(self, powers: Tensor, sizes: Tensor) -> Tensor:
         """On the CPU, a few windows of like size at a time, so that none is encoded in vain."""
         if not on_host(powers):
             return self._standardised(powers, sizes)
-        groups, back = like_lengths(sizes, 2 * self.window)
-        parts: list[Tensor] = []
-        for group in groups:
-            size = int(sizes[group[0]])
-            part = self.centre.new_zeros(len(group), 0, self.encoder.width)
-            if size > 0:
+        found = powers.new_zeros(len(powers), powers.shape[1] // self.stride, self.encoder.width)
+        for group in like_lengths(sizes, self.together)[0]:
+            group = group[sizes[group] > 0]
+            if len(group) > 0:
+                size = int(sizes[group[0]])
                 part = self._standardised(powers[group, : size * self.stride], sizes[group])
-            parts.append(pad(part, [0, 0, 0, powers.shape[1] // self.stride - part.shape[1]]))
-        return torch.cat(parts).index_select(0, back)
+                found[:, :size].index_copy_(0, group, part)
+        return found
 
     def _standardised(self, powers: Tensor, sizes: Tensor) -> Tensor:
-        # Whole steps for every layer; and on the CPU, each new shape costs a compilation.
-        spectra = levelled(pad(powers, [0, 0, 0, -powers.shape[1] % 32]))
+        spectra = levelled(pad(powers, [0, 0, 0, -powers.shape[1] % self.encoder.strides[-1]]))
         if self.half_encoder:
             spectra = spectra.to(torch.bfloat16 if spectra.is_cpu else torch.float16)
         found = self.encoder(spectra, sizes.clamp(min=1) * self.stride).to(powers.dtype)
         found = found.narrow(1, 0, powers.shape[1] // self.stride)
-        return ((found - self.centre) / self.spread).clamp(-5.0, 5.0)
+        return (found - self.centre).div_(self.spread).clamp(-5.0, 5.0)
