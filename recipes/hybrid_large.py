@@ -6,6 +6,7 @@ holds that talk too, and the model then learns from all. Its verdicts are kept f
 """
 
 import argparse
+import gc
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
@@ -188,6 +189,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     def learn(stage: str, shards: list[Shard], steps: int, seed: int) -> None:
         done = folder / f"{stage}.safetensors"
         if not done.exists():
+            gc.collect()  # a composer holds gigabytes, which the page cache now needs
             data = stock.Stocked(partial(drawn, shards), dev, seed)
             task = HybridTask(large, rate=RATE, frames_only=0.6, bfloat16=bfloat16)
             train(task, data, args.steps or steps, folder / stage)

@@ -1,6 +1,7 @@
 """What `hybrid-large` adds to `hybrid`: Whisper's encoder, its windows, and its download."""
 
 import copy
+import json
 import subprocess
 import sys
 
@@ -117,6 +118,16 @@ def test_half_precision_is_an_option_that_changes_little(detector):
     half.half_encoder = True
     exact, rough = detector(talk(5)).probs, half(talk(5)).probs
     assert rough.dtype == torch.float32 and 0 < (exact - rough).abs().mean() < 0.005
+
+
+def test_the_command_takes_half_precision_for_this_detector_alone(capsys):
+    def segments(*flags):
+        assert main(["detect", "examples/sample.wav", "--detector=hybrid-large", *flags]) == 0
+        return np.array(json.loads(capsys.readouterr().out)["segments"])
+
+    np.testing.assert_allclose(segments("--half-encoder"), segments(), atol=0.011)
+    assert main(["detect", "examples/sample.wav", "--half-encoder"]) != 0
+    assert "is for hybrid-large, not hybrid" in capsys.readouterr().err
 
 
 def test_no_checkpoint_holds_the_encoder(detector, tmp_path):

@@ -50,6 +50,9 @@ def add_detection_options(parser: argparse.ArgumentParser, default: str = DEFAUL
     """Add `--detector`, `--device` and the segment options."""
     add_detector(parser, default)
     add_device(parser)
+    parser.add_argument(
+        "--half-encoder", action="store_true", help="run hybrid-large's encoder in half precision"
+    )
     add_segment_options(parser)
 
 
@@ -65,6 +68,10 @@ def load_detector(args: argparse.Namespace) -> "Detector":
     from torchepd.internal.devices import choose_device
 
     detector = configured(args.detector, **segment_options(args))
+    if getattr(args, "half_encoder", False):
+        if not hasattr(detector, "half_encoder"):
+            raise ValueError(f"--half-encoder is for hybrid-large, not {args.detector}")
+        vars(detector)["half_encoder"] = True
     return detector.to(choose_device(getattr(args, "device", "cpu")))
 
 

@@ -38,6 +38,6 @@ def _mismatch() -> str:
     return (
         f"{problem} torch {torch.__version__} ({build}). Install it from where your torch came: "
         "pip install --force-reinstall --no-deps torchaudio --index-url <your torch's index>; "
-        "beside torch 2.9 or 2.10, ask for that same version. The detectors hybrid and "
-        "hybrid-live work without it"
+        "beside torch 2.9 or 2.10, ask for that same version. The hybrid "
+        "detectors work without it"
     )

@@ -143,7 +143,7 @@ def with_learnable_wavelet(detector: WordHMM) -> DNHMM:
     settings: dict[str, Any] = detector.settings | {"learn_wavelet": True}
     twin = DNHMM(**settings)
     twin.load_state_dict(twin.state_dict() | detector.state_dict())
-    vars(twin).update({name: getattr(detector, name) for name in (*OPTIONS, "credits")})
+    vars(twin).update({name: getattr(detector, name) for name in (*OPTIONS, "pad_end", "credits")})
     return twin
 
 

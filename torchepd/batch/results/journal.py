@@ -33,6 +33,7 @@ def fingerprints(detector: Detector, options: Options) -> dict[int, str]:
         described[1] = first
     newer = {"pad_end": detector.pad_end, "max_pause": options.max_pause}
     newer |= {name: 1.0 for name in ("invert", "use_labels") if getattr(options, name)}
+    newer["half_encoder"] = getattr(detector, "half_encoder", None) or None
     if given := {name: value for name, value in newer.items() if value is not None}:
         described = {2: [*described[2], given]}  # so that a run without them matches a release's
     digests = {version: hashlib.sha256(repr(own).encode()) for version, own in described.items()}
