@@ -76,9 +76,5 @@ class Hybrid(Detector):
         return self.emit(self.features(waveforms, lengths), lengths).narrow(1, 0, frames)
 
     def decide(self, scores: Tensor, frames: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
-        durations = self.durations
-        states = windowed.smoothed(
-            durations.log_emissions(scores), durations.log_transitions(), frames
-        )
-        probs = (states @ durations.routes[0]).clamp(0.0, 1.0)
+        probs = self.durations.speech_posterior(scores, frames)
         return probs, probs > threshold
