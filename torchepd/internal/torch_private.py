@@ -25,6 +25,7 @@ _function_mode = _found("torch._C", "_get_function_stack_at", lambda _: None)
 _DefaultDevice = _found("torch.utils._device", "DeviceContext", ())
 _hooks = _found("torch.nn.modules.module", "_global_forward_hooks", True)
 _pre_hooks = _found("torch.nn.modules.module", "_global_forward_pre_hooks", True)
+fused_linear = getattr(torch.ops.mkldnn, "_linear_pointwise", None)
 FakeTensor = _found("torch._subclasses", "FakeTensor", torch.Tensor)
 
 

@@ -14,6 +14,8 @@ from torch.nn.functional import (
 
 from torchepd.detectors.neural.front_end import HOP, SAMPLE_RATE, framed, triangles
 from torchepd.internal.lengths import inside
+from torchepd.kernels import offer
+from torchepd.kernels.cpu.frozen import frozen
 
 WINDOW = 400
 BANDS = 80
@@ -67,16 +69,19 @@ def levelled(powers: Tensor) -> Tensor:
 class Frozen(nn.Module):
     """A layer's weight and bias, as buffers that no checkpoint holds and no optimiser sees."""
 
-    def __init__(self, weight: Tensor, bias: Tensor) -> None:
+    def __init__(self, weight: Tensor, bias: Tensor, activated: bool = False) -> None:
         super().__init__()
+        self.activated = activated
         self.weight: Tensor
         self.bias: Tensor
         self.register_buffer("weight", weight, persistent=False)
         self.register_buffer("bias", bias, persistent=False)
 
+    @offer(frozen)
     def forward(self, x: Tensor) -> Tensor:
-        """The product with `(batch, steps, inputs)`, in the type of `x`."""
-        return linear(x, self.weight.to(x.dtype), self.bias.to(x.dtype))
+        """The product with `(batch, steps, inputs)` in the type of `x`, and GELU if `activated`."""
+        y = linear(x, self.weight.to(x.dtype), self.bias.to(x.dtype))
+        return gelu(y) if self.activated else y
 
 
 class Block(nn.Module):
@@ -89,15 +94,15 @@ class Block(nn.Module):
             weight = weights[f"{name}.{part}.weight"]
             return weight, weights.get(f"{name}.{part}.bias", torch.zeros(len(weight)))
 
-        def after(norm: str, *parts: str) -> Frozen:
+        def after(norm: str, *parts: str) -> tuple[Tensor, Tensor]:
             """The `parts` side by side, with the scale and shift of the norm before them."""
             weight, bias = (torch.cat(x) for x in zip(*map(pair, parts), strict=True))
             scale, shift = pair(norm)
-            return Frozen(weight * scale, bias + weight @ shift)
+            return weight * scale, bias + weight @ shift
 
-        self.ask = after("self_attn_layer_norm", *(f"self_attn.{x}_proj" for x in "qkv"))
+        self.ask = Frozen(*after("self_attn_layer_norm", *(f"self_attn.{x}_proj" for x in "qkv")))
         self.answer = Frozen(*pair("self_attn.out_proj"))
-        self.widen = after("final_layer_norm", "fc1")
+        self.widen = Frozen(*after("final_layer_norm", "fc1"), activated=True)
         self.narrow = Frozen(*pair("fc2"))
 
     def forward(self, x: Tensor, mask: Tensor) -> Tensor:
@@ -105,7 +110,7 @@ class Block(nn.Module):
         asked = self.ask(normalised(x)).unflatten(2, [3, -1, 64]).permute(2, 0, 3, 1, 4)
         heard = scaled_dot_product_attention(asked[0], asked[1], asked[2], mask)
         x = x + self.answer(heard.transpose(1, 2).flatten(2))
-        return x + self.narrow(gelu(self.widen(normalised(x))))
+        return x + self.narrow(self.widen(normalised(x)))
 
 
 def normalised(x: Tensor) -> Tensor:
@@ -134,7 +139,9 @@ class Encoder(nn.Module):
         super().__init__()
         self.strides, self.stride = list(strides), STRIDE
         self.first, self.second = (
-            Frozen(weights[f"{name}.weight"].transpose(1, 2).flatten(1), weights[f"{name}.bias"])
+            Frozen(
+                weights[f"{name}.weight"].transpose(1, 2).flatten(1), weights[f"{name}.bias"], True
+            )
             for name in ("conv1", "conv2")
         )
         self.positions: Tensor
@@ -151,9 +158,9 @@ class Encoder(nn.Module):
             frames: `(batch,)` of each row, at least 1.
         """
         within = inside(spectra, frames)
-        x = gelu(self.first(_neighbours(spectra * within, 1))) * within
+        x = self.first(_neighbours(spectra * within, 1)) * within
         stride, kept = self.strides[0], []
-        x = gelu(self.second(_neighbours(x, stride)))
+        x = self.second(_neighbours(x, stride))
         x = x + self.positions.narrow(0, 0, x.shape[1]).to(x.dtype)
         for index, block in enumerate(self.blocks):
             x, stride = restepped(x, stride, self.strides[index]), self.strides[index]
