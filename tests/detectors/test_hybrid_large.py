@@ -113,6 +113,14 @@ def test_attention_is_fused(detector):
         assert len(detector.segments(talk(3)))
 
 
+@pytest.mark.parametrize("seconds", [0.5, 6.8])  # the latter just needs a second window
+def test_it_states_the_memory_that_it_takes_on_a_device(detector, simulated, seconds):
+    moved, rows = copy.deepcopy(detector).to(simulated.device), talk(seconds).to(simulated.device)
+    before = simulated.peak = simulated.used
+    moved(rows)
+    assert 0.3 < (simulated.peak - before) / rows.numel() / detector.bytes_per_sample < 1
+
+
 def test_half_precision_is_an_option_that_changes_little(detector):
     half = copy.copy(detector)
     half.half_encoder = True

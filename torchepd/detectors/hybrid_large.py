@@ -68,7 +68,7 @@ class HybridLarge(Hybrid):
         self.register_buffer("centre", torch.zeros(self.encoder.width))
         self.register_buffer("spread", torch.ones(self.encoder.width))
         self.rise: Tensor
-        self.register_buffer("rise", (torch.arange(overlap).unsqueeze(1) + 0.5) / overlap, False)
+        self.register_buffer("rise", (torch.arange(overlap) + 0.5) / overlap, False)
 
         step = STRIDE * self.hop
         self.alignment = math.lcm(self.alignment, (window - overlap) * step)
@@ -99,13 +99,10 @@ class HybridLarge(Hybrid):
 
         The windows lie on a grid from the row's start, whatever its length or its batch.
         """
-        rows, total, gap = (
-            powers.shape[0],
-            powers.shape[1] // self.stride,
-            self.window - self.overlap,
-        )
+        rows, total = powers.shape[0], powers.shape[1] // self.stride
         if not exporting() and total <= self.window:
             return self._encoded_windows(powers, steps)
+        gap = self.window - self.overlap
         count = (total + gap - 1) // gap
         hops = pad(powers, [0, 0, 0, ((count + 1) * gap - total) * self.stride])
         hops = hops.view(rows, count + 1, gap * self.stride, powers.shape[2])
@@ -114,15 +111,15 @@ class HybridLarge(Hybrid):
         sizes = (steps.unsqueeze(1) - starts).clamp(0, self.window)
         is_needed = (sizes > self.overlap) | (starts == 0)  # or the one before it covers the end
         found = self._encoded_windows(windows.flatten(0, 1), (sizes * is_needed).flatten())
-        found = found.unflatten(0, [rows, count])
-        own, earlier = found[:, :, : self.overlap], pad(found[:, :, gap:], [0, 0, 0, 0, 1, 0])
-        share = (
-            torch.where(starts[:, None, None] == 0, 1.0, self.rise) * is_needed[:, :, None, None]
-        )
-        faded = own * share + earlier.narrow(1, 0, count) * (1 - share)
-        return (
-            torch.cat([faded, found[:, :, self.overlap : gap]], 2).flatten(1, 2).narrow(1, 0, total)
-        )
+        shares = torch.where(starts[:, None] == 0, 1.0, self.rise) * is_needed.unsqueeze(2)
+        return self._joined(found.unflatten(0, [rows, count]), shares).narrow(1, 0, total)
+
+    def _joined(self, windows: Tensor, shares: Tensor) -> Tensor:
+        """`(batch, count, window, any)` as rows. Each starts with `shares` of its own steps."""
+        gap, share = self.window - self.overlap, shares.unsqueeze(3)
+        earlier = pad(windows[:, :, gap:], [0, 0, 0, 0, 1, 0]).narrow(1, 0, windows.shape[1])
+        faded = windows[:, :, : self.overlap] * share + earlier * (1 - share)
+        return torch.cat([faded, windows[:, :, self.overlap : gap]], 2).flatten(1, 2)
 
     def _encoded_windows(self, powers: Tensor, sizes: Tensor) -> Tensor:
         """On the CPU, a few windows of like size at a time, so that none is encoded in vain."""
