@@ -73,7 +73,8 @@ class HybridLarge(Hybrid):
         step = STRIDE * self.hop
         self.alignment = math.lcm(self.alignment, (window - overlap) * step)
         heard = (window + (self.listener.reach + self.head.reach) // 2) * step
-        self.context = max(self.context, heard + SETTLING * self.hop)
+        context = max(self.context, heard + SETTLING * self.hop)
+        self.context = math.ceil(context / self.alignment) * self.alignment
 
     def score(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
         features = self.features(waveforms, lengths)
