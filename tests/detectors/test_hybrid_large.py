@@ -140,7 +140,7 @@ def test_the_command_takes_half_precision_for_this_detector_alone(capsys):
 
 def test_no_checkpoint_holds_the_encoder(detector, tmp_path):
     checkpoints.save(detector, tmp_path / "own.safetensors")
-    assert (tmp_path / "own.safetensors").stat().st_size < 4e6
+    assert (tmp_path / "own.safetensors").stat().st_size < 2.5e6
 
 
 def test_a_local_folder_serves_and_a_wrong_file_is_named(weights, tmp_path, monkeypatch, capsys):

@@ -35,6 +35,7 @@ def plugged_in(**settings) -> Iterator[Hardware]:
     }
     with (
         mock.patch.object(tensors, "hardware", hardware),
+        mock.patch.object(torch.get_device_module(DEVICE), "is_available", lambda: True),
         mock.patch.multiple(torch.accelerator, **accelerator),
     ):
         yield hardware
@@ -45,4 +46,6 @@ def _register_backend() -> torch.library.Library:
     """This cannot be undone. Given a name, the backend would stay the accelerator for good."""
     _setup_privateuseone_for_python_backend()
     torch.get_device_module(DEVICE).get_amp_supported_dtype = lambda: [torch.half, torch.bfloat16]
+    # While any backend is available, `FakeTensorMode` takes CUDA to be real too.
+    torch.get_device_module(DEVICE).is_available = lambda: False
     return tensors.register_operators()

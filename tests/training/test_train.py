@@ -146,7 +146,7 @@ def test_fine_tuning_hybrid_large_writes_a_small_checkpoint(corpus, tmp_path):
     for part in ("network", "listener", "head"):
         change = getattr(after, part).stem.weight - getattr(before, part).stem.weight
         assert 0 < change.abs().max() < 0.05
-    assert output.stat().st_size < 4e6
+    assert output.stat().st_size < 2.5e6
     assert_finds_speech(output)
 
 
