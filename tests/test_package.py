@@ -4,6 +4,7 @@ import ast
 import graphlib
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -70,7 +71,8 @@ def test_imports_point_down_the_layers_and_make_no_circle():
 
 
 def test_torchs_private_names_have_one_home():
-    users = {name for name, path in MODULES.items() if "torch._C" in path.read_text()}
+    private = re.compile(r"\btorch(\.\w+)*(\.| import (\w+, )*)_(?!_)")
+    users = {name for name, path in MODULES.items() if private.search(path.read_text())}
     assert users == {"internal.torch_private"}
 
 

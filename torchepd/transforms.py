@@ -21,6 +21,7 @@ from torchepd.dsp.shrink import WaveShrink
 from torchepd.internal.at_rate import AtRate
 from torchepd.internal.configure import configured, with_floor_and_chunks
 from torchepd.internal.scripting import computing_in_float64
+from torchepd.internal.torch_private import result_of, set_apart
 from torchepd.segments import check_seconds, fade_joints, to_samples, with_short_pauses
 
 __all__ = ["MFCC", "RemoveSilence", "Trim", "WaveletDenoise"]
@@ -122,8 +123,8 @@ class _Cutter(nn.Module):
             if autocasting(mono) and not mono.is_mps:
                 # This runs at once, like a call. But a script would take a call's code in, and
                 # spend seconds of its first two runs on optimising what it hardly ever needs.
-                apart = torch.jit._awaitable(self.wide_finder.segments, mono, lengths)  # type: ignore
-                segments = torch.jit._awaitable_wait(apart)
+                apart = set_apart(self.wide_finder.segments, mono, lengths)  # type: ignore
+                segments = result_of(apart)
         if segments is None:
             segments = self.finder.segments(mono, lengths)
         found: list[list[int]] = segments.tolist()

@@ -133,8 +133,10 @@ import os, sys, torch
 if "NO_PRIVATE_NAMES" in os.environ:
     names = "_are_functorch_transforms_active", "_len_torch_dispatch_stack"
     hidden = {name: vars(torch._C).pop(name) for name in names}
+    del torch.jit._awaitable, torch.jit._awaitable_wait
     import torchepd.kernels
     vars(torch._C).update(hidden)  # torch itself needs them
+    import torchepd.export, torchepd.transforms
 import torchepd
 print([x[:2] for x in torchepd.detect("examples/sample.wav")], "llvmlite" in sys.modules)
 """

@@ -10,10 +10,10 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram
-from torch.fx.experimental import _config as shape_rules
 
 from torchepd.dsp.padding import inside
 from torchepd.internal.at_rate import AtRate
+from torchepd.internal.torch_private import any_size, assert_in_graph
 
 BROKEN = "audio holds NaN or infinity"
 Axes = dict[str, list[str | int]]  # of each input or output, by name
@@ -52,7 +52,7 @@ def refusing_nan(zeros: Tensor, onnx: bool) -> Tensor:
     poison = zeros.sum(1, keepdim=True)
     if onnx:  # which has no assertion, but refuses an index out of range
         return poison.gather(1, poison.isnan().long())
-    torch._assert_async(~poison.isnan().any(), BROKEN)
+    assert_in_graph(~poison.isnan().any(), BROKEN)
     return poison
 
 
@@ -75,9 +75,7 @@ def write_onnx(model: AtRate, path: Path, notes: Mapping[str, str]) -> None:
 def capture(graph: nn.Module, example: tuple[Tensor, ...], free: Sequence[int]) -> ExportedProgram:
     """`graph` for inputs like `example`; so many leading axes of each are `free` to differ."""
     shapes = tuple(dict.fromkeys(range(count), Dim.DYNAMIC) for count in free)
-    # By default, a capture assumes that no size is 0 or 1.
-    any_size = shape_rules.patch(backed_size_oblivious=True)  # type: ignore[attr-defined]
-    with _quiet(), any_size:
+    with _quiet(), any_size():
         program = torch.export.export(graph.eval(), example, dynamic_shapes=shapes)
     for module in program.graph_module.modules():
         for node in module.graph.nodes:
@@ -132,7 +130,7 @@ def _follow_the_input(program: ExportedProgram) -> None:
     [waveforms] = graph.find_nodes(op="placeholder", target="waveforms")
     for node in [node for node in graph.nodes if node.kwargs.get("device") is not None]:
         value = node.meta.get("val")
-        if node.target == aten._assert_tensor_metadata.default:
+        if str(node.target) == "aten._assert_tensor_metadata.default":
             graph.erase_node(node)
         elif node.target == aten.to.dtype_layout:
             node.target, node.args, node.kwargs = aten.to.dtype, (node.args[0], value.dtype), {}

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchepd.export.graphs import Axes, capture, refusing_nan, save_onnx
+from torchepd.internal.torch_private import assume
 from torchepd.streaming.hybrid_core import HybridCore, from_list
 from torchepd.streaming.step import Step
 
@@ -64,7 +65,7 @@ class StepGraph(nn.Module):
 
     def forward(self, chunk: Tensor, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         core, batch = self.core, chunk.shape[0]
-        torch._check(batch > 0)
+        assume(batch > 0)
         age, heard, sums, belief, waiting, pasts = state.split(list(self.layout.values()), 1)
         heard = torch.cat([heard, chunk], 1)
         count = (self.steps - 1) * self.size + self.span

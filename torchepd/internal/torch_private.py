@@ -1,8 +1,9 @@
 """What we ask of torch by names that are private to it.
 
-Where a torch lacks one, the answer is the one that keeps a call in plain torch.
+Where a torch lacks one, the answer keeps a call in plain torch, or is the nearest public thing.
 """
 
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from typing import Any
 
@@ -27,6 +28,10 @@ _hooks = _found("torch.nn.modules.module", "_global_forward_hooks", True)
 _pre_hooks = _found("torch.nn.modules.module", "_global_forward_pre_hooks", True)
 fused_linear = getattr(torch.ops.mkldnn, "_linear_pointwise", None)
 FakeTensor = _found("torch._subclasses", "FakeTensor", torch.Tensor)
+assume = _found("torch", "_check", lambda _: None)
+assert_in_graph = _found("torch", "_assert_async", lambda *_: None)
+set_apart = _found("torch.jit", "_awaitable", torch.jit.fork)
+result_of = _found("torch.jit", "_awaitable_wait", torch.jit.wait)
 
 
 def is_transformed() -> bool:
@@ -45,6 +50,13 @@ def has_mode() -> bool:
 def is_profiled() -> bool:
     """Whether the profiler is on."""
     return getattr(profiler, "_is_profiler_enabled", True)
+
+
+def any_size() -> AbstractContextManager[Any]:
+    """Keep a capture from assuming that no size is 0 or 1."""
+    rules, name = "torch.fx.experimental._config", "backed_size_oblivious"
+    is_known = _found(rules, name, None) is not None
+    return import_module(rules).patch({name: True}) if is_known else nullcontext()
 
 
 def contents(module: torch.nn.Module) -> tuple[list[Any], list[Any]]:
