@@ -45,9 +45,11 @@ def test_interim_features_and_symbols_of_a_worked_case():
     assert to_symbols(features)[0].tolist() == [0, 0, 3, 1, 1, 1, 2, 3, 3, 0]
 
 
-def test_trailing_minimum_carries_the_other_rows_along():
-    keyed = torch.randn(2, 1, 40, generator=torch.Generator().manual_seed(0))
-    picks = [i + int(keyed[0, 0, i : i + 8].argmin()) for i in range(33)]
+@pytest.mark.parametrize("count", [1, 16, 33])
+def test_trailing_minimum_carries_the_other_rows_along_and_takes_the_newest_of_equals(count):
+    keyed = torch.randn(2, 1, count + 7, generator=torch.Generator().manual_seed(0))
+    keyed[0].round_()
+    picks = [min(range(i + 7, i - 1, -1), key=keyed[0, 0].__getitem__) for i in range(count)]
     assert torch.equal(trailing_minimum(keyed, 3), keyed[:, :, picks])
 
 

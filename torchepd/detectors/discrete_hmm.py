@@ -52,6 +52,12 @@ def to_symbols(features: Tensor) -> Tensor:
 
 def trailing_minimum(keyed: Tensor, doublings: int) -> Tensor:
     """Of each `2 ** doublings` neighbours in `(n, batch, steps)`, the one least in `keyed[0]`."""
+    size = 1 << doublings
+    if keyed.shape[2] - size < 16:  # for a stream's few frames, a search takes far fewer operators
+        newest_first = keyed.flip(2)  # of equals the newest counts, as below
+        places = newest_first[0].unfold(1, size, 1).argmin(2)
+        places = places + torch.arange(places.shape[1], device=places.device)
+        return newest_first.gather(2, places.expand(keyed.shape[0], -1, -1)).flip(2)
     shift = 1
     for _ in range(doublings):
         older, newer = keyed[:, :, :-shift], keyed[:, :, shift:]
