@@ -111,4 +111,4 @@ def test_runs_on_fake_tensors(function, kind):
 
 @pytest.mark.parametrize("function", FUNCTIONS)
 def test_a_gpu_gets_the_same_few_operators_at_any_shape(function):
-    assert count_operators(function, 1, 100) == count_operators(function, 2048, 10_000) < 4
+    assert 0 < count_operators(function, 1, 100) == count_operators(function, 2048, 10_000) < 4

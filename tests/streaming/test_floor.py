@@ -28,7 +28,7 @@ def talk_and_echo(rate=16000):
 def test_any_chunking_gives_the_offline_events(name, rate, sizes, level, options):
     audio, detector = talk_and_echo(rate) + 0.1, with_floor_and_chunks(load(name), level)
     events = run(Stream(rate, detector=detector, **options), audio, [*sizes, 1501])
-    assert events == offline(audio, rate, detector=detector, **options)
+    assert events == offline(audio, rate, detector=detector, **options) != []
 
 
 def test_echo_is_left_out_and_loud_speech_comes_no_later():

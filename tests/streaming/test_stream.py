@@ -15,7 +15,7 @@ from tests.streaming.streams import NAMES, chunked, load, offline, run, short_sc
 from torchepd import checkpoints, kernels
 from torchepd.kernels.llvm import compiler, loading
 from torchepd.streaming import Stream, StreamBatch
-from torchepd.streaming.step import Step
+from torchepd.streaming.step import Step, shared_step
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -23,7 +23,7 @@ from torchepd.streaming.step import Step
 @given(
     rate=st.sampled_from([16000, 8000, 44100, 48000, 11025]),
     sizes=st.lists(st.sampled_from([0, 1, 159]) | st.integers(2, 30000), max_size=6),
-    kept=st.floats(0.2, 1.0),
+    kept=st.floats(0.5, 1.0),
     options=st.fixed_dictionaries(
         {},
         optional={
@@ -40,7 +40,7 @@ def test_any_chunking_gives_the_offline_events(name, rate, sizes, kept, options)
     audio = short_scene(len(sizes), rate)
     audio = audio[: int(kept * len(audio))]
     events = run(Stream(rate, detector=load(name), **options), audio, [*sizes, 1001])
-    assert events == offline(audio, rate, detector=load(name), **options)
+    assert events == offline(audio, rate, detector=load(name), **options) != []
 
 
 @pytest.mark.parametrize(
@@ -153,6 +153,13 @@ def test_streams_share_a_step_only_while_their_weights_are_equal():
     assert run(Stream(detector=detector), audio, [9000])
     detector.network.head.bias.sub_(100 * torch.tensor([1.0, 0.0, 0.0]).repeat(detector.stride))
     assert run(Stream(detector=detector), audio, [9000]) == []
+
+
+@torch.no_grad()
+def test_a_detector_on_another_device_shares_no_step(monkeypatch):
+    monkeypatch.setattr("torchepd.streaming.step._warm_step", lambda detector, _: detector)
+    detector = torchepd.load("hybrid-live").to("meta")  # plain tensors, as a real GPU's are
+    assert shared_step(detector, 16000) is detector
 
 
 @pytest.mark.skipif(not kernels.enabled, reason="kernels are turned off")

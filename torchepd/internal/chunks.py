@@ -86,7 +86,7 @@ def _weak_frames(probs: Tensor, step: int, reach: int) -> tuple[list[int], list[
     smooth = torch.avg_pool1d(doubt, [2 * reach + 1], [1], [reach], False, False).flatten()
     cells = torch.nn.functional.pad(smooth, [0, -smooth.shape[0] % step], value=-1.0).view(-1, step)
     highest, places = cells.max(1)
-    frames: list[int] = (places + step * torch.arange(cells.shape[0])).tolist()
+    frames: list[int] = (places + step * torch.arange(len(cells), device=cells.device)).tolist()
     weakness: list[float] = highest.tolist()
     return frames, weakness
 

@@ -134,7 +134,8 @@ class Step(FullPrecision):
 
 def shared_step(detector: Detector, sample_rate: int) -> Step:
     """A step, warmed up. It holds no state, so streams with equal detectors share one."""
-    if not admits(*detector.children()):  # as for a hook, equal weights do not make it equal
+    # With a hook, or on another device, equal weights do not make it equal.
+    if not admits(detector.anchor, *detector.children()):
         return _warm_step(detector, sample_rate)
     digest = hashlib.blake2b(repr(detector.settings).encode())
     for tensor in detector.state_dict().values():
