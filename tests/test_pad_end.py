@@ -15,6 +15,7 @@ from torchepd.batch import detect_files
 from torchepd.batch.plan.options import Options
 from torchepd.batch.results.journal import fingerprints
 from torchepd.cli import main
+from torchepd.detectors.energy import Energy
 from torchepd.internal.configure import configured
 from torchepd.transforms import RemoveSilence, Trim
 
@@ -66,6 +67,14 @@ def test_pickles_from_before_it_run_and_script():
     assert torch.equal(opened(AUDIO), expected)
     found = torch.jit.script(opened.finder.detector).segments(AUDIO[None])
     assert_padded(found[:, 1:] / RATE, 0.03, 0.03)
+
+
+def test_a_subclass_from_before_it_still_trims():
+    class Wide(Energy):
+        def segments(self, waveforms, lengths, threshold, min_speech, min_silence, pad, max_speech):
+            return super().segments(waveforms, lengths, pad=0.2)
+
+    assert_padded(Trim(detector=Wide()).with_spans(AUDIO)[1] / RATE, 0.2, 0.2)
 
 
 def test_files_and_resuming(tmp_path):

@@ -44,9 +44,11 @@ class AtRate(nn.Module):
         pad_end: float | None = None,
     ) -> Tensor:
         rows, samples = self.resampled(waveforms.detach(), lengths)
-        row, start, end = self.detector.segments(
-            rows, samples, threshold, min_speech, min_silence, pad, max_speech, pad_end
-        ).unbind(1)
+        options = threshold, min_speech, min_silence, pad, max_speech
+        if pad_end is None:  # a subclass's `segments` may be older than that argument
+            row, start, end = self.detector.segments(rows, samples, *options).unbind(1)
+        else:
+            row, start, end = self.detector.segments(rows, samples, *options, pad_end).unbind(1)
         # Rounding inwards keeps segments apart, and within max_speech.
         own = self.detector.sample_rate
         start = ceil_div(start * self.sample_rate, own)
