@@ -2,13 +2,14 @@
 
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
 
 from torchepd.batch.plan.jobs import Group, Outcome, Task
 from torchepd.batch.work.pipeline import Decoded, Pipeline, Pooled, held
+from torchepd.batch.work.threads import Threads
 from torchepd.batch.work.workers import Workers
 from torchepd.internal.devices import usable_cores
 
@@ -31,16 +32,13 @@ def process(
         for group in groups:
             yield from pipeline.process(group)
         return
-    # Two, so that one has batches to launch while the other reads its last.
-    detecting = ThreadPoolExecutor(2)
-    try:
-        # Each worker owns a core of the CPU, unless a lone task can have them all here.
-        workers_detect = on_cpu and tasks > 1
-        with closing(Workers(pipeline, count, detect=workers_detect)) as pool:
-            schedule = _Schedule(pipeline, pool, detecting, workers_detect)
-            yield from schedule.process(groups, 2 * count)
-    finally:
-        detecting.shutdown(cancel_futures=True)
+    # Each worker owns a core of the CPU, unless a lone task can have them all here.
+    workers_detect = on_cpu and tasks > 1
+    with (
+        closing(Threads(2)) as detecting,  # one launches batches while the other reads its last
+        closing(Workers(pipeline, count, detect=workers_detect)) as pool,
+    ):
+        yield from _Schedule(pipeline, pool, detecting, workers_detect).process(groups, 2 * count)
 
 
 @dataclass
@@ -59,7 +57,7 @@ class _Schedule:
         self,
         pipeline: Pipeline,
         workers: Workers,
-        detecting: ThreadPoolExecutor,
+        detecting: Threads,
         workers_detect: bool,
     ) -> None:
         self._pipeline = pipeline

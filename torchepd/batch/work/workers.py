@@ -10,7 +10,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import ExitStack, suppress
 from functools import partial
 from multiprocessing import Pipe
@@ -24,6 +24,7 @@ from torchepd.batch.plan.options import Options
 from torchepd.batch.work import transfers
 from torchepd.batch.work.batching import Batcher
 from torchepd.batch.work.pipeline import Decoded, Pipeline, ShardProgress
+from torchepd.batch.work.threads import Threads
 from torchepd.batch.work.windows import Window
 
 CAN_FORK = sys.platform == "linux"  # elsewhere, system libraries do not survive it
@@ -144,7 +145,7 @@ class Workers:
         self._new = partial(kind, pipeline.batcher, pipeline.options)
         self._all: list[Pipeline] = []
         self._idle: SimpleQueue[int] = SimpleQueue()
-        self._threads = ThreadPoolExecutor(count)
+        self._threads = Threads(count)
         self._changing = threading.Lock()
         self._closed = False
         try:
@@ -179,7 +180,7 @@ class Workers:
             for worker in self._all:
                 if isinstance(worker, _Process):  # a thread cannot be stopped
                     worker.interrupt()
-        self._threads.shutdown(cancel_futures=True)
+        self._threads.close()
         while self._all:
             self._all.pop().close()
 
