@@ -117,6 +117,7 @@ def detect(
             found, lengths = blocks.judge(detector, pieces, threshold=threshold)
         except ValueError as error:
             raise ValueError(blocks.named(error, file.path)) from None
+    found, lengths = blocks.in_any_row(found), lengths[:1]
     [segments] = blocks.to_segments(detector, found, lengths, [file.frames / file.rate], **options)
     for warning in (file.warning_on(clock), "" if segments else file.no_speech_warning):
         if warning:

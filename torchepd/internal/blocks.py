@@ -50,7 +50,7 @@ def file_pieces(
 def pieces_at(
     audio: AudioFile, rate: int, channel: int | str | None = None, *, keep_pcm: bool = False
 ) -> Iterator[Tensor]:
-    """A file at `rate`: its channels mixed (None), one picked, or a row for `EACH`.
+    """A file at `rate`: the `AudioFile.rows` of its mix (None), one channel, or `EACH`.
 
     The pieces are float32; with `keep_pcm`, int16 if the file has just those samples.
     """
@@ -140,6 +140,11 @@ def judge(
     lengths = torch.full([len(window)], total)
     frames = detector.frame_count(lengths)
     return Detection(torch.cat(probs, 1), torch.cat(speech, 1), frames), lengths
+
+
+def in_any_row(found: Detection) -> Detection:
+    """One row, with speech wherever any has it: for a film's mean and its centre."""
+    return Detection(found.probs.amax(0, True), found.speech.any(0, True), found.lengths[:1])
 
 
 def to_segments(

@@ -75,6 +75,7 @@ class Outcome(NamedTuple):
         steps: those of the `Clock` that leads to a player's times.
         if_speechless: a warning for the case that the rows, still to be found, hold no speech.
         leaked: until the rows are found, each channel's samples that hold only other talkers.
+        is_film: until then, whether the windows are of two rows that are to give one.
         members: a shard's recordings, with their own outcomes.
     """
 
@@ -87,6 +88,7 @@ class Outcome(NamedTuple):
     warning: str = ""
     error: str = ""
     leaked: Sequence[np.ndarray] = ()
+    is_film: bool = False
     members: Sequence[tuple[Job, "Outcome"]] = ()
 
     @property

@@ -159,6 +159,7 @@ class Pipeline:
     def _windows(self, job: Job) -> Generator[Window, None, Outcome]:
         detector = self.batcher.detector
         leaks = talkers.Leaks(detector.sample_rate) if job.channel == TALKERS else None
+        is_film = False
         with AudioFile(self._sources.of(job), self.options.track) as audio:
             if job.labels is None:
                 pieces = blocks.file_pieces(audio, detector, job.channel, keep_pcm=True)
@@ -166,8 +167,9 @@ class Pipeline:
                 block = blocks.BLOCK // (audio.channels if isinstance(job.channel, str) else 1)
                 is_first = True
                 for channels, kept, is_last in blocks.windows(detector, pieces, block):
-                    # Leaks are taken out of the frames, so those are needed even of a short one.
-                    is_short = is_first and is_last and not (leaks and audio.frames)
+                    is_film = job.channel is None and len(channels) > 1
+                    # Leaks are taken out of frames and a film's rows joined by them, however short.
+                    is_short = is_first and is_last and not (is_film or (leaks and audio.frames))
                     part, duration = None if is_short else kept, audio.frames / audio.rate
                     for samples in channels.numpy():
                         yield Window(len(samples), duration, part, [samples])
@@ -177,7 +179,7 @@ class Pipeline:
                     pass
         shape = (audio.rate, audio.frames, audio.channels)
         notes = (audio.clock.steps, audio.no_speech_warning, audio.warning)
-        return Outcome((), *shape, *notes, "", leaks.spans() if leaks else ())
+        return Outcome((), *shape, *notes, "", leaks.spans() if leaks else (), is_film)
 
     def _outcome(self, job: Job, outcome: Outcome, windows: Sequence[Window]) -> Outcome:
         if outcome.error or outcome.rows or outcome.members:  # a worker has taken every step

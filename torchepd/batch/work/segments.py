@@ -23,11 +23,13 @@ def detected(detector: Detector, job: Job, outcome: Outcome, windows: Sequence[W
             return failed(job, window.result)
         if isinstance(window.result, list):
             rows.append(window.result)
-    if not rows:
+    if outcome.is_film:
+        rows.append(_joined(detector, [windows[::2], windows[1::2]], (), outcome.duration))
+    elif not rows:
         count = outcome.channels if isinstance(job.channel, str) else 1
         for row in range(count):
             leaked = outcome.leaked[row : row + 1]
-            rows.append(_joined(detector, windows[row::count], leaked, outcome.duration))
+            rows.append(_joined(detector, [windows[row::count]], leaked, outcome.duration))
     outcome = Outcome(rows, *outcome[1:8])
     return outcome if any(rows) else outcome.warned(outcome.if_speechless)
 
@@ -56,14 +58,16 @@ def inverted(outcome: Outcome) -> Outcome:
 
 
 def _joined(
-    detector: Detector, windows: Sequence[Window], leaked: Sequence[np.ndarray], duration: float
+    detector: Detector, rows: list[Sequence[Window]], leaked: Sequence[np.ndarray], duration: float
 ) -> list[Segment]:
-    """The segments in one channel's windows."""
-    parts = [window.result for window in windows if isinstance(window.result, Frames)]
-    probs, speech = (torch.from_numpy(np.concatenate(x)[None]) for x in zip(*parts, strict=True))
-    beyond = -windows[-1].length % detector.hop  # samples by which the last frame passes the end
+    """The segments in the windows of one channel, or of a film's two rows."""
+    parts = [own.result for row in rows for own in row if isinstance(own.result, Frames)]
+    probs, speech = (
+        torch.from_numpy(np.concatenate(x)).view(len(rows), -1) for x in zip(*parts, strict=True)
+    )
+    beyond = -rows[0][-1].length % detector.hop  # samples by which the last frame passes the end
     lengths = torch.tensor([probs.shape[1] * detector.hop - beyond])
-    found = Detection(probs, speech, detector.frame_count(lengths))
+    found = blocks.in_any_row(Detection(probs, speech, detector.frame_count(lengths)))
     if leaked:
         found = talkers.without(found, leaked, detector.hop)
     return blocks.to_segments(detector, found, lengths, [duration])[0]

@@ -1,6 +1,5 @@
 """Audio and video files. `file.AudioFile` is the way in, and `excerpts` writes cuts.
 
 It opens one of `sources`, checks its `headers`, and picks one of two `decoders`: libsndfile, or
-`ffmpeg`. What they give is joined and mixed by `samples`, or for a film by `surround`, and
-`clock` has a player's times for it.
+`ffmpeg`. What they give is joined and mixed by `samples`, and `clock` has a player's times for it.
 """

@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 
-from torchepd.io.audio import surround
 from torchepd.io.audio.clock import Clock
 from torchepd.io.audio.decoders import (
     Decoder,
@@ -44,15 +43,11 @@ def read_audio(path: AudioSource) -> tuple[np.ndarray, int]:
 
 def read_mono(path: AudioSource, channel: object = None) -> tuple[np.ndarray, int]:
     """Finite `(time,)` samples and their rate: `channel` if the file has it, else the mix."""
-    with AudioFile(path) as audio:
-        centre = audio.centre
-        channels, rate = _whole(audio), audio.rate
+    channels, rate = read_audio(path)
     if not np.isfinite(channels).all():
         raise ValueError(f"{name_of(path)}: holds NaN or infinity")
     if isinstance(channel, int) and 0 <= channel < len(channels):
         return channels[channel], rate
-    if centre is not None and channels.size:
-        return next(surround.mixed([channels], centre, rate))[0], rate
     return mix_down(channels), rate
 
 
@@ -152,18 +147,20 @@ class AudioFile:
     ) -> Iterator[np.ndarray]:
         """`pieces` at `decoder.decoded_rate`: mixed (None), one channel, or all (any name).
 
-        They are float32; with `keep_pcm`, int16 where that is what the file holds.
+        A film's mix has its `centre` as a second row, since music can bury the dialogue in the
+        mean. They are float32; with `keep_pcm`, int16 where that is what the file holds.
         """
         if isinstance(channel, int) and not 0 <= channel < self.channels:
             raise ValueError(f"has no channel {channel}: it has {self.channels}, counted from 0")
-        if channel is None and (centre := self.centre) is not None:
-            rate = self.decoder.decoded_rate
-            return surround.mixed(self._pieces(joined, "float32", rate), centre, rate)
+        centre = self.centre if channel is None else None
         kept = slice(channel, channel + 1) if isinstance(channel, int) else slice(None)
         is_pcm = isinstance(self.decoder, Libsndfile) and self.decoder.subtype == "PCM_16"
         dtype = "int16" if keep_pcm and is_pcm else "float32"
 
         def join(parts: Iterator[Part], size: int) -> np.ndarray:
+            if centre is not None:
+                whole = joined(parts, size)
+                return np.concatenate([mixed([whole], size, self.channels), whole[[centre]]])
             if channel is None and self.channels > 1:
                 return mixed(parts, size, self.channels)
             return joined((part[kept] for part in parts), size, dtype)

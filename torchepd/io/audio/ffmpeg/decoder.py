@@ -7,14 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from torchepd.io.audio import surround
 from torchepd.io.audio.clock import NOTICEABLE
 from torchepd.io.audio.decoders import UndecodableError
 from torchepd.io.audio.ffmpeg.losses import Loss
 from torchepd.io.audio.ffmpeg.sections import Section, sections_of
 from torchepd.io.audio.ffmpeg.timeline import Placed, Timeline
 from torchepd.io.audio.ffmpeg.track import Track
-from torchepd.io.audio.samples import PART, Part, conformed, joined
+from torchepd.io.audio.samples import PART, Part, conformed
 from torchepd.io.audio.sources import View
 
 _DEPTHS = {"u8": "PCM_U8", "s16": "PCM_16", "s32": "PCM_32", "s64": "DOUBLE", "dbl": "DOUBLE"}
@@ -46,9 +45,7 @@ class FFmpeg:
         self.warnings: list[str] = []
 
     def read(self, dtype: str, rate: int) -> Iterator[Part]:
-        parts = conformed(
-            self._with_dialogue(self._with_silence(self._placed())), rate, self.channels
-        )
+        parts = conformed(self._with_silence(self._placed()), rate, self.channels)
         if self.subtype == "VORBIS" and len(self._sections) == 1:
             parts = _unpadded(parts, self._track.stream.duration or 0)
         yield from parts
@@ -126,16 +123,6 @@ class FFmpeg:
             usual = track.decoded_seconds / max(track.decoded_bytes, 1)
             exact = (track.declared_seconds - track.decoded_seconds) / max(lost, 1)
         return exact if usual / 8 < exact < usual * 4 else usual
-
-    def _with_dialogue(self, parts: Iterator[tuple[Part, int]]) -> Iterator[tuple[Part, int]]:
-        """A broadcast can start in stereo and go on in 5.1, which is then mixed by its layout."""
-        for (count, rate), run in itertools.groupby(parts, lambda pair: (len(pair[0]), pair[1])):
-            is_film = self.channels != count == self._track.codec.layout.nb_channels
-            if is_film and (centre := self._track.centre) is not None:
-                pieces = (joined([part], len(part[0])) for part, _ in run if len(part[0]))
-                yield from ((mix, rate) for mix in surround.mixed(pieces, centre, rate))
-            else:
-                yield from run
 
     def _with_silence(self, events: Placed) -> Iterator[tuple[Part, int]]:
         """The samples with their rates."""
