@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import subprocess
 import sys
 import time
 import tracemalloc
@@ -27,6 +28,34 @@ from torchepd.batch.work.windows import Buffer, Window, lay_out
 from torchepd.internal import blocks
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="workers are threads elsewhere")
+
+
+def test_a_thread_that_outlives_the_main_one_can_run_and_leave_a_run_unfinished(web):
+    program = """
+import sys, threading
+from torchepd.batch import detect_files
+from torchepd.batch.plan import jobs
+jobs.TASK_FILES = 1
+def late():
+    global unfinished
+    threading.main_thread().join()
+    for source in sys.argv[1:]:
+        found = detect_files(source, detector="energy", workers=2)
+        print([result.error or len(result.segments) for result in found])
+    next(unfinished := detect_files(sys.argv[1], detector="energy", workers=2))
+threading.Thread(target=late).start()
+"""
+    sources = [
+        folder_of(web.root / "clips", 3),
+        f"{web.url}/clips".replace("127.0.0.1", "localhost"),
+    ]
+    done = subprocess.run(
+        [sys.executable, "-c", program, *sources], capture_output=True, text=True, timeout=200
+    )
+    assert (done.stderr, done.returncode) == ("", 0)
+    near, far = done.stdout.splitlines()
+    assert near == "[2, 2, 2]"
+    assert far == near or f"{sources[1]}: could not be asked for" in far  # by asyncio's resolver
 
 
 @given(st.lists(st.integers(0, 40), max_size=12), st.integers(1, 3), st.integers(1, 16))

@@ -52,3 +52,4 @@ class Threads:
                 future.set_result(call())
             except BaseException as error:
                 future.set_exception(error)
+            del future, call  # else an error's traceback would keep both, and itself, alive
