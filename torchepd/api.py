@@ -19,7 +19,7 @@ from torchepd.internal import blocks
 from torchepd.internal.configure import with_floor_and_chunks
 from torchepd.io.audio.clock import check_clock
 from torchepd.io.audio.file import AudioFile, check_rate, piece_length
-from torchepd.io.audio.sources import AudioSource, NamedBytes
+from torchepd.io.audio.sources import AudioSource, NamedBytes, name_of
 from torchepd.segments import Segment, check_options
 
 MOST_CHANNELS = 32  # of `(time, channels)`; more columns are likelier features than audio
@@ -136,7 +136,7 @@ def _unwrapped(audio: Any, rate: Any) -> tuple[AudioSource | Tensor | np.ndarray
             decoded = audio.get_all_samples()
         except RuntimeError as error:
             name = getattr(getattr(audio, "metadata", None), "path", None) or "<decoder>"
-            raise ValueError(blocks.named(error, name)) from error
+            raise ValueError(blocks.named(error, name_of(name))) from error
         samples, own_rate = decoded.data, decoded.sample_rate
     elif not isinstance(audio, Mapping):
         raise TypeError(

@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 import tracemalloc
+from pathlib import Path
 
 import pytest
 
@@ -12,8 +13,10 @@ from tests import servers
 from tests.archived import pack
 from tests.batch.helpers import Loud
 from tests.recordings import folder_of, rows, torchepd
+from torchepd import detect
 from torchepd.batch import detect_files
 from torchepd.batch.work import pipeline, sources
+from torchepd.cli import main
 
 
 @pytest.fixture
@@ -115,6 +118,42 @@ def test_resuming_drops_no_remote_row_and_opens_none(web, files, tmp_path, capsy
         assert torchepd("detect", kept, *words) == 2
         assert f"has a row for {left_out}" in capsys.readouterr().err
         assert all(kept.endswith(path) for _, path, _ in web.requests)
+
+
+def test_resuming_opens_no_url_that_the_output_names(web, files, tmp_path):
+    row = {"audio_filepath": str(web.root / "clips/000.wav"), "rttm_filepath": f"{web.url}/a.rttm"}
+    (output := tmp_path / "out.jsonl").write_text(json.dumps(row))
+    assert torchepd("detect", row["audio_filepath"], "-o", output, "--resume") == 0
+    assert not web.requests and rows(output.read_text())[0]["segments"]
+
+
+def test_a_rows_id_and_fields_lose_their_secrets_and_nothing_else(web, files, tmp_path, capsys):
+    url, page = f"{web.url}/clips/000.wav", f"{web.url}/watch?v=1"
+    row = {"id": f"{url}?k=SECRET", "audio_filepath": f"{url}?k=SECRET", "page": page}
+    row["more"] = {"films": [f"{url}.mp4?sig=SECRET", url.replace("://", "://anna:SECRET@")]}
+    (manifest := tmp_path / "m.jsonl").write_text(json.dumps(row))
+    assert torchepd("detect", manifest, "--allow-urls") == 0
+    [found] = rows(capsys.readouterr().out)
+    assert [found["id"], found["page"], found["more"]] == [
+        url,
+        page,
+        {"films": [f"{url}.mp4", url]},
+    ]
+
+
+def test_a_url_that_is_taken_for_a_name_shows_no_secret(web, tmp_path, capsys):
+    url = f"{web.url.replace('://', '://anna:SECRET@')}/a.wav?X-Amz-Signature=SECRET"
+    messages = [error for _, _, error, _ in labels(Path(url), f" {url}", f"cache::{url}")]
+    for audio in (Path(url), {"path": url, "bytes": b"no audio"}):
+        with pytest.raises((OSError, ValueError)) as caught:
+            detect(audio)
+        messages.append(str(caught.value))
+    for words in (["plot", url, "-o", tmp_path / "a.png"], ["evaluate", url.replace("a.wav", "a")]):
+        assert main(list(map(str, words))) == 1
+        messages.append(capsys.readouterr().err)
+    assert all(web.url in text and "SECRET" not in text for text in messages), messages
+    assert torchepd("trim", "labels", "--use-labels", "--audio-dir", url, "-o", tmp_path) == 2
+    assert not web.requests
 
 
 def test_a_url_in_a_manifest_needs_the_flag(web, files, tmp_path):

@@ -59,6 +59,42 @@ def test_edited_labels_are_never_lost(tmp_path, capsys, name, alone):
     assert torchepd(*words) == 2
 
 
+def test_another_format_replaces_labels_only_if_they_are_unedited(tmp_path, capsys):
+    source, path = write(tmp_path / "in/sub/a.wav"), tmp_path / "labels/sub/a.txt"
+    assert torchepd("detect", "in", "--format", "audacity", "-o", "labels") == 0
+    first, corrected = path.read_text(), edit(path)
+    assert torchepd("detect", source, "-o", path) == 2
+    assert "has been edited" in capsys.readouterr().err and path.read_text() == corrected
+    path.write_text(first)
+    assert torchepd("detect", source, "-o", path) == torchepd("detect", source, "-o", path) == 0
+    assert rows(path.read_text())[0]["id"] == "a"
+
+
+def test_corrections_are_not_passed_over_for_another_format(tmp_path, capsys):
+    write(tmp_path / "in/a.wav")
+    for name in ("audacity", "textgrid"):
+        assert torchepd("detect", "in", "--format", name, "-o", "labels") == 0
+    (tmp_path / "labels/a.txt").write_text("1\t1.5\tspeech\n")
+    assert torchepd("split", "labels", "--use-labels", "-o", "cut") == 1
+    advised = capsys.readouterr().err.split('"')[1]
+    assert torchepd("split", advised, "--use-labels", "-o", "cut") == 0
+    assert [len(clip) for clip in clips(tmp_path / "cut").values()] == [8000]
+    (tmp_path / "labels/a.TextGrid").unlink()
+    assert torchepd("split", "labels", "--use-labels", "-o", "cut") == 0
+
+
+def test_a_calls_rttm_cuts_each_talker_alone(tmp_path):
+    call = write(tmp_path / "call.wav", np.stack([speech(), np.roll(speech(), 4000)]))
+    (tmp_path / "call.rttm").write_text(
+        "SPEAKER call 1 0.5 1 <NA> <NA> ch0 <NA> <NA>\nSPEAKER call 2 1 1 <NA> <NA> ch1 <NA> <NA>\n"
+    )
+    assert torchepd("split", "call.rttm", "--use-labels", "-o", "cut") == 0
+    both, cut = soundfile.read(call)[0], clips(tmp_path / "cut")
+    assert len(cut) == 2
+    np.testing.assert_array_equal(cut["call-ch0_0001.wav"], both[8000:24000, 0])
+    np.testing.assert_array_equal(cut["call-ch1_0001.wav"], both[16000:32000, 1])
+
+
 def test_labels_without_a_record_are_replaced_only_by_their_like(tmp_path, capsys):
     words = ["detect", write(tmp_path / "a.wav"), "--format", "audacity", "-o", "labels"]
     for _ in range(2):

@@ -85,6 +85,8 @@ class Command:
         if form.own_file:
             self._write_own_files(jobs, output.parent, [output], name, only=output)
             return
+        for folder in output.parents:
+            LabelFolder(folder).give_up(output)
         with self._processing(jobs, _beside(output), form, SharedOutput(output, name)) as finished:
             for labels in _unless_empty(self._labels(finished, name)):
                 writers.write_file(output, form, labels)

@@ -82,5 +82,5 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
 
 def _one_line(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
-        return f"{error.filename}: {error.strerror}"
+        return without_secrets(f"{error.filename}: {error.strerror}")
     return without_secrets(" ".join(str(error).splitlines()))

@@ -88,15 +88,18 @@ def add_cut_arguments(parser: argparse.ArgumentParser, *, pieces: bool = True) -
         help="cut by the labels in the inputs, which are manifests or label files; run no detector",
     )
     parser.add_argument(
-        "--audio-dir", type=Path, metavar="DIR", help="where the audio is, if not by the labels"
+        "--audio-dir",
+        type=local_path,
+        metavar="DIR",
+        help="where the audio is, if not by the labels",
     )
     add_arguments(parser, pieces=pieces)
 
 
 def local_path(text: str) -> Path:
-    """An argument type for outputs."""
+    """An argument type for what cannot be at a URL."""
     if is_url(text):
-        raise argparse.ArgumentTypeError("outputs are local files, never URLs")
+        raise argparse.ArgumentTypeError("takes local paths, never URLs")
     return Path(text)
 
 

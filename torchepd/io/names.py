@@ -17,6 +17,11 @@ _TARS = (".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz", ".ta
 # A password may hold an unescaped "/", so a colon that starts no port also marks one.
 _LOGIN = r"(?:[^/?#\s]*@|[^/?#@:[\s]*:(?!\d*(?:[/?#\s]|$))[^@\n]{0,500}@)"
 _QUERY = r"\?[\w.%-]+="  # unlike a glob's question mark
+# The fields of a query that change when the same file is signed again, by S3, Google or Azure.
+SIGNING = re.compile(
+    r"(?i)(x-amz-.*|x-goog-.*|.*signature|.*token|expires|policy|key-pair-id|.*access(key)?id"
+    r"|sig|s[eptv]|sk\w+)="
+)
 _LONGEST_NAME = 200  # bytes; file systems allow 255, and suffixes are still to come
 
 
@@ -55,8 +60,15 @@ def split_query(name: str) -> tuple[str, str]:
     return name[:start], name[start:]
 
 
+def holds_secret(text: str) -> bool:
+    """Whether a URL in `text` has a login or a signature, and not just any query."""
+    fields = re.split("[?&]", text)[1:]
+    return bool(re.search(f"://{_LOGIN}", text)) or any(map(SIGNING.match, fields))
+
+
 def without_secrets(text: str) -> str:
     """`text` less the login and the query of each URL in it."""
+    text = re.sub(r"(?i)(?<![\w/])(https?:/)(?!/)", r"\1/", text)  # as a `Path` leaves a URL
     if "://" not in text:
         return text
     text = re.sub(f"://{_LOGIN}", "://", text)

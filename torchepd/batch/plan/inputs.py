@@ -10,11 +10,11 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from torchepd.batch.plan import labels, naming
 from torchepd.batch.plan.jobs import Job, member_job
-from torchepd.batch.plan.label_files import RECORD
+from torchepd.batch.plan.label_files import RECORD, LabelFolder
 from torchepd.batch.plan.options import Options
 from torchepd.io import archives, names
 from torchepd.io.folders import walk
@@ -107,6 +107,11 @@ class Inputs:
             self._add_file(names.without_suffix(str(path)[prefix:].replace(os.sep, "/")), path)
 
     def _add_label_folder(self, folder: Path) -> None:
+        if len(kinds := LabelFolder(folder).suffixes()) > 1:  # either may be the corrected one
+            raise ValueError(
+                f"{folder}: holds {' and '.join(kinds)} labels; name the files to cut by, such as "
+                f'"{folder}/**/*{kinds[-1]}"'
+            )
         first = len(self._jobs)
         self._add_manifest(folder, folder)
         if any(job.path.startswith(f"{folder}{os.sep}") for job in self._jobs[first:]):
@@ -218,7 +223,8 @@ class Inputs:
         if clock and entry:
             job = job._replace(labels=entry.segments, labels_clock=clock)
         if isinstance(path, Remote):
-            job = job._replace(remote=path, extra=_without_url(extra, job.path))
+            name, extra = _without_secrets([name, extra], job.path)
+            job = job._replace(id=name, remote=path, extra=extra)
         if self._options.use_labels and job.labels is None:
             self._refuse(f"{path}: has no labels; name the manifest or the label files")
         elif job.is_shard:
@@ -243,7 +249,7 @@ class Inputs:
         return None if chosen == "mix" else chosen
 
     def _refuse(self, message: str) -> None:
-        self._jobs.append(Job("", "", error=message))
+        self._jobs.append(Job("", "", error=names.without_secrets(message)))
 
 
 def _absolute(source: str) -> Path:
@@ -251,12 +257,15 @@ def _absolute(source: str) -> Path:
     return path.parent.resolve() / path.name if ".." in path.parts[:-1] else path
 
 
-def _without_url(extra: dict[str, object], url: str) -> dict[str, object]:
-    """A manifest's other fields are written out again, and one may repeat the URL in full."""
-    return {
-        key: url if isinstance(value, str) and names.without_secrets(value) == url else value
-        for key, value in extra.items()
-    }
+def _without_secrets(value: Any, url: str) -> Any:
+    """A row's other fields are written out again, and may repeat its `url` or be signed alike."""
+    if isinstance(value, dict):
+        return {key: _without_secrets(own, url) for key, own in value.items()}
+    if isinstance(value, list):
+        return [_without_secrets(own, url) for own in value]
+    if isinstance(value, str) and (plain := names.without_secrets(value)) != value:
+        return plain if plain == url or names.holds_secret(value) else value
+    return value
 
 
 def _stamp(path: Location) -> tuple[int, int]:

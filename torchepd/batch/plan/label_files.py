@@ -34,7 +34,21 @@ class LabelFolder:
 
     def audio_of(self, path: Path) -> str | None:
         """The recording for which a file was written; None if none was."""
-        return self._audio.get(self._name(path))
+        return self._audio.get(self._name(path)) or None
+
+    def suffixes(self) -> list[str]:
+        """The extensions of the files that were written and are still there."""
+        kinds: dict[str, list[Path]] = {}
+        for name in filter(self._audio.get, self._audio):
+            kinds.setdefault(Path(name).suffix, []).append(self._folder / name)
+        return sorted(suffix for suffix, paths in kinds.items() if any(map(Path.is_file, paths)))
+
+    def give_up(self, path: Path) -> None:
+        """Let another format have a file's name. Raises `ValueError` if it has been edited."""
+        if self.audio_of(path):
+            if path.is_file() and not self._is_as_written(path):
+                raise ValueError(f"{path}: would be replaced, but has been edited")
+            self._note(self._name(path), "", "")
 
     def refuse_replacing(self, files: Iterable[Path], form: Format, *, resume: bool) -> None:
         """Raise `ValueError` for a transcript or other labels; unless resuming, for edited ones."""
@@ -57,10 +71,13 @@ class LabelFolder:
         with replacing(path, sole_writer=True) as scratch:
             scratch.write_bytes(text)
             if (name, digest) not in self._digests or self._audio[name] != audio:
-                with (self._folder / RECORD).open("a") as record:  # first, in case of a kill
-                    record.write("\n" * self._is_torn + json.dumps([name, digest, audio]) + "\n")
-                self._is_torn = False
+                self._note(name, digest, audio)  # first, in case of a kill
         return True
+
+    def _note(self, *fields: str) -> None:
+        with (self._folder / RECORD).open("a") as record:
+            record.write("\n" * self._is_torn + json.dumps(fields) + "\n")
+        self._is_torn = False
 
     def _is_as_written(self, path: Path) -> bool:
         if self.audio_of(path) is None:

@@ -20,6 +20,8 @@ _ROWS_TO_NOTICE = 1000  # that are searched for a label
 class LabelCollector(Collector):
     """Collects labels to cut by: those that only touch stay apart, and a channel is noted."""
 
+    parts_talkers = True
+
     def __init__(self, folder: Location, options: Options, on_error: Callable[[str], None]) -> None:
         super().__init__(folder, options.audio_dir, True, on_error, options.allow_urls)
         self._chosen_clock = options.labels_clock

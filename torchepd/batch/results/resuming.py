@@ -35,6 +35,7 @@ class SharedOutput(NamedTuple):
             return {}
         is_own = self.format == "jsonl"
         found = Collector(self.path.parent, labels=is_own, on_error=lambda _: None, urls=True)
+        found.follows_rttm = False  # its URLs are only to be compared, never opened
         try:
             ids = rttm.turns(TextFile(self.path), found) if self.format == "rttm" else {}
             entries = [] if self.format == "rttm" else collect(self.path, found)

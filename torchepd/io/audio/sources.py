@@ -30,12 +30,16 @@ AudioSource = str | os.PathLike[str] | Remote | NamedBytes | IO[bytes]
 
 def name_of(source: AudioSource) -> str:
     """What messages call `source`."""
-    if isinstance(source, str | os.PathLike):
-        return os.fsdecode(source)
     if isinstance(source, Remote):
         return str(source)
+    if isinstance(source, str | os.PathLike):
+        return without_secrets(os.fsdecode(source))
     name = getattr(source, "name", None)
-    return os.fsdecode(name) if name and isinstance(name, str | bytes | Path) else "<file object>"
+    return (
+        name_of(os.fsdecode(name))
+        if name and isinstance(name, str | bytes | Path)
+        else "<file object>"
+    )
 
 
 @contextmanager
@@ -167,17 +171,18 @@ def _rewinds(file: IO[bytes]) -> bool:
 
 
 def _open(path: str) -> IO[bytes]:
+    name = name_of(path)
     if is_url(path):
-        raise ValueError(f"{without_secrets(path)}: is a URL; only local files are read")
+        raise ValueError(f"{name}: is a URL; only local files are read")
     try:
         file = Path(path)
         mode = file.stat().st_mode
         if stat.S_ISREG(mode):
             return file.open("rb", buffering=0)
     except FileNotFoundError:
-        raise FileNotFoundError(f"{path}: no such file") from None
+        raise FileNotFoundError(f"{name}: no such file") from None
     except OSError as error:
-        raise type(error)(f"{path}: {error.strerror}") from None
+        raise type(error)(f"{name}: {error.strerror}") from None
     if stat.S_ISDIR(mode):
         raise IsADirectoryError(f"{path}: is a folder, not an audio file")
     raise ValueError(f"{path}: is a pipe or a device, not a file")

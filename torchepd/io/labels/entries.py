@@ -79,7 +79,14 @@ class Collector:
         labels: whether to read segments at all.
         on_error: takes the message for a bad row, which is then skipped; None raises instead.
         urls: whether a row may be a URL, and a remote manifest's a local file.
+
+    Attributes:
+        follows_rttm: whether to open the RTTM file that a row names.
+        parts_talkers: whether each channel of a call's RTTM is a recording of its own.
     """
+
+    follows_rttm = True
+    parts_talkers = False
 
     def __init__(
         self,

@@ -41,7 +41,7 @@ def add(
     """Collect a row, whose `duration` was `length`."""
     start, label = to_seconds(row.get("offset") or 0), row.get("label", "speech")
     spans = None
-    if row.get("rttm_filepath") and found.labels:
+    if row.get("rttm_filepath") and found.labels and found.follows_rttm:
         turns = found.locate(row["rttm_filepath"])
         by_name = {names.composed(k): v for k, v in rttm.turns(exact_text(turns), found).items()}
         name = names.composed(name or audio.stem)

@@ -18,11 +18,6 @@ from torchepd.io.remote.drivers import NO_STAMP, PACKAGES, Bucket, Driver, Stamp
 
 _IN_MEMORY = 2**26  # bytes of a copy
 _DEEPEST = 40  # folders; a web server's may lead in a circle
-# The fields of a query that change when the same file is signed again, by S3, Google or Azure.
-_SIGNING = re.compile(
-    r"(?i)(x-amz-.*|x-goog-.*|.*signature|.*token|expires|policy|key-pair-id|.*access(key)?id"
-    r"|sig|s[eptv]|sk\w+)="
-)
 
 
 class Remote:
@@ -70,7 +65,7 @@ class Remote:
     def identity(self) -> str:
         """Tells files apart that differ only in their query. It is safe to store."""
         fields = "&".join(
-            field for field in self._query[1:].split("&") if not _SIGNING.match(field)
+            field for field in self._query[1:].split("&") if not names.SIGNING.match(field)
         )
         digest = hashlib.sha256(fields.encode(errors="replace")).hexdigest()[:16]
         return f"{self}#{digest}" if fields else str(self)
