@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import soundfile
 import torch
 
 import torchepd
@@ -98,7 +99,32 @@ def test_decoded_values_of_datasets():
         detect(decoder, clock="player")
 
 
-def test_the_decoder_object_of_datasets(monkeypatch):
+class Decoder:
+    """What `detect` uses of torchcodec's `AudioDecoder`, which `datasets` hands out."""
+
+    def __init__(self, data):
+        self.data, self.metadata = data, SimpleNamespace(path="a.wav")
+
+    def get_all_samples(self):
+        try:
+            samples, rate = soundfile.read(io.BytesIO(self.data), dtype="float32", always_2d=True)
+        except soundfile.LibsndfileError:
+            raise RuntimeError("Could not open input") from None
+        return SimpleNamespace(data=torch.from_numpy(samples.T), sample_rate=rate)
+
+
+def test_the_decoder_object_of_datasets():
+    data = written("WAV", "FLOAT", np.outer([1, 0.5], sample(44100)), 44100)
+    found = detect(Decoder(data))
+    assert len(found) == 3
+    np.testing.assert_allclose(found, detect(data), atol=1e-4)
+    with pytest.raises(ValueError, match="is at 44100 Hz"):
+        detect(Decoder(data), 16000)
+    with pytest.raises(ValueError, match=r"^a\.wav: Could not open input$"):
+        detect(Decoder(b"no audio"))
+
+
+def test_torchcodecs_own_decoder(monkeypatch):
     monkeypatch.setenv("HF_HUB_OFFLINE", "1")
     pytest.importorskip("torchcodec")
     audio = pytest.importorskip("datasets").Audio()

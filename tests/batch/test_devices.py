@@ -13,6 +13,7 @@ import torch
 import torchepd
 from tests import recordings
 from tests.batch.helpers import Loud, long_file, watched
+from tests.io.media import sample
 from tests.recordings import folder_of, rows, speech, write
 from torchepd.batch import detect_files
 from torchepd.batch.plan import jobs
@@ -170,7 +171,10 @@ def test_a_device_that_gives_only_nan_is_broken(tmp_path, simulated):
 
 
 def test_the_default_detector_agrees_with_the_cpu(tmp_path, any_device):
-    found = detect_files(folder_of(tmp_path, 3), device=any_device)
+    for index in range(3):
+        write(tmp_path / f"{index}.wav", sample()[4000 * index :])
+    found = list(detect_files(tmp_path, device=any_device))
+    assert [len(result.segments) for result in found] == [3, 3, 3]
     for result in found:
         alone = torchepd.detect(result.audio_filepath)
         np.testing.assert_allclose(result.segments, alone, atol=0.011)

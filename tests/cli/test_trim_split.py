@@ -48,7 +48,9 @@ def test_other_formats_and_the_listing(tmp_path, capsys):
     for row in rows(out):
         samples, rate = audio.read_audio(row["audio_filepath"])
         assert samples.shape[1] / rate == row["duration"]
-        assert samples.std() == pytest.approx(speech().std(), rel=0.8)
+        start, end = (round(time * rate) for time in row["source_span"])
+        expected = audio.read_audio(row["source_filepath"])[0][:, start:end]
+        assert end - start > rate and (samples - expected).std() < 0.2 * expected.std()
 
 
 def test_one_file_to_a_name_and_each_channel_on_its_own(tmp_path):

@@ -128,16 +128,24 @@ def test_a_wild_timestamp_after_damage_makes_no_endless_silence():
     )
 
 
-@settings(max_examples=150)
-@given(st.sampled_from(sorted(KINDS)), st.integers(0, 2**32), st.integers(1, 30))
-def test_any_damage_gives_samples_or_an_error_that_names_the_file(kind, seed, places):
-    data, random = bytearray(media(kind)[:40_000]), np.random.default_rng(seed)
-    for at in (random.random(places) ** 3 * len(data)).astype(int):
-        data[at : at + random.integers(9)] = random.bytes(4)
-    try:
-        assert len(read(bytes(data))[0]) < 100 * 48000
-    except ValueError as error:
-        assert str(error).startswith("x: ")
+def test_any_damage_gives_samples_or_an_error_that_names_the_file():
+    lengths = []
+
+    @settings(max_examples=150)
+    @given(st.sampled_from(sorted(KINDS)), st.integers(0, 2**32), st.integers(1, 30))
+    def attempt(kind, seed, places):
+        data, random = bytearray(media(kind)[:40_000]), np.random.default_rng(seed)
+        for at in (random.random(places) ** 3 * len(data)).astype(int):
+            data[at : at + random.integers(9)] = random.bytes(4)
+        try:
+            lengths.append(len(read(bytes(data))[0]))
+        except ValueError as error:
+            assert str(error).startswith("x: ")
+            lengths.append(0)
+        assert lengths[-1] < 100 * 48000
+
+    attempt()
+    assert np.mean(np.array(lengths) > 8000) > 0.3
 
 
 @pytest.mark.parametrize(
