@@ -172,7 +172,8 @@ class Array:
 
     def at(self, index: Index) -> Array:
         """The array from `index` on."""
-        address = f"getelementptr {self.type}, {self.start}, {self.code.value(index, INTEGER)}"
+        item = f"[{self.type.lanes} x {self.type.kind}]"  # LLVM pads a vector to a power of two
+        address = f"getelementptr {item}, {self.start}, {self.code.value(index, INTEGER)}"
         return Array(self.code.emit(POINTER, address), self.type)
 
     def by(self, lanes: int) -> Array:
