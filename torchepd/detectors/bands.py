@@ -10,7 +10,7 @@ from torchepd.dsp.spectra import PowerSpectrum, fft_size
 
 
 class BandDetector(Untrained):
-    """A method supplies `criterion`, which two fixed thresholds judge.
+    """A method supplies `criterion`, which two fixed thresholds judge. The defaults are `mlr`'s.
 
     Args:
         frame_length, frame_step: in seconds.
@@ -22,14 +22,14 @@ class BandDetector(Untrained):
     def __init__(
         self,
         *,
-        sample_rate: int,
-        frame_length: float,
-        frame_step: float,
-        bands: int,
-        lower: float,
-        upper: float,
-        smoothing: int,
-        dynamic_range: float,
+        sample_rate: int = 16000,
+        frame_length: float = 0.032,
+        frame_step: float = 0.01,
+        bands: int = 16,
+        lower: float = 0.08,
+        upper: float = 1.5,
+        smoothing: int = 3,
+        dynamic_range: float = 35.0,
     ) -> None:
         super().__init__(sample_rate=sample_rate, frame_step=frame_step, smoothing=smoothing)
         require_positive(bands=bands, lower=lower, upper=upper, dynamic_range=dynamic_range)

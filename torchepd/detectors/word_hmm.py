@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchepd import hmm
 from torchepd.detectors.base import Detector
@@ -17,6 +17,8 @@ from torchepd.dsp.runs import count_near
 
 class WordHMM(Detector):
     """The first and last states are silence and share a density; the states between are speech.
+
+    The defaults are `hmmseg`'s.
 
     Args:
         frame_length, frame_step: in seconds.
@@ -31,15 +33,15 @@ class WordHMM(Detector):
     def __init__(
         self,
         *,
-        sample_rate: int,
-        frame_length: float,
-        frame_step: float,
-        states: int,
-        components: int,
-        covariance: str,
-        evidence: float,
-        hangover: float,
-        single_word: bool,
+        sample_rate: int = 16000,
+        frame_length: float = 0.0116,
+        frame_step: float = 0.003,
+        states: int = 7,
+        components: int = 3,
+        covariance: str = "full",
+        evidence: float = 0.2,
+        hangover: float = 0.024,
+        single_word: bool = False,
     ) -> None:
         if states < 3:
             raise ValueError(f"states must be 3 or more (silence, speech, silence), not {states}")
@@ -61,8 +63,7 @@ class WordHMM(Detector):
         # Against exact zeros, frames get the energies of white noise 60 dB under the peak.
         self.faintest = 1e-6 * self.hop
         floor = self.faintest * mfcc.energies(impulse).sum(1)
-        self.floor: Tensor
-        self.register_buffer("floor", floor, persistent=False)
+        self.floor = nn.Buffer(floor, persistent=False)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "single_word":  # so that a checkpoint keeps a change
