@@ -24,9 +24,9 @@ def frame(waveforms: Tensor, size: int, hop: int, lengths: Tensor | None = None)
     return windows(fill_padding(waveforms, lengths), size, hop, count, (size - hop) // 2)
 
 
-def frame_energy(waveforms: Tensor, size: int, hop: int, lengths: Tensor | None = None) -> Tensor:
+def frame_energy(waveforms: Tensor, size: int, hop: int) -> Tensor:
     """`(batch, frames)` sums of squared samples."""
-    return frame(fill_padding(waveforms, lengths).square(), size, hop).sum(-1)
+    return frame(waveforms.square(), size, hop).sum(-1)
 
 
 def zero_crossings(waveforms: Tensor, size: int, hop: int, lengths: Tensor | None = None) -> Tensor:

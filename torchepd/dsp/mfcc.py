@@ -26,13 +26,6 @@ def deltas(features: Tensor, lengths: Tensor | None = None, reach: int = 2) -> T
     return fill_padding(slope, lengths)
 
 
-def subtract_mean(features: Tensor, lengths: Tensor | None = None) -> Tensor:
-    """`(batch, frames, n)` less each row's mean over its own frames."""
-    if lengths is None:
-        return features - features.mean(1, keepdim=True)
-    return fill_padding(features - masked_mean(features, inside(features, lengths)), lengths)
-
-
 class MFCC(FullPrecision):
     """Pre-emphasis, Hamming window, mel filters, natural logarithm and orthonormal DCT.
 
@@ -117,7 +110,9 @@ class MFCC(FullPrecision):
     def from_energies(self, energies: Tensor, frames: Tensor) -> Tensor:
         """The second half of `forward`, for energies that may have been filtered or floored."""
         static = (energies + self.floor).log() @ self.dct.to(energies.dtype)
-        parts = [subtract_mean(static, frames) if self.normalise else fill_padding(static, frames)]
+        if self.normalise:
+            static = static - masked_mean(static, inside(static, frames))
+        parts = [fill_padding(static, frames)]
         for _ in range(self.delta_order):
             parts.append(deltas(parts[-1], frames))
         return torch.cat(parts, 2)

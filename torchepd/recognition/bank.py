@@ -29,15 +29,11 @@ class ModelBank(nn.Module):
         counts, states = torch.tensor(sizes).unsqueeze(1), torch.arange(max(sizes))
         real = states < counts
         onward = torch.ones(len(states), len(states)).triu().tril(1) * real.unsqueeze(1)
-        self.log_transitions: Tensor
-        self.durations: Tensor
-        self.outputs: Tensor
-        self.last: Tensor
-        self.register_buffer("log_transitions", (0.5 * onward).log())
-        self.register_buffer("durations", 2.0 * real)
+        self.log_transitions = nn.Buffer((0.5 * onward).log())
+        self.durations = nn.Buffer(2.0 * real)
         outputs = counts.cumsum(0) - counts + states * real
-        self.register_buffer("outputs", outputs, persistent=False)
-        self.register_buffer("last", states == counts - 1, persistent=False)
+        self.outputs = nn.Buffer(outputs, persistent=False)
+        self.last = nn.Buffer(states == counts - 1, persistent=False)
 
     def forward(self, features: Tensor) -> Tensor:
         """`(batch, frames, width)` to `(batch, frames, models, states)` log-densities."""

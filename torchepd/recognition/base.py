@@ -1,7 +1,7 @@
 """What the recognisers share: a vocabulary, input checks, and a detector in front."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchepd.detectors.base import Detector, require_finite, to_float
 from torchepd.detectors.model import Model
@@ -30,8 +30,7 @@ class Recogniser(Model):
         self.sample_rate = sample_rate
         self.hop = hop
         owners = torch.tensor([[label == word for label in labels] for word in self.words])
-        self.owners: Tensor
-        self.register_buffer("owners", owners.float().log(), persistent=False)
+        self.owners = nn.Buffer(owners.float().log(), persistent=False)
 
     def score(self, waveforms: Tensor, lengths: Tensor, spans: Tensor) -> Tensor:
         """`(batch, models)` log-likelihoods; `spans` is `(batch, 2)` frames, half-open."""

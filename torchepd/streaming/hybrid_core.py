@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchepd.detectors.hybrid_live import HybridLive
+from torchepd.detectors.neural.front_end import framed
 from torchepd.detectors.neural.network import Network
 from torchepd.hmm.lag import resume
 from torchepd.internal.lengths import on_host
@@ -126,7 +127,7 @@ class HybridCore(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """The network's `(steps * stride * batch, 3)`, and the next `sums`; `pasts` is updated."""
         batch, spectra = samples.shape[0], steps * self.contrast.stride
-        windows = self.log_mel.windows(samples, spectra)
+        windows = framed(samples, self.log_mel.size, self.log_mel.hop, spectra)
         rows = max(self.tile // spectra, 1)
         if on_host(windows) and batch > rows:
             powers = torch.cat([self.log_mel.powers(tile) for tile in windows.split(rows)])

@@ -6,10 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import torch
 
-from torchepd.dsp.resample import resample
-from torchepd.io.audio.file import read_mono
+from torchepd.evaluation.trials import read_trial
 from torchepd.io.labels.manifests import Entry, read_manifest
 
 
@@ -52,13 +50,12 @@ def load_recordings(
     ]
     if not entries:
         raise ValueError(f"{manifest}: no recordings" + (f" in split {split!r}" if split else ""))
-    return [_load(entry, sample_rate) for entry in entries]
+    return [read_recording(entry, sample_rate) for entry in entries]
 
 
-def _load(entry: Entry, sample_rate: int) -> Recording:
-    audio, rate = read_mono(entry.audio_filepath, entry.extra.get("channel"))
-    if audio.size == 0:
+def read_recording(entry: Entry, sample_rate: int) -> Recording:
+    """One row's audio at `sample_rate`, with its labels."""
+    trial = read_trial(entry)
+    if trial.audio.size == 0:
         raise ValueError(f"{entry.audio_filepath}: holds no samples")
-    if rate != sample_rate:
-        audio = resample(torch.from_numpy(audio), rate, sample_rate).numpy()
-    return Recording(entry.id, audio, entry.segments, dict(entry.extra))
+    return Recording(entry.id, trial.at(sample_rate).audio, entry.segments, dict(entry.extra))

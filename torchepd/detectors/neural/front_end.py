@@ -85,7 +85,7 @@ class LogMel(nn.Module):
         inside = (starts >= 0) & (starts + self.size <= lengths.unsqueeze(1))
         if not on_host(waveforms):
             after = frames * self.hop + self.beyond - waveforms.shape[1]
-            windows = self.windows(pad(waveforms, [self.overhang, after]), frames)
+            windows = framed(pad(waveforms, [self.overhang, after]), self.size, self.hop, frames)
             return self.logs(self.powers(windows), inside)
         # Spectra are the bulkiest data here: made a few at a time, they never leave the cache.
         pieces: list[Tensor] = []
@@ -98,10 +98,6 @@ class LogMel(nn.Module):
                 part = pad(part, [before, last - first - before - part.shape[1]])
                 pieces.append(self.powers(part.unfold(1, self.size, self.hop)).flatten(0, 1))
         return self.logs(torch.cat(pieces).view(waveforms.shape[0], frames, -1), inside)
-
-    def windows(self, samples: Tensor, frames: int) -> Tensor:
-        """The first `(batch, frames, size)` of `(batch, time)`; a graph gives none to spare."""
-        return framed(samples, self.size, self.hop, frames)
 
     def powers(self, windows: Tensor) -> Tensor:
         """`(batch, frames, size)` to `(batch, frames, 65)`: each band's power, and that of DC."""

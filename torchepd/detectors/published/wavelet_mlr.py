@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pywt
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchepd.detectors.published.common import keep_raw_decisions
 from torchepd.detectors.untrained import logit
@@ -73,8 +73,8 @@ class PublishedWaveletMLR(Segmenter):
             signal, detail = pywt.dwt(signal, "db8")
             details.append(torch.from_numpy(detail).float())
         self.widths = [detail.shape[1] for detail in details]
-        self.transform: Tensor  # a segment's DWT is linear, so one product gives all its levels
-        self.register_buffer("transform", torch.cat(details, 1), persistent=False)
+        # A segment's DWT is linear, so one product gives all its levels.
+        self.transform = nn.Buffer(torch.cat(details, 1), persistent=False)
         keep_raw_decisions(self)
 
     def log_variances(self, waveforms: Tensor, frames: Tensor) -> Tensor:

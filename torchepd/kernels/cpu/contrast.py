@@ -31,7 +31,7 @@ def _write(_lanes: int, count: int, shapes: int, span: int, decay: float) -> Cod
     code = Code()
     rows, frames, stride, ahead = code.integers(4)
     bands, heard = code.array(FLOAT).by(count), code.array(FLOAT)
-    outline, features = code.array(FLOAT), code.array(FLOAT)
+    outline, features = code.array(FLOAT).by(shapes), code.array(FLOAT)
     steps, width = frames // stride, stride * (count + 1) + shapes
     mean = code.on_stack(FLOAT, count)
     for row in code.rolled_loop(0, rows):
@@ -51,23 +51,22 @@ def _write(_lanes: int, count: int, shapes: int, span: int, decay: float) -> Cod
                 share = code.value(1.0, REAL) / counted.value.at_least(1e-3)
                 mean.by(count)[0] = (levels.value * share).to("float")
                 first, own = row * frames + step * stride, features.at((row * steps + step) * width)
-                is_heard = write_rises(bands.at(first), heard.at(first), mean, stride, shapes, own)
-                shape = Variable(code.value(0.0, FLOAT._replace(lanes=shapes)))
-                for band in code.rolled_loop(0, count):
-                    shape.value += outline.at(band * shapes).by(shapes)[0] * mean[band]
-                own.at(stride * count).by(shapes)[0] = shape.value * is_heard
+                write_against(bands.at(first), heard.at(first), mean, stride, outline, own)
     return code.finished()
 
 
-def write_rises(
-    bands: Array, heard: Array, mean: Array, stride: Value, shapes: int, features: Array
-) -> Value:
-    """One step's bands against their `mean`, and its flags; 1 if any of its frames is heard."""
-    code, count = bands.code, bands.type.lanes
+def write_against(
+    bands: Array, heard: Array, mean: Array, stride: Value, outline: Array, features: Array
+) -> None:
+    """`Contrast.against` for one step. The items of `bands` and of `outline` are their rows."""
+    code, count, shapes = bands.code, bands.type.lanes, outline.type.lanes
     most = Variable(code.value(0.0, FLOAT))
     for frame in code.rolled_loop(0, stride):
         rise = (bands[frame] - mean.by(count)[0]) * (heard[frame] * (1 / 3))
         features.by(count)[frame] = rise.at_least(-5.0).at_most(5.0)
         features[stride * count + shapes + frame] = heard[frame]
         most.value = heard[frame].at_least(most.value)
-    return most.value
+    shape = Variable(code.value(0.0, outline.type))
+    for band in code.rolled_loop(0, count):
+        shape.value += outline[band] * mean[band]
+    features.at(stride * count).by(shapes)[0] = shape.value * most.value

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from torchepd.kernels import admits, require
-from torchepd.kernels.cpu.contrast import write_rises
+from torchepd.kernels.cpu.contrast import write_against
 from torchepd.kernels.cpu.log_mel import BANDS, BINS, SIZE, write_logs
 from torchepd.kernels.cpu.parts.spectra import Bank, Spectra
 from torchepd.kernels.llvm.code import FLOAT, INTEGER, Array, Code, Index, Value, Variable
@@ -164,11 +164,7 @@ class _Kernel:
             mean.by(BANDS)[0] = sums.by(BANDS)[0] / sums[BANDS].at_least(1e-3)
             own = self.features.at((step * self.batch + stream) * self.inputs)
             stride = code.value(sizes.spectra, INTEGER)
-            is_heard = write_rises(bands, heard, mean, stride, sizes.shapes, own)
-            shape = Variable(code.value(0.0, FLOAT._replace(lanes=sizes.shapes)))
-            for band in code.rolled_loop(0, BANDS):
-                shape.value += self.outline.at(band * sizes.shapes).by(sizes.shapes)[0] * mean[band]
-            own.at(sizes.spectra * BANDS).by(sizes.shapes)[0] = shape.value * is_heard
+            write_against(bands, heard, mean, stride, self.outline.by(sizes.shapes), own)
 
     def _network(self) -> None:
         """`Network.forward` with `pasts`."""
