@@ -9,14 +9,12 @@ import torch
 from torch import Tensor
 
 from benchmarks import timing
+from benchmarks.clips import RATE, SAMPLE
 from torchepd.checkpoints import load
 from torchepd.detectors import METHODS
 from torchepd.dsp.resample import resample
 from torchepd.internal.devices import choose_device
 from torchepd.io.audio.file import read_mono
-
-SAMPLE = Path(__file__).parents[1] / "examples" / "sample.wav"
-RATE = 16000
 
 
 def recordings(path: Path, rows: int, seconds: float) -> Tensor:

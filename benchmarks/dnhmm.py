@@ -1,7 +1,5 @@
 """The whole of DNHMM against the same steps built from PyWavelets, librosa and hmmlearn."""
 
-from pathlib import Path
-
 import librosa
 import numpy as np
 import pywt
@@ -11,9 +9,8 @@ from hmmlearn.hmm import GaussianHMM
 
 import torchepd
 from benchmarks import timing
+from benchmarks.clips import RATE, SAMPLE
 
-RATE = 16000
-SAMPLE = Path(__file__).parents[1] / "examples" / "sample.wav"
 SHAPES = [(64, 3), (1, 3), (1, 300)]  # clips, and seconds each
 
 

@@ -8,7 +8,6 @@ The limit is PyAV's bare decoding, with the frames thrown away, plus `detect` on
 
 import argparse
 import itertools
-import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -20,11 +19,11 @@ import soundfile
 import torch
 
 import torchepd
+from benchmarks.clips import SAMPLE, add_keep, store
 from benchmarks.timing import parser
 from torchepd.dsp.resample import resample
 from torchepd.io.audio.file import read_mono
 
-SAMPLE = Path(__file__).parents[1] / "examples" / "sample.wav"
 CODECS = {"mp3": "libmp3lame", "m4a": "aac", "opus": "libopus"}
 FORMATS = (*CODECS, "ogg", "flac", "wav")
 RATES = (16000, 44100, 48000)
@@ -83,15 +82,13 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--seconds", type=float, nargs="+", default=[5, 60], help="of each file")
     options.add_argument("--formats", nargs="+", choices=FORMATS, default=FORMATS)
-    options.add_argument("--keep", type=Path, help="a folder that keeps the files for the next run")
+    add_keep(options)
     args = options.parse_args()
     torch.set_num_threads(1)
     detect = partial(torchepd.detect, detector=torchepd.load().to(args.device))
     shapes = list(itertools.product(RATES, (1, 2)))
     titles = [f"{rate / 1000:g} kHz {('mono', 'stereo')[count - 1]}" for rate, count in shapes]
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = args.keep or Path(scratch)
-        folder.mkdir(parents=True, exist_ok=True)
+    with store(args.keep) as stored:
         for seconds in args.seconds:
             speech = np.resize(read_mono(SAMPLE)[0], round(seconds * 16000))
             print(f"\n{seconds:g} s: time as a multiple of the limit (times real time)\n")
@@ -99,9 +96,8 @@ def main() -> None:
             for suffix in args.formats:
                 cells = []
                 for rate, channels in shapes:
-                    path = folder / f"{seconds:g}-{rate}-{channels}.{suffix}"
-                    if not path.exists():
-                        write(path, speech, rate, channels)
+                    name = f"{seconds:g}-{rate}-{channels}.{suffix}"
+                    path = stored(name, write, speech, rate, channels)
                     ratio, taken = compare(path, speech, detect, args)
                     cells.append(f"{ratio:.2f} ({seconds / taken:,.0f})")
                 print(f"| {suffix} |", " | ".join(cells), "|", flush=True)

@@ -2,17 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import torch
 
 import torchepd
 from benchmarks import timing
+from benchmarks.clips import RATE, SAMPLE
 from torchepd.io.audio.file import read_mono
-
-RATE = 16000
-SAMPLE = Path(__file__).parents[1] / "examples" / "sample.wav"
 
 
 def clips_of(count: int, shortest: float, longest: float) -> list[np.ndarray]:

@@ -2,12 +2,13 @@
 
 import argparse
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from recipes import corpus
@@ -131,29 +132,34 @@ def chosen(detectors: Mapping[str, Detector], only: Sequence[str] | None) -> dic
     return {name: detectors[name] for name in wanted(detectors, only)}
 
 
+def batches(trials: Sequence[Trial]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Waveforms, their lengths, and the `(batch, 2)` samples between which their labels lie."""
+    for first in range(0, len(trials), BATCH):
+        rows = trials[first : first + BATCH]
+        seconds = [(t.segments[0][0], t.segments[-1][1]) if t.segments else (0, 0) for t in rows]
+        yield (
+            pad_sequence([torch.from_numpy(t.audio) for t in rows], batch_first=True),
+            torch.tensor([len(t.audio) for t in rows]),
+            (torch.tensor(seconds) * rows[0].sample_rate).round().long(),
+        )
+
+
 def find(detector: Detector, trials: Sequence[Trial]) -> list[list[list[float]]]:
     """Each trial's segments in seconds, found a batch at a time."""
     found = []
-    for first in range(0, len(trials), BATCH):
-        batch = [trial.at(detector.sample_rate) for trial in trials[first : first + BATCH]]
-        waveforms = pad_sequence([torch.from_numpy(t.audio) for t in batch], batch_first=True)
-        spans = detector.segments(waveforms, torch.tensor([len(t.audio) for t in batch]))
+    for waveforms, lengths, _ in batches([trial.at(detector.sample_rate) for trial in trials]):
+        spans = detector.segments(waveforms, lengths)
         seconds = spans[:, 1:].double() / detector.sample_rate
-        found += [seconds[spans[:, 0] == row].tolist() for row in range(len(batch))]
+        found += [seconds[spans[:, 0] == row].tolist() for row in range(len(lengths))]
     return found
 
 
-def total(outcomes: Iterable[tuple[Trial, list[list[float]]]]) -> Scores:
-    """The scores of trials, each with what was found in it."""
+def score(detector: Detector, trials: Sequence[Trial]) -> Scores:
+    """The scores of what `find` finds."""
     scores = Scores()
-    for trial, segments in outcomes:
+    for trial, segments in zip(trials, find(detector, trials), strict=True):
         scores.add(trial.segments, segments, trial.duration)
     return scores
-
-
-def score(detector: Detector, trials: Sequence[Trial]) -> Scores:
-    """`total` of what `find` finds."""
-    return total(zip(trials, find(detector, trials), strict=True))
 
 
 def publish(tables: Sequence[Table], args: argparse.Namespace) -> None:

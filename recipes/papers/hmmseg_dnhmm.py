@@ -53,7 +53,7 @@ def outcomes(
     """What comes of the words once each of `cutters` has said where they are."""
     heard: dict[str, list[str | None]] = defaultdict(list)
     exact = defaultdict(list)
-    for waveforms, lengths, labels in spoken.batches(trials):
+    for waveforms, lengths, labels in endpoints.batches(trials):
         densities = recogniser.log_densities(waveforms, lengths)
         for name, cut in cutters.items():
             spans = cut(waveforms, lengths, labels)

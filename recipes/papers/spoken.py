@@ -1,15 +1,15 @@
 """What the recipes share that judge by word recognition."""
 
 import argparse
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from recipes.as_published import QUIET
+from recipes.papers import endpoints
 from torchepd import checkpoints, words
 from torchepd.evaluation.trials import Trial, read_trial
 from torchepd.io.labels.manifests import Entry, read_manifest
@@ -17,9 +17,8 @@ from torchepd.recognition.base import Recogniser
 from torchepd.training.data import RecordingData
 from torchepd.training.fit import fit
 from torchepd.training.hmms.recognisers import plan_for
-from torchepd.training.recordings import Recording
+from torchepd.training.recordings import Recording, read_recording
 
-BATCH = 32
 SOURCE = "commands"
 
 
@@ -55,10 +54,7 @@ class Words(NamedTuple):
 
 def recordings(entries: Sequence[Entry], sample_rate: int) -> list[Recording]:
     """The rows' audio, for training."""
-    return [
-        Recording(e.id, read_trial(e).at(sample_rate).audio, e.segments, dict(e.extra))
-        for e in entries
-    ]
+    return [read_recording(entry, sample_rate) for entry in entries]
 
 
 def trained(
@@ -74,22 +70,10 @@ def trained(
     return words.load(path)
 
 
-def batches(trials: Sequence[Trial]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Waveforms, their lengths, and the `(batch, 2)` samples between which their labels lie."""
-    for first in range(0, len(trials), BATCH):
-        rows = trials[first : first + BATCH]
-        seconds = [(t.segments[0][0], t.segments[-1][1]) if t.segments else (0, 0) for t in rows]
-        yield (
-            pad_sequence([torch.from_numpy(t.audio) for t in rows], batch_first=True),
-            torch.tensor([len(t.audio) for t in rows]),
-            (torch.tensor(seconds) * rows[0].sample_rate).round().long(),
-        )
-
-
 def times(find: Callable[[Tensor, Tensor], Tensor], trials: Sequence[Trial]) -> list[list[float]]:
     """Each trial's seconds, from a function of a batch that gives `(n, 2)` rows and samples."""
     found = []
-    for waveforms, lengths, _ in batches(trials):
+    for waveforms, lengths, _ in endpoints.batches(trials):
         rows, samples = find(waveforms, lengths).unbind(1)
         seconds = samples / trials[0].sample_rate
         found += [seconds[rows == row].tolist() for row in range(len(lengths))]

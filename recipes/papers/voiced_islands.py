@@ -143,7 +143,7 @@ def error_tables(
 
     def errors(snr: int | None, noise: Noise) -> dict[str, float]:
         mixed = list(
-            spoken.batches([mix(t, snr, noise, silence=0.3, seed=args.seed) for t in trials])
+            endpoints.batches([mix(t, snr, noise, silence=0.3, seed=args.seed) for t in trials])
         )
         heard = {n: [w for x, size, _ in mixed for w in run(x, size)] for n, run in systems.items()}
         return {name: float(share(~words.right(found))) for name, found in heard.items()}

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from recipes.papers import spoken
+from recipes.papers import endpoints, spoken
 from recipes.papers.endpoints import Table
 from torchepd.detectors.published.wavelet_mlr import PublishedWaveletMLR
 from torchepd.detectors.wavelet_mlr import Segmenter, strongest
@@ -78,7 +78,7 @@ def peaks_table(by_snr: Mapping[int, Sequence[Trial]]) -> Table:
     detector, columns = PublishedWaveletMLR(), []
     for trials in by_snr.values():
         rates, starts, ends = [], [], []
-        for waveforms, lengths, labels in spoken.batches(trials):
+        for waveforms, lengths, labels in endpoints.batches(trials):
             scores, frames = detector.score(waveforms, lengths), detector.frame_count(lengths)
             rises, least = detector.peaks(scores, frames)
             passing = strongest(rises, 2) & (rises > least)
