@@ -1,5 +1,7 @@
 """Energy and zero crossings after wavelet denoising."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -20,33 +22,15 @@ class DNEZC(EZC):
     def __init__(
         self,
         *,
-        sample_rate: int = 16000,
-        frame_step: float = 0.01,
-        lower: float = 2.0,
-        upper: float = 7.0,
-        dynamic_range: float = 40.0,
-        background_frames: int = 0,
-        crossings: float = 3.0,
-        search: float = 0.25,
-        needed: int = 3,
         wavelet: str = "bior2.2",
         level: int = 16,
         mode: str = "soft",
         per_level: bool = False,
         scale: float = 1.0,
         residue: float = 0.02,
+        **others: Any,
     ) -> None:
-        super().__init__(
-            sample_rate=sample_rate,
-            frame_step=frame_step,
-            lower=lower,
-            upper=upper,
-            dynamic_range=dynamic_range,
-            background_frames=background_frames,
-            crossings=crossings,
-            search=search,
-            needed=needed,
-        )
+        super().__init__(**others)
         if not 0.0 <= residue <= 1.0:
             raise ValueError(f"residue must lie between 0 and 1, not {residue}")
         self.denoiser = WaveShrink(

@@ -1,5 +1,7 @@
 """Energy and zero crossings: weak fricatives next to loud speech cross zero often."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -27,29 +29,19 @@ class EZC(Energy):
             above its mean. The deviation counts as 300 crossings a second at least.
         search: seconds to search beyond each end.
         needed: frames in there that must pass the threshold.
+        frame_step, others: as for `Energy`.
     """
 
     def __init__(
         self,
         *,
-        sample_rate: int = 16000,
         frame_step: float = 0.01,
-        lower: float = 2.0,
-        upper: float = 7.0,
-        dynamic_range: float = 40.0,
-        background_frames: int = 0,
         crossings: float = 3.0,
         search: float = 0.25,
         needed: int = 3,
+        **others: Any,
     ) -> None:
-        super().__init__(
-            sample_rate=sample_rate,
-            frame_step=frame_step,
-            lower=lower,
-            upper=upper,
-            dynamic_range=dynamic_range,
-            background_frames=background_frames,
-        )
+        super().__init__(frame_step=frame_step, **others)
         require_positive(crossings=crossings, search=search, needed=needed)
         self.crossings = float(crossings)
         self.least_deviation = 300.0 * frame_step

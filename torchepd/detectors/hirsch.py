@@ -1,5 +1,7 @@
 """Hirsch's detector: each band's noise level is the peak of a histogram of its quiet frames."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -33,28 +35,15 @@ class Hirsch(BandDetector):
     def __init__(
         self,
         *,
-        sample_rate: int = 16000,
-        frame_length: float = 0.032,
         frame_step: float = 0.01,
-        bands: int = 16,
         lower: float = 1.2,
         upper: float = 4.0,
-        smoothing: int = 3,
-        dynamic_range: float = 35.0,
         ceiling: float = 2.5,
         reach: float = 1.5,
         memory: float = 0.4,
+        **others: Any,
     ) -> None:
-        super().__init__(
-            sample_rate=sample_rate,
-            frame_length=frame_length,
-            frame_step=frame_step,
-            bands=bands,
-            lower=lower,
-            upper=upper,
-            smoothing=smoothing,
-            dynamic_range=dynamic_range,
-        )
+        super().__init__(frame_step=frame_step, lower=lower, upper=upper, **others)
         require_positive(reach=reach, memory=memory)
         if not ceiling > 1.0:
             raise ValueError(f"ceiling must exceed 1, not {ceiling}")

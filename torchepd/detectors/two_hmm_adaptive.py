@@ -1,6 +1,7 @@
 """`TwoHMM` whose silence model is re-estimated as the recording goes on."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -51,37 +52,19 @@ class AdaptiveTwoHMM(TwoHMM):
     def __init__(
         self,
         *,
-        sample_rate: int = 16000,
-        frame_length: float = 0.008,
         frame_step: float = 0.004,
-        coefficients: int = 5,
-        states: int = 3,
-        window: int = 5,
-        lowest: float = 0.15,
-        highest: float = 0.15,
         level: float = 0.05,
         guard: float = 6.0,
-        smoothing: int = 11,
         dynamic_range: float = 45.0,
         adapt_level: float = 0.15,
         block: float = 0.256,
         recent: float = 4.0,
         steadiness: float = 0.06,
         memory: float = 0.5,
+        **others: Any,
     ) -> None:
         super().__init__(
-            sample_rate=sample_rate,
-            frame_length=frame_length,
-            frame_step=frame_step,
-            coefficients=coefficients,
-            states=states,
-            window=window,
-            lowest=lowest,
-            highest=highest,
-            level=level,
-            guard=guard,
-            smoothing=smoothing,
-            dynamic_range=dynamic_range,
+            frame_step=frame_step, level=level, guard=guard, dynamic_range=dynamic_range, **others
         )
         require_positive(adapt_level=adapt_level, block=block, recent=recent, memory=memory)
         self.steadiness = float(steadiness)

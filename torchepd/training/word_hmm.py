@@ -20,7 +20,6 @@ from torchepd.training.hmms.baum_welch import BaumWelchTask, Observation
 from torchepd.training.job import Job, Plan
 
 GRADIENT_RATE = 0.01
-VARIANCE_FLOOR = 0.01
 FILTER_RATE = 0.3  # of the other weights' rate: every tap shapes every level
 WAVELET_PENALTY = 100.0
 
@@ -60,7 +59,7 @@ class WordBaumWelch(BaumWelchTask):
     """
 
     def __init__(self, detector: WordHMM, *, fresh: bool) -> None:
-        super().__init__(detector, [detector.hmm], fresh=fresh, variance_floor=VARIANCE_FLOOR)
+        super().__init__(detector, [detector.hmm], fresh=fresh)
         self.detector = detector
 
     def observe(self, batch: Batch) -> list[Observation]:
