@@ -4,14 +4,10 @@ import argparse
 import math
 import random
 import statistics
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import torch
 from hmmlearn import _hmmc
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks import timing
 from torchepd import hmm
@@ -21,25 +17,6 @@ SHAPES = ((1, 100), (1, 2000), (1, 20_000), (1, 360_000), (8, 500), (64, 1000), 
 ROUTINES = ("viterbi", "forward")
 LARGEST = 3.3e8  # frames times states squared, on which hmmlearn spends about half a second
 SHORTEST = 3e5  # smaller calls are timed several in a row
-
-
-class _Counter(TorchDispatchMode):
-    count = 0
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += func.namespace != "prim"
-        return func(*args, **(kwargs or {}))
-
-
-def count_operators(function: Callable[..., object], rows: int, frames: int) -> int:
-    """The operators, views included, that `function` dispatches for fake CUDA tensors."""
-    with FakeTensorMode():
-        shapes = [(rows, frames, 3), (3, 3), (3,)]
-        model = [torch.zeros(shape, device="cuda") for shape in shapes]
-        lengths = torch.full([rows], frames, device="cuda")
-        with _Counter() as counter:
-            function(*model, lengths)
-    return counter.count
 
 
 def multiple(rows: int, frames: int, states: int, routine: str, args: argparse.Namespace) -> float:

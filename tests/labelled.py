@@ -13,10 +13,10 @@ def write_manifest(path, rows):
     return path
 
 
-def words_manifest(folder, names=("six", "hello", "seven"), rate=16000):
+def words_manifest(folder, names=("six", "hello", "seven"), rate=16000, snr=30):
     rows = []
     for seed, name in enumerate(names):
-        audio, spans = scene(seed, rate, names=(name,))
+        audio, spans = scene(seed, rate, snr, (name,))
         soundfile.write(folder / f"{name}.wav", audio, rate)
         rows.append({"id": name, "audio_filepath": f"{name}.wav", "segments": spans})
     return write_manifest(folder / "words.jsonl", rows)

@@ -1,11 +1,10 @@
 """A small vocabulary, each word said at many speeds in a little noise."""
 
-import json
-
 import numpy as np
 import soundfile
 from scipy.signal import resample_poly
 
+from tests.labelled import write_manifest
 from tests.speech import utterance
 
 WORDS = ("seven", "six", "stop")
@@ -29,5 +28,4 @@ def write_words(folder, **fields):
             row = {"audio_filepath": f"{word}-{speed}.wav", "text": word, "segments": [span]}
             row |= {"split": "dev" if speed in (97, 105) else "train", "speaker": str(speed)}
             rows.append(row | {name: make(row) for name, make in fields.items()})
-    (folder / "words.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
-    return folder / "words.jsonl"
+    return write_manifest(folder / "words.jsonl", rows)

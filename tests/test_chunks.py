@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchepd
+from tests.helpers import padded
 from tests.recordings import rows as parsed
 from tests.recordings import torchepd as command
 from tests.recordings import write
@@ -93,8 +94,7 @@ def test_unbroken_speech_is_cut_at_its_dips():
 def test_a_scripted_batch_gives_each_rows_own_chunks():
     detector = with_floor_and_chunks(torchepd.load("energy"), -50, 5, 2)
     rows = [torch.from_numpy(scene(seed)[0]) for seed in (0, 1)] + [torch.zeros(9000)]
-    batch = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True, padding_value=float("nan"))
-    found = torch.jit.script(detector).segments(batch, torch.tensor(list(map(len, rows))))
+    found = torch.jit.script(detector).segments(*padded(rows))
     assert 4 <= len(found) <= 6
     for index, row in enumerate(rows):
         assert torch.equal(found[found[:, 0] == index, 1:], detector.segments(row[None])[:, 1:])

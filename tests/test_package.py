@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 
 import torchepd
+from tests.helpers import ROOT, python
 
-ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"forks", "lengths", "torch_private", "trellis"},
     {"kernels"},
@@ -92,8 +92,7 @@ import torchepd, torchepd.transforms, torchepd.hmm
 torchepd.detect("examples/sample.wav")
 print(state() == before, {"lightning", "matplotlib", "ray", "onnx", "scipy"} & set(sys.modules))
 """
-    done = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
-    assert done.stdout == "True set()\n", done.stderr
+    assert python(program).stdout == "True set()\n"
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -6,13 +6,12 @@ import inspect
 import re
 import shutil
 from importlib import import_module
-from pathlib import Path
 
 import pytest
 
 import torchepd
+from tests.helpers import ROOT
 
-ROOT = Path(__file__).parents[1]
 DIRECTIVE = re.compile(r"[ :](currentmodule|autofunction|autoclass|members)::? (.+)")
 # What the docs of the first release named.
 RELEASED = {

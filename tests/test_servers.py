@@ -1,11 +1,8 @@
 """What a server does with torchepd: threads, forks, freezing and `torch.compile`."""
 
 import inspect
-import os
-import subprocess
 import sys
 from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,12 +10,12 @@ import soundfile
 import torch
 
 import torchepd
+from tests.helpers import ROOT, python
 from torchepd import checkpoints
 from torchepd.detectors.base import Detector
 from torchepd.detectors.dnhmm import DNHMM
 from torchepd.transforms import Trim
 
-ROOT = Path(__file__).parents[1]
 SAMPLE = ROOT / "examples" / "sample.wav"
 
 FORKING = """
@@ -63,20 +60,15 @@ for name, times in zip(names, ThreadPoolExecutor(4).map(listen, names)):
 """
 
 
-def run(program, *arguments, **variables):
-    command = [sys.executable, "-c", program, SAMPLE, *arguments]
-    done = subprocess.run(command, cwd=ROOT, env=os.environ | variables, capture_output=True)
-    assert done.returncode == 0, done.stderr.decode()
-
-
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
 def test_forked_workers_get_the_parents_results(tmp_path):
     offline = {"HF_HUB_OFFLINE": "1", "HF_HUB_DISABLE_TELEMETRY": "1", "HF_HOME": str(tmp_path)}
-    run(FORKING, *["datasets"] * bool(find_spec("datasets")), OMP_NUM_THREADS="2", **offline)
+    more = ["datasets"] if find_spec("datasets") else []
+    python(FORKING, SAMPLE, *more, OMP_NUM_THREADS="2", **offline)
 
 
 def test_threads_open_their_first_streams_at_once_and_without_source():
-    run(WITHOUT_SOURCE)
+    python(WITHOUT_SOURCE, SAMPLE)
 
 
 def test_a_compiled_detector_goes_wherever_a_loaded_one_does(tmp_path):

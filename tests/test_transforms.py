@@ -1,6 +1,5 @@
 import copy
 import functools
-import io
 import pickle
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torchepd
+from tests.helpers import padded, saved_script
 from tests.speech import scene
 from torchepd.detectors import METHODS
 from torchepd.dsp import mfcc
@@ -37,9 +37,7 @@ def made(name):
 
 @functools.cache
 def scripted(name):
-    file = io.BytesIO()
-    torch.jit.save(torch.jit.script(made(name)), file)
-    return torch.jit.load(io.BytesIO(file.getvalue()))
+    return saved_script(made(name))
 
 
 def clip(seed=0):
@@ -116,9 +114,9 @@ def test_what_speech_free_input_gives(cutter, quiet):
 def test_a_batch_gives_each_rows_own_result(name, channels, device):
     transform = copy.deepcopy(made(name)).to(device)
     rows = [clip(1), 0.01 * clip(2)[:40000], torch.zeros(3000)]
-    batch = nn.utils.rnn.pad_sequence(rows, batch_first=True, padding_value=float("nan"))
+    batch, sizes = padded(rows)
     batch = (batch.unsqueeze(1).repeat(1, 2, 1) if channels else batch).to(device)
-    together, lengths = transform.batched(batch, torch.tensor([len(row) for row in rows]))
+    together, lengths = transform.batched(batch, sizes)
     assert together.device == lengths.device == batch.device
     for index, row in enumerate(rows):
         alone = transform(batch[index, ..., : len(row)])
@@ -230,8 +228,8 @@ def test_wrong_usage_is_named(call, cause):
 def test_each_kept_sample_maps_back_to_itself(form):
     remove = form("remove")
     rows = [clip(1), clip(2)[:40000], torch.zeros(3000)]
-    batch = nn.utils.rnn.pad_sequence(rows, batch_first=True)
-    short, lengths, spans = remove.batched_with_spans(batch, torch.tensor(list(map(len, rows))))
+    batch, sizes = padded(rows, 0.0)
+    short, lengths, spans = remove.batched_with_spans(batch, sizes)
     assert spans.shape == (3, 2, 2) and lengths[0] > lengths[1] > lengths[2] == 0
     times = (torch.arange(short.shape[1]) / RATE).expand(3, -1)
     samples = (remove.original_times(times, spans) * RATE).round().long()

@@ -3,7 +3,6 @@
 import re
 import runpy
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,9 +11,9 @@ from huggingface_hub import hf_hub_download
 from huggingface_hub.errors import LocalEntryNotFoundError
 
 from benchmarks.whisper import errors
+from tests.helpers import ROOT
 from tests.speech import utterance
 
-ROOT = Path(__file__).parents[1]
 MODEL, RATE = "openai/whisper-tiny", 44100
 # Each starts at this second, in a channel of its own.
 SAID = {

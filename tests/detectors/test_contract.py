@@ -1,15 +1,14 @@
 """What every detector promises."""
 
 import copy
-import io
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchepd
+from tests.helpers import noise, on_fake_cuda, saved_script
 from tests.speech import scene
 from torchepd import checkpoints
 from torchepd.detectors import METHODS
@@ -80,11 +79,9 @@ def test_a_row_does_not_depend_on_its_batch(detector, device, tile):
 
 def test_scripted_and_reloaded_copies_agree(detector, tmp_path):
     waveforms, lengths = batch(detector.sample_rate)
-    stored = io.BytesIO()
-    torch.jit.save(torch.jit.script(copy.deepcopy(detector)), stored)
-    stored.seek(0)
+    scripted = saved_script(copy.deepcopy(detector))
     checkpoints.save(detector, tmp_path / "copy.safetensors")
-    for other in (torch.jit.load(stored), torchepd.load(tmp_path / "copy.safetensors")):
+    for other in (scripted, torchepd.load(tmp_path / "copy.safetensors")):
         assert_agree(other(waveforms, lengths), detector(waveforms, lengths))
         one = waveforms[1:2, : lengths[1] - 123]
         assert torch.equal(other.segments(one), detector.segments(one))
@@ -118,14 +115,18 @@ def test_a_higher_threshold_finds_no_more_speech(detector):
 
 
 def test_degenerate_audio_gives_no_segments(detector):
-    noise = torch.randn(1, 200, generator=torch.Generator().manual_seed(0))
-    empty = [torch.zeros(0, 100), torch.zeros(2, 0), noise[:, :1], noise]
+    empty = [torch.zeros(0, 100), torch.zeros(2, 0), noise(1, 1), noise(1, 200)]
     for waveforms in [*empty, torch.zeros(1, 9000), torch.full((2, 9000), 0.3)]:
         assert detector.segments(waveforms).shape == (0, 3)
         assert detector(waveforms).probs.isfinite().all()
     waveforms, lengths = batch(detector.sample_rate)
     found = detector.segments(waveforms, lengths * torch.tensor([0, 0, 1, 0]))
     assert set(found[:, 0].tolist()) == {2}
+
+
+@pytest.mark.parametrize("name", [name for name in METHODS if not name.startswith("hybrid")])
+def test_steady_noise_holds_no_speech(name):
+    assert len(load(name).segments(noise(2, 160_000), min_silence=0.3)) == 0
 
 
 def test_digital_silence_around_speech(detector):
@@ -144,15 +145,31 @@ def test_nan_and_infinity_are_errors(detector, device, bad):
         copy.deepcopy(detector).to(device).segments(waveforms.to(device), lengths[2:])
 
 
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("energy", {"upper": 1.0}),
+        ("ezc", {"search": 0}),
+        ("dnezc", {"residue": 2}),
+        ("cepstral", {"smoothing": 4}),
+        ("mlr", {"sample_rate": 100}),
+        ("hirsch", {"ceiling": 1}),
+        ("histogram", {"frame_length": 0.001}),
+        ("wavelet-mlr", {"combine": "mean"}),
+        ("discrete-hmm", {"lag": 0}),
+        ("two-hmm-adaptive", {"window": 4}),
+        ("two-hmm-adaptive", {"level": 1.0}),
+        ("two-hmm-adaptive", {"guard": 0}),
+        ("two-hmm-adaptive", {"memory": -1}),
+    ],
+)
+def test_a_bad_setting_is_named(name, settings):
+    with pytest.raises(ValueError, match=next(iter(settings))):
+        checkpoints.build(name, **settings)
+
+
 def test_forward_stays_on_the_device_and_never_waits(detector):
-    # A fake tensor has no values, so `.item()` and `nonzero` raise, as does mixing devices.
-    moved = copy.deepcopy(detector)
-    with FakeTensorMode():
-        for module in moved.modules():
-            for tensors in (module._parameters, module._buffers):
-                for name, t in tensors.items():
-                    if t is not None:
-                        tensors[name] = torch.empty(t.shape, dtype=t.dtype, device="cuda")
+    with on_fake_cuda(copy.deepcopy(detector)) as moved:
         waveforms = torch.empty(3, 6000, device="cuda")
         out = moved(waveforms, torch.empty(3, dtype=torch.int64, device="cuda"))
     assert {t.device.type for t in out} == {"cuda"}

@@ -8,7 +8,6 @@ import torchepd
 from tests.speech import scene, utterance
 from torchepd import hmm
 from torchepd.detectors.discrete_hmm import (
-    DiscreteHMM,
     interim_features,
     to_symbols,
     trailing_minimum,
@@ -103,13 +102,6 @@ def test_speech_in_the_first_frames_costs_only_its_first_word(detector):
     assert found.start < 0.5 and found.end == pytest.approx(len(audio) / 16000 - 0.5, abs=0.1)
 
 
-def test_steady_noise_holds_no_speech(detector):
-    noise = torch.randn(2, 160_000, generator=torch.Generator().manual_seed(0))
-    assert len(detector.segments(noise)) == 0
-
-
-def test_bad_settings_and_chunks_are_refused(detector):
-    with pytest.raises(ValueError, match="lag"):
-        DiscreteHMM(lag=0)
+def test_a_chunk_of_no_whole_frames_is_refused(detector):
     with pytest.raises(ValueError, match=r"n \* 160"):
         detector.step(torch.zeros(1, 100), detector.start(1))

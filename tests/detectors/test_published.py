@@ -1,16 +1,14 @@
 """The papers' own forms: the detectors' contract, and each paper's steps written out again."""
 
-import itertools
-
 import numpy as np
 import pytest
 import pywt
 import torch
-from hmmlearn.hmm import GaussianHMM
 from scipy.ndimage import median_filter
 
 import torchepd
 from tests.detectors import test_contract as contract
+from tests.hmm.problems import every_path, in_hmmlearn
 from tests.speech import scene
 from torchepd.checkpoints import build
 from torchepd.detectors import AS_PUBLISHED, METHODS, PUBLISHED
@@ -74,13 +72,7 @@ def test_the_opening_frames_are_taken_for_the_noise(name):
 @pytest.mark.parametrize("name", ["hmmseg", "dnhmm"])
 def test_the_chain_keeps_the_inner_states_of_hmmlearns_path(name):
     detector, (audio, _) = published(name), word(16000, names=("hello", "six"))
-    model = detector.hmm
-    theirs = GaussianHMM(model.outputs, "full")
-    theirs.startprob_ = np.eye(model.outputs)[0]
-    theirs.transmat_ = model.log_transitions().double().softmax(1).numpy()
-    theirs.means_ = model.emissions.means[:, 0].double().numpy()
-    covariances = model.emissions.covariances()[:, 0].double()
-    theirs.covars_ = ((covariances + covariances.mT) / 2).numpy()
+    model, theirs = detector.hmm, in_hmmlearn(detector.hmm)
     path = theirs.predict(detector.features(audio, torch.tensor([audio.shape[1]]))[0].numpy())
     assert path[-1] == model.outputs - 1 and set(np.diff(path)) <= {0, 1, 2}
     assert detector(audio).speech[0].tolist() == ((path > 0) & (path < path[-1])).tolist()
@@ -104,10 +96,8 @@ def test_windowed_expectations_sum_over_all_paths():
     arcs, initial = counts / counts.sum(1, keepdims=True), counts.sum(1) / counts.sum()
     for first in range(2):
         mass = np.zeros((3, 3))
-        for path in itertools.product(range(3), repeat=5):
-            moves = np.prod([arcs[a, b] for a, b in itertools.pairwise(path)])
-            emitted = np.exp(scores[first + np.arange(5), path].sum())
-            mass[path[2], path[3]] += initial[path[0]] * moves * emitted
+        for path, weight in every_path(scores[first : first + 5], arcs, initial):
+            mass[path[2], path[3]] += weight
         assert 5 * totals[0, first] == pytest.approx(np.log(mass.sum()))
         np.testing.assert_allclose(taken[0, first], mass / mass.sum())
 

@@ -1,28 +1,17 @@
-import itertools
-
 import numpy as np
 import pytest
 import torch
-from hmmlearn.hmm import GaussianHMM
 from scipy.signal import lfilter
 from scipy.stats import norm
 
 import torchepd
+from tests.hmm.problems import every_path, in_hmmlearn
 from tests.speech import scene
 from torchepd.detectors.two_hmm import TwoHMM, sliding_forward
-from torchepd.detectors.two_hmm_adaptive import AdaptiveTwoHMM, estimate, gaussian_scores, moments
+from torchepd.detectors.two_hmm_adaptive import estimate, gaussian_scores, moments
 from torchepd.evaluation import Trial, evaluate
 
 BOTH = ["two-hmm", "two-hmm-adaptive"]
-
-
-def in_hmmlearn(model):
-    theirs = GaussianHMM(3, "diag")
-    theirs.startprob_ = model.log_initial().double().softmax(0).numpy()
-    theirs.transmat_ = model.log_transitions().double().softmax(1).numpy()
-    theirs.means_ = model.emissions.means[:, 0].numpy()
-    theirs.covars_ = model.emissions.covariances()[:, 0].diagonal(0, 1, 2).numpy()
-    return theirs
 
 
 @pytest.mark.parametrize("window", [1, 3, 5])
@@ -33,10 +22,8 @@ def test_sliding_forward_sums_over_all_paths(window):
     totals, middle = sliding_forward(*map(torch.tensor, (scores[None], arcs, initial)), window)
     for first in range(8 - window):
         mass = np.zeros(3)
-        for path in itertools.product(range(3), repeat=window):
-            emitted = np.exp(scores[first + np.arange(window), path].sum())
-            moves = np.prod([arcs[a, b] for a, b in itertools.pairwise(path)])
-            mass[path[window // 2]] += initial[path[0]] * moves * emitted
+        for path, weight in every_path(scores[first : first + window], arcs, initial):
+            mass[path[window // 2]] += weight
         assert totals[0, first] * window == pytest.approx(np.log(mass.sum()))
         np.testing.assert_allclose(middle[0, :, first], mass / mass.sum())
 
@@ -94,15 +81,3 @@ def test_adaptation_wins_when_the_noise_changes_midway(louder_half, pole):
     results = evaluate({name: name for name in BOTH}, [Trial("changing", audio, 16000, spans)])
     plain, adaptive = (result.scores.summary()["p_a"] for result in results)
     assert adaptive > 0.9 and adaptive > plain + 0.05
-
-
-@pytest.mark.parametrize("name", BOTH)
-def test_steady_noise_holds_no_speech(name):
-    noise = torch.randn(2, 80_000, generator=torch.Generator().manual_seed(0))
-    assert len(torchepd.load(name).segments(noise)) == 0
-
-
-@pytest.mark.parametrize("bad", [{"window": 4}, {"level": 1.0}, {"guard": 0}, {"memory": -1}])
-def test_bad_settings_are_refused(bad):
-    with pytest.raises(ValueError, match=next(iter(bad))):
-        AdaptiveTwoHMM(**bad)

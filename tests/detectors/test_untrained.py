@@ -8,6 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.helpers import noise
 from tests.speech import scene, utterance
 from torchepd.checkpoints import build
 from torchepd.detectors import METHODS
@@ -18,10 +19,6 @@ from torchepd.detectors.histogram import fit_two_gaussians, intersection
 from torchepd.detectors.mlr import log_likelihood_ratio
 
 every_method = pytest.mark.parametrize("name", [n for n, m in METHODS.items() if not m.trained])
-
-
-def noise(*shape):
-    return torch.randn(*shape, generator=torch.Generator().manual_seed(0))
 
 
 def spans(detector, audio):
@@ -46,34 +43,11 @@ def test_speech_may_open_the_recording(name):
 
 
 @every_method
-def test_steady_noise_is_no_speech(name):
-    assert len(spans(build(name), noise(160_000))) == 0
-
-
-@every_method
 def test_probabilities_have_a_finite_gradient(name):
     word = torch.from_numpy(np.pad(utterance("six"), 4000))
     audio = torch.stack([word + 0.003 * noise(len(word)), word, 0 * word]).requires_grad_()
     build(name)(audio).probs.sum().backward()
     assert audio.grad.isfinite().all() and audio.grad[0].any()
-
-
-@pytest.mark.parametrize(
-    ("name", "settings"),
-    [
-        ("energy", {"upper": 1.0}),
-        ("ezc", {"search": 0}),
-        ("dnezc", {"residue": 2}),
-        ("cepstral", {"smoothing": 4}),
-        ("mlr", {"sample_rate": 100}),
-        ("hirsch", {"ceiling": 1}),
-        ("histogram", {"frame_length": 0.001}),
-        ("wavelet-mlr", {"combine": "mean"}),
-    ],
-)
-def test_a_bad_setting_is_named(name, settings):
-    with pytest.raises(ValueError, match=next(iter(settings))):
-        build(name, **settings)
 
 
 def test_energy_needs_the_upper_threshold_and_extends_to_the_lower():

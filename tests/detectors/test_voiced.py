@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchepd
+from tests.helpers import padded
 from tests.speech import scene
 from torchepd.detectors.voiced import PHONES, VOWELS, vowel_margin
 
@@ -33,8 +34,7 @@ def test_two_votes_of_three(voiced):
 
 def test_a_centre_for_each_vowel_and_none_in_a_fricative(voiced):
     scenes = [scene(0, 8000, 30, (name,)) for name in ("six", "seven", "stop")]
-    rows = [torch.from_numpy(audio) for audio, _ in scenes]
-    batch = torch.nn.utils.rnn.pad_sequence(rows, True, torch.nan), torch.tensor([*map(len, rows)])
+    batch = padded([torch.from_numpy(audio) for audio, _ in scenes])
     centres, segments = voiced.centres(*batch), voiced.segments(*batch).tolist()
     assert centres[:, 0].tolist() == [0, 1, 1, 2]
     for row, sample in centres.tolist():

@@ -3,6 +3,7 @@ import pytest
 import pywt
 import torch
 
+from tests.helpers import noise
 from tests.speech import scene
 from torchepd.detectors.wavelet_mlr import (
     WaveletMLR,
@@ -12,10 +13,6 @@ from torchepd.detectors.wavelet_mlr import (
     strongest,
 )
 from torchepd.dsp.subbands import suppress_spikes
-
-
-def noise(*shape):
-    return torch.randn(*shape, generator=torch.Generator().manual_seed(0))
 
 
 def flags(text):

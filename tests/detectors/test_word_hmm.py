@@ -38,12 +38,6 @@ def test_a_very_quiet_background_is_silence(name, snr):
 
 
 @both
-def test_steady_noise_holds_no_speech(name):
-    noise = torch.randn(48000, generator=torch.Generator().manual_seed(0))
-    assert len(spans(torchepd.load(name), noise)) == 0
-
-
-@both
 def test_single_word_gives_one_stretch_and_is_saved(name, tmp_path):
     audio, truth = scene(0, names=("hello", "seven"))
     detector = torchepd.load(name)

@@ -4,8 +4,8 @@ import copy
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
+from tests.helpers import noise, on_fake_cuda
 from torchepd.dsp.mfcc import MFCC
 from torchepd.dsp.resample import Resample
 from torchepd.dsp.shrink import WaveShrink
@@ -24,10 +24,6 @@ MODULES = {
 @pytest.fixture(params=list(MODULES))
 def module(request):
     return MODULES[request.param]()
-
-
-def noise(*shape):
-    return torch.randn(*shape, generator=torch.Generator().manual_seed(0))
 
 
 def values(out):
@@ -71,10 +67,6 @@ def test_silence_has_a_finite_gradient(module):
 
 
 def test_runs_on_fake_cuda_tensors(module):
-    with FakeTensorMode():
-        for part in module.modules():
-            for name, t in part._buffers.items():
-                if t is not None:
-                    part._buffers[name] = torch.empty(t.shape, device="cuda")
+    with on_fake_cuda(module):
         lengths = torch.empty(2, dtype=torch.int64, device="cuda")
         assert values(module(torch.empty(2, 300, device="cuda"), lengths)).is_cuda

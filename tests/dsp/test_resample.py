@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import resample_poly
 
+from tests.helpers import noise
 from torchepd.dsp.resample import Resample, resample
 
 RATES = [8000, 11025, 22050, 44100, 48000, 96000, 44101, 15999, 7919]
@@ -16,10 +17,6 @@ def tone(hertz, rate, count):
     return torch.sin(
         torch.arange(count, dtype=torch.float64) * (2 * math.pi * hertz / rate)
     ).float()
-
-
-def noise(*shape):
-    return torch.randn(*shape, generator=torch.Generator().manual_seed(0))
 
 
 @pytest.mark.parametrize("rate", RATES)

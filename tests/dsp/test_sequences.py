@@ -9,14 +9,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.helpers import noise
 from torchepd.dsp import runs, smoothing, statistics
 from torchepd.dsp.background import find_background, standardise
 
 flag_lists = st.lists(st.booleans(), min_size=1, max_size=30)
-
-
-def noise(*shape, seed=0):
-    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed))
 
 
 @given(flag_lists, st.floats(0, 1), st.booleans())

@@ -6,15 +6,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.helpers import noise
 from torchepd.dsp.shrink import WaveShrink
 from torchepd.dsp.wavelets import DWT
 
 pytestmark = pytest.mark.filterwarnings("ignore:Level value")
 NAMES = ["haar", "db2", "db8", "sym5", "coif2", "bior2.2", "bior3.5", "rbio1.3"]
-
-
-def noise(*shape):
-    return torch.randn(*shape, generator=torch.Generator().manual_seed(0))
 
 
 @pytest.mark.parametrize("name", NAMES)

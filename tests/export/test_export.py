@@ -13,6 +13,7 @@ import soundfile
 import torch
 
 import torchepd
+from tests.helpers import padded, python
 from tests.speech import scene
 from torchepd import checkpoints
 from torchepd.cli import main
@@ -54,9 +55,7 @@ def clip(rate):
 
 
 def batch_of(rate, sizes):
-    rows = [clip(rate).repeat(3)[:size] * 0.2**row for row, size in enumerate(sizes)]
-    padded = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True, padding_value=float("nan"))
-    return padded, torch.tensor(sizes)
+    return padded([clip(rate).repeat(3)[:size] * 0.2**row for row, size in enumerate(sizes)])
 
 
 def runner(path):
@@ -73,10 +72,7 @@ def runner(path):
 
 def python_without(modules, code, *arguments, stdin=None):
     blocked = f"import sys; sys.modules.update(dict.fromkeys({modules}))\n"
-    command = [sys.executable, "-c", blocked + code, *map(str, arguments)]
-    done = subprocess.run(command, stdin=stdin, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done
+    return python(blocked + code, *arguments, stdin=stdin)
 
 
 def printed_segments():

@@ -1,8 +1,10 @@
 """Random HMMs for the tests."""
 
+import itertools
 import math
 
 import torch
+from hmmlearn.hmm import GaussianHMM
 
 from torchepd import hmm
 from torchepd.hmm import operators, plain
@@ -26,6 +28,23 @@ def problem(batch, frames, states, *, seed=0, per_row=False, forbid=0.0, dtype=t
     emissions = 2 * torch.randn(batch, frames, states, generator=rng, dtype=dtype)
     emissions[torch.arange(frames) >= lengths[:, None]] = math.nan
     return emissions, draw(*lead, states, states), draw(*lead, states), lengths, draw(*lead, states)
+
+
+def every_path(scores, arcs, initial):
+    """Each path through `(frames, states)` log-scores, with its probability."""
+    for path in itertools.product(range(len(arcs)), repeat=len(scores)):
+        moves = math.prod(arcs[a, b] for a, b in itertools.pairwise(path))
+        yield path, initial[path[0]] * moves * math.exp(scores[range(len(path)), path].sum())
+
+
+def in_hmmlearn(model):
+    """An `HMM` of one Gaussian a state."""
+    theirs, covariances = GaussianHMM(model.outputs, "full"), model.emissions.covariances()[:, 0]
+    theirs.startprob_ = model.log_initial().double().softmax(0).numpy()
+    theirs.transmat_ = model.log_transitions().double().softmax(1).numpy()
+    theirs.means_ = model.emissions.means[:, 0].double().numpy()
+    theirs.covars_ = ((covariances + covariances.mT) / 2).double().numpy()
+    return theirs
 
 
 def tensors(result):

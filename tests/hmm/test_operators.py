@@ -7,7 +7,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.autograd import forward_ad
 
-from benchmarks.hmm import count_operators
+from tests.helpers import Operators
 from tests.hmm.problems import FUNCTIONS, problem, tensors
 from torchepd import hmm
 
@@ -102,13 +102,14 @@ def test_function_transforms_and_forward_mode():
 
 @pytest.mark.parametrize("function", FUNCTIONS)
 @pytest.mark.parametrize("kind", ["cpu", "cuda"])
-def test_runs_on_fake_tensors(function, kind):
-    with FakeTensorMode():
-        args = [torch.zeros(shape, device=kind) for shape in [(2, 50, 3), (3, 3), (3,)]]
-        result = function(*args, torch.ones(2, dtype=torch.int64, device=kind))
-    assert all(x.device.type == kind and len(x) == 2 for x in tensors(result))
-
-
-@pytest.mark.parametrize("function", FUNCTIONS)
-def test_a_gpu_gets_the_same_few_operators_at_any_shape(function):
-    assert 0 < count_operators(function, 1, 100) == count_operators(function, 2048, 10_000) < 4
+def test_fake_tensors_of_any_shape_take_our_operator_and_the_same_few_others(function, kind):
+    seen = []
+    for rows, frames in [(1, 100), (2048, 10_000)]:
+        with FakeTensorMode():
+            args = [torch.zeros(shape, device=kind) for shape in [(rows, frames, 3), (3, 3), (3,)]]
+            lengths = torch.full([rows], frames, device=kind)
+            with Operators() as operators:
+                result = function(*args, lengths)
+        assert all(x.device.type == kind and len(x) == rows for x in tensors(result))
+        seen.append([namespace for namespace, _ in operators.seen])
+    assert seen[0] == seen[1] and seen[0].count("torchepd") == 1 and len(seen[0]) < 4

@@ -1,9 +1,6 @@
 """Whatever a user can do to a module counts, as it does in plain torch."""
 
 import itertools
-import os
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -12,6 +9,7 @@ from torch.nn.modules import module as every
 from torch.nn.utils import parametrize, prune
 
 import torchepd
+from tests.helpers import python
 from tests.speech import scene
 from torchepd import kernels
 from torchepd.detectors import METHODS
@@ -140,5 +138,5 @@ if "NO_PRIVATE_NAMES" in os.environ:
 import torchepd
 print([x[:2] for x in torchepd.detect("examples/sample.wav")], "llvmlite" in sys.modules)
 """
-    found = subprocess.check_output([sys.executable, "-c", program], env=os.environ | {switch: "1"})
-    assert found.decode() == f"{[x[:2] for x in torchepd.detect('examples/sample.wav')]} False\n"
+    found = python(program, **{switch: "1"}).stdout
+    assert found == f"{[x[:2] for x in torchepd.detect('examples/sample.wav')]} False\n"

@@ -1,6 +1,5 @@
 """The two recognition papers' recipes, end to end on a tiny vocabulary."""
 
-import json
 import re
 from pathlib import Path
 
@@ -10,6 +9,7 @@ import soundfile
 from scipy.signal import butter, sosfiltfilt
 
 from recipes.papers import hmmseg_dnhmm, voiced_islands
+from tests.labelled import write_manifest
 from tests.recipes.tables import assert_at_least, read_tables
 from tests.spoken import said, write_words
 
@@ -26,7 +26,7 @@ def phones(row):
 def options(tmp_path):
     soundfile.write(tmp_path / "hiss.wav", np.random.default_rng(0).normal(0, 0.1, 16000), 16000)
     noise = [{"id": k, "audio_filepath": "hiss.wav", "kind": k} for k in ("boat", "babble")]
-    (tmp_path / "noise.jsonl").write_text("".join(json.dumps(row) + "\n" for row in noise))
+    write_manifest(tmp_path / "noise.jsonl", noise)
     manifest = write_words(tmp_path, phones=phones)
     return [str(manifest), "--noise", str(tmp_path / "noise.jsonl"), "-o", str(tmp_path / "out")]
 

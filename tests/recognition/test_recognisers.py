@@ -1,16 +1,14 @@
 """Each recogniser, from `torchepd train` to a word."""
 
-import copy
-import io
 from functools import cache
 
 import numpy as np
 import pytest
 import soundfile
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchepd
+from tests.helpers import on_fake_cuda, padded, saved_script
 from tests.spoken import WORDS, said, write_words
 from torchepd import checkpoints, words
 from torchepd.cli import main
@@ -43,8 +41,7 @@ def batch(rate):
     spoken = [said(word, speed, rate) for word, speed in zip(WORDS, (97, 105, 100), strict=True)]
     rows = [torch.from_numpy(audio) * 0.1**i for i, (audio, _) in enumerate(spoken)]
     spans = (torch.tensor([span for _, span in spoken]) * rate).long()
-    lengths = torch.tensor([len(row) for row in rows])
-    return torch.nn.utils.rnn.pad_sequence(rows, True, torch.nan), lengths, spans
+    return *padded(rows), spans
 
 
 @pytest.mark.parametrize("name", ["energy", "hybrid"])
@@ -64,20 +61,12 @@ def test_rows_are_independent_and_a_script_agrees(recogniser):
     for row, length in enumerate(lengths):
         alone = recogniser(waveforms[row, None, :length], None, spans[row, None])
         torch.testing.assert_close(alone[0], together[row], rtol=1e-3, atol=0.1)
-    stored = io.BytesIO()
-    torch.jit.save(torch.jit.script(recogniser), stored)
-    scripted = torch.jit.load(io.BytesIO(stored.getvalue()))
+    scripted = saved_script(recogniser)
     torch.testing.assert_close(scripted(waveforms, lengths, spans), together, rtol=1e-3, atol=0.1)
 
 
 def test_scoring_never_waits_for_the_host(recogniser):
-    moved = copy.deepcopy(recogniser)
-    with FakeTensorMode():
-        for module in moved.modules():
-            for tensors in (module._parameters, module._buffers):
-                for name in [name for name, t in tensors.items() if t is not None]:
-                    t = tensors[name]
-                    tensors[name] = torch.empty(t.shape, dtype=t.dtype, device="cuda")
+    with on_fake_cuda(recogniser) as moved:
         scores = moved(torch.empty(2, 900, device="cuda"))
     assert scores.is_cuda and scores.shape == (2, 3)
 

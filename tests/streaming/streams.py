@@ -28,5 +28,9 @@ def run(stream, audio, sizes=(512,)):
     return [e for chunk in chunked(audio, sizes) for e in stream.push(chunk)] + stream.flush()
 
 
+def of_row(events, row):
+    return [event for index, event in events if index == row]
+
+
 def short_scene(seed=0, rate=16000, snr=25):
     return scene(seed, rate, snr, names=("question", "six"))[0]

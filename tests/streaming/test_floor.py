@@ -1,13 +1,14 @@
 """`min_level` in streams."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.streaming.streams import NAMES, chunked, load, offline, run, short_scene
+from tests.streaming.streams import NAMES, chunked, load, of_row, offline, run, short_scene
 from torchepd.internal.configure import with_floor_and_chunks
 from torchepd.streaming import Stream, StreamBatch
 
@@ -59,9 +60,8 @@ def test_it_can_be_set_lifted_and_pickled_during_a_call():
 def test_a_row_can_end_while_frames_wait():
     audio = talk_and_echo()
     rows, batch, cut = np.stack([audio, audio[::-1]]), StreamBatch(2, min_level=-30), 24000
+    expected = partial(offline, rate=16000, detector="hybrid-live", min_level=-30)
     events = batch.push(rows[:, :cut]) + batch.flush(0)
-    first = [event for row, event in events if row == 0]
-    assert first == offline(audio[:cut], 16000, detector="hybrid-live", min_level=-30) != []
+    assert of_row(events, 0) == expected(audio[:cut]) != []
     events += run(batch, rows[:, cut:], [3000])
-    other = [event for row, event in events if row == 1]
-    assert other == offline(rows[1], 16000, detector="hybrid-live", min_level=-30) != []
+    assert of_row(events, 1) == expected(rows[1]) != []

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchepd
-from tests.streaming.streams import NAMES, chunked, load, offline, run, short_scene
+from tests.streaming.streams import NAMES, chunked, load, of_row, offline, run, short_scene
 from torchepd import checkpoints, kernels
 from torchepd.kernels.llvm import compiler, loading
 from torchepd.streaming import Stream, StreamBatch
@@ -43,6 +43,21 @@ def test_any_chunking_gives_the_offline_events(name, rate, sizes, kept, options)
     assert events == offline(audio, rate, detector=load(name), **options) != []
 
 
+def stepped(detector, audio, sizes, copy_at=None):
+    """The probabilities that a step gives; before the chunk `copy_at`, its state is copied."""
+    step = Step(detector, 16000)
+    state, parts = step.initial_state(len(audio)), []
+    for count, chunk in enumerate(chunked(audio, sizes)):
+        probs, _, state = step(chunk, [x.clone() for x in state] if count == copy_at else state)
+        parts.append(probs)
+    return torch.cat([*parts, step.finish(state)[0]], 1)
+
+
+def untrained(**settings):
+    torch.manual_seed(0)
+    return checkpoints.build("hybrid-live", **settings).requires_grad_(False)
+
+
 @pytest.mark.parametrize(
     ("batch", "settings"),
     [
@@ -54,18 +69,13 @@ def test_any_chunking_gives_the_offline_events(name, rate, sizes, kept, options)
     ],
 )
 def test_step_gives_the_offline_probabilities_for_any_settings(batch, settings, device):
-    torch.manual_seed(0)
-    detector = checkpoints.build("hybrid-live", **settings).requires_grad_(False)
+    detector = untrained(**settings)
     for layer in detector.network.layers:
         layer.bias.normal_(0, 0.2)
     audio = torch.randn(batch, 14003) * torch.rand(batch, 1) * torch.linspace(0, 9, 14003).sin()
     audio[0, 3000:6000], audio[1, :5000] = 0.0, 0.25
-    audio, step = audio.to(device), Step(detector.to(device), 16000)
-    state, parts = step.initial_state(batch), []
-    for chunk in chunked(audio, [700, 3, 1500, 100, 330, 6000]):
-        probs, _, state = step(chunk, state)
-        parts.append(probs)
-    streamed = torch.cat([*parts, step.finish(state)[0]], 1)
+    audio = audio.to(device)
+    streamed = stepped(detector.to(device), audio, [700, 3, 1500, 100, 330, 6000])
     tolerance = 1e-4 if device.type == "cpu" else 1e-2
     torch.testing.assert_close(streamed, detector(audio).probs, atol=tolerance, rtol=0)
 
@@ -73,15 +83,9 @@ def test_step_gives_the_offline_probabilities_for_any_settings(batch, settings, 
 @pytest.mark.parametrize("compiled", [False, True])
 def test_many_streams_keep_their_past_through_any_chunks_and_a_copy(compiled, monkeypatch):
     monkeypatch.setattr(kernels, "enabled", compiled)
-    torch.manual_seed(0)
-    detector = checkpoints.build("hybrid-live", width=64, layers=[[3, 4]]).requires_grad_(False)
+    detector = untrained(width=64, layers=[[3, 4]])
     audio = torch.randn(40, 24000) * torch.linspace(0, 20, 24000).sin()
-    step = Step(detector, 16000)
-    state, parts = step.initial_state(40), []
-    for count, chunk in enumerate(chunked(audio, [320, 700, 512, 512, 512, 512, 3000, 2560])):
-        probs, _, state = step(chunk, [x.clone() for x in state] if count == 11 else state)
-        parts.append(probs)
-    streamed = torch.cat([*parts, step.finish(state)[0]], 1)
+    streamed = stepped(detector, audio, [320, 700, 512, 512, 512, 512, 3000, 2560], copy_at=11)
     torch.testing.assert_close(streamed, detector(audio).probs, atol=1e-4, rtol=0)
 
 
@@ -117,9 +121,7 @@ def test_a_batch_gives_each_row_its_own_events(name, device):
     detector = torchepd.load(name).to(device)
     events = run(StreamBatch(3, 8000, detector=detector, max_speech=0.6), rows, [400])
     for row, audio in enumerate(rows):
-        expected = offline(audio, 8000, detector=detector, max_speech=0.6)
-        assert expected
-        assert [event for index, event in events if index == row] == expected
+        assert of_row(events, row) == offline(audio, 8000, detector=detector, max_speech=0.6) != []
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -135,9 +137,7 @@ def test_a_bad_sample_in_one_row_harms_no_stream(name, bad, any_device):
             batch.push(chunks)
     events += batch.push(rows[:, 9000:]) + batch.flush(1) + batch.flush()
     for row, audio in enumerate(rows):
-        expected = offline(audio, 8000, detector=load(name))
-        assert expected
-        assert [event for index, event in events if index == row] == expected
+        assert of_row(events, row) == offline(audio, 8000, detector=load(name)) != []
 
 
 def test_float64_chunks_reach_a_device_that_has_no_such_type(simulated):
@@ -176,14 +176,12 @@ def test_the_kernel_takes_a_running_streams_chunks(monkeypatch):
 
 @pytest.mark.parametrize("lanes", [4, 8])
 def test_the_kernel_on_processors_with_shorter_vectors(lanes, monkeypatch):
-    torch.manual_seed(0)
-    detector = checkpoints.build("hybrid-live", width=40, layers=[[3, 2]]).requires_grad_(False)
-    audio, step = torch.randn(3, 6000) * torch.linspace(0, 9, 6000).sin(), Step(detector, 16000)
-    expected, state = detector(audio).probs, step.initial_state(3)
+    detector = untrained(width=40, layers=[[3, 2]])
+    audio = torch.randn(3, 6000) * torch.linspace(0, 9, 6000).sin()
+    expected = detector(audio).probs
     monkeypatch.setattr(compiler, "lanes", lambda: lanes)
     monkeypatch.setattr(loading, "loaded", {})
-    streamed = torch.cat([step(chunk, state)[0] for chunk in audio.split(1000, 1)], 1)
-    torch.testing.assert_close(streamed, expected[:, : streamed.shape[1]], atol=1e-4, rtol=0)
+    torch.testing.assert_close(stepped(detector, audio, [1000]), expected, atol=1e-4, rtol=0)
 
 
 def test_a_hook_holds_in_its_own_stream_and_in_no_other():

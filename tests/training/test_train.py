@@ -1,4 +1,3 @@
-import json
 import os
 import subprocess
 import sys
@@ -9,6 +8,9 @@ import torch
 from torch.nn.utils import parameters_to_vector
 
 import torchepd
+from tests.helpers import noise
+from tests.labelled import words_manifest, write_manifest
+from tests.recordings import rows as parsed
 from tests.speech import NAMES, scene
 from torchepd.cli import main
 from torchepd.detectors import NAMED
@@ -23,14 +25,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 @pytest.fixture(scope="module")
 def corpus(tmp_path_factory):
     folder = tmp_path_factory.mktemp("corpus")
-    rows = []
-    for seed, name in enumerate(NAMES):
-        audio, segments = scene(seed, snr=25, names=(name,))
-        soundfile.write(folder / f"{name}.wav", audio, 16000)
-        rows.append({"audio_filepath": f"{name}.wav", "segments": segments})
-    decay = torch.randn(4000, generator=torch.Generator().manual_seed(0)) * 0.999 ** torch.arange(
-        4000
-    )
+    rows = parsed(words_manifest(folder, NAMES, snr=25).read_text())
+    decay = noise(4000) * 0.999 ** torch.arange(4000)
     soundfile.write(folder / "decay.wav", 0.2 * decay.numpy(), 16000)
     for name, lines in {
         "labelled": rows,
@@ -38,7 +34,7 @@ def corpus(tmp_path_factory):
         "speechless": [row | {"segments": []} for row in rows],
         "sounds": [{"audio_filepath": "decay.wav"}],
     }.items():
-        (folder / f"{name}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in lines))
+        write_manifest(folder / f"{name}.jsonl", lines)
     return folder
 
 

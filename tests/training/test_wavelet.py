@@ -1,7 +1,5 @@
 """Learning the denoiser's wavelet."""
 
-import io
-
 import numpy as np
 import ptwt
 import pytest
@@ -9,6 +7,7 @@ import pywt
 import torch
 
 import torchepd
+from tests.helpers import noise, saved_script
 from tests.labelled import words_manifest, write_manifest
 from tests.speech import scene
 from torchepd.cli import main
@@ -29,9 +28,7 @@ def assert_is_a_wavelet(filters):
 @pytest.mark.parametrize("name", ["haar", "bior2.2", "sym4"])
 def test_disturbed_filters_are_brought_back_to_a_wavelet_nearby(name):
     filters = DWT(name).filters
-    disturbed = filters + 0.01 * torch.randn(
-        filters.shape, generator=torch.Generator().manual_seed(0)
-    )
+    disturbed = filters + 0.01 * noise(filters.shape)
     assert wavelet_loss(filters) < 1e-10 and wavelet_loss(disturbed) > 1e-5
     mended = nearest_wavelet(disturbed)
     assert_is_a_wavelet(mended)
@@ -57,9 +54,7 @@ def test_the_command_learns_a_wavelet_that_saves_and_scripts(tmp_path):
     assert_is_a_wavelet(detector.denoiser.dwt.filters)
     assert detector.credits.startswith(shipped.credits)
 
-    stored = io.BytesIO()
-    torch.jit.save(torch.jit.script(detector), stored)
-    scripted = torch.jit.load(io.BytesIO(stored.getvalue()))
+    scripted = saved_script(detector)
     audio, spans = scene(9, snr=15, names=("question",))
     row = torch.from_numpy(audio)[None]
     np.testing.assert_allclose(detector.segments(row)[:, 1:] / 16000, spans, atol=0.15)

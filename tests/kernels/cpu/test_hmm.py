@@ -2,7 +2,6 @@
 
 import math
 import multiprocessing
-import subprocess
 import sys
 import threading
 import time
@@ -12,6 +11,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.helpers import noise, python
 from tests.hmm.problems import FUNCTIONS, problem, viterbi_is_right
 from torchepd import hmm
 from torchepd.hmm import plain
@@ -124,8 +124,7 @@ def late():
     print(hmm.viterbi(torch.ones(64, 5000, 2), torch.zeros(2, 2), torch.zeros(2))[1].unique())
 threading.Thread(target=late).start()
 """
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert done.stdout == "tensor([5000.])\n", done.stderr
+    assert python(program).stdout == "tensor([5000.])\n"
 
 
 def test_where_no_thread_can_start_the_caller_does_all_rows(three_threads, monkeypatch):
@@ -139,9 +138,7 @@ def test_where_no_thread_can_start_the_caller_does_all_rows(three_threads, monke
 @pytest.mark.parametrize("per_row", [False, True])
 def test_slopes_equal_plain_torchs_derivatives_even_without_llvm(per_row, monkeypatch):
     trellis = checked(*problem(2, 7, 3, per_row=per_row))
-    direction = torch.randn(
-        2, 7, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
-    )
+    direction = noise(2, 7, 3).double()
     found = torch.ops.torchepd.hmm_slopes(*trellis, direction)
     monkeypatch.setattr(cpu, "slopes", lambda *_: require(False))
     torch.testing.assert_close(torch.ops.torchepd.hmm_slopes(*trellis, direction), found)

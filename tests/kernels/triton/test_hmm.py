@@ -9,8 +9,8 @@ from types import SimpleNamespace
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from tests.helpers import Operators
 from tests.hmm.problems import problem, send_to_triton
 from torchepd import hmm
 from torchepd.hmm import plain, windowed
@@ -91,23 +91,15 @@ def test_without_triton_the_hybrid_decides_in_float32(cause, monkeypatch):
         monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (7, 5))
     else:
         monkeypatch.setattr(cuda, "_failed", {0})
-    seen = []
-
-    class Noting(TorchDispatchMode):
-        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-            found = operator(*args, **(kwargs or {}))
-            seen.append((operator.namespace, getattr(found, "dtype", None)))
-            return found
-
     with FakeTensorMode():
         emissions, arcs = torch.zeros(2, 900, 6, device="cuda"), torch.zeros(6, 6, device="cuda")
         lengths = torch.full([2], 900, device="cuda")
-        with monkeypatch.context() as patch, Noting():
+        with monkeypatch.context() as patch, Operators() as noted:
             patch.setattr(torch.cuda, "is_available", lambda: cause == "a T4")
             windowed.smoothed(emissions, arcs, lengths)
-            dtypes = [dtype for namespace, dtype in seen if namespace == "aten"]
+            dtypes = [dtype for namespace, dtype in noted.seen if namespace == "aten"]
             plain.expectations(checked(emissions, arcs, arcs.sum(0), lengths, None), False)
-    exact = sum(namespace == "aten" for namespace, _ in seen) - len(dtypes)
+    exact = sum(namespace == "aten" for namespace, _ in noted.seen) - len(dtypes)
     assert 100 < len(dtypes) < 0.6 * exact and torch.float64 not in dtypes
 
 
