@@ -14,5 +14,6 @@ def frozen(module: Any, x: Tensor) -> Tensor:
     require(fused_linear and torch.backends.mkldnn.enabled and not torch.is_autocast_enabled("cpu"))
     require(x.dtype is weight.dtype is bias.dtype is torch.float32 and x.numel() > 0)
     require(weight.shape == (*bias.shape, x.shape[-1]))
+    activation: tuple[str, list[float], str]
     activation = ("gelu", [], "none") if module.activated else ("none", [], "")
     return fused_linear(x.contiguous(), weight, bias, *activation)
