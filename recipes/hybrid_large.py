@@ -3,16 +3,19 @@
 Whisper's encoder is frozen and costs far more than the rest, so a stock of scenes is encoded once.
 A first model learns from a part of it, and labels the corpus's real talk. The rest of the stock
 holds that talk too, and the model then learns from all. Its verdicts are kept for `recipes.taught`.
+A short last stage dwells on false alarms.
 """
 
 import argparse
 import gc
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import lightning
+import numpy as np
 import torch
 from numpy.random import Generator
 
@@ -24,13 +27,14 @@ from torchepd import checkpoints
 from torchepd.detectors.hybrid import Hybrid
 from torchepd.detectors.hybrid_large import HybridLarge
 from torchepd.detectors.neural.whisper import levelled
-from torchepd.training.hybrids.task import HybridTask, scored
+from torchepd.training.hybrids.task import Costs, HybridTask, scored
 from torchepd.training.recordings import Recording
 from torchepd.training.scenes.chances import KINDS
 from torchepd.training.scenes.supply import Scenes, recolour, stacked
 from torchepd.training.scenes.tracks import runs
 
 SEED = 3
+STAGES = ("first", "second", "last")
 FIRST_SHARDS, SHARDS = 12, 44
 FIRST_STEPS, STEPS = 1500, 8000
 FIRST_KINDS = {
@@ -55,6 +59,9 @@ FIRST_KINDS = {
     "switched": 0.015,
 }
 RATE = 3e-3
+# The last stage dwells on false alarms: these are factors on how often a kind of scene comes.
+LAST_STEPS, LAST_RATE, LAST_COSTS = 1000, 6e-4, Costs(0.15, 0.45, 0.25)
+LAST_EMPHASIS = {"singing": 0.4, "drawling": 0.6, "clips": 2.0, "rivalry": 1.5, "switched": 1.5}
 THRESHOLD = 0.55
 # The encoder hears a short file otherwise than a part of a long one, so some of a shard's scenes
 # are cut into pieces first. These are the sixteenths of it that get each count of pieces.
@@ -120,13 +127,12 @@ def as_files(batch: Scenes, pieces: int) -> Scenes:
     return batch
 
 
-def drawn(shards: Sequence[Shard], rng: Generator) -> Scenes:
-    """A batch to learn from."""
+def drawn(shards: Sequence[Shard], shares: np.ndarray, rng: Generator) -> Scenes:
+    """A batch to learn from; `shares` are `stock.shares`."""
     pieces = int(rng.choice(list(PIECES), p=[(b - a) / 16 for a, b in PIECES.values()]))
-    places = zip(
-        rng.integers(len(shards), size=BATCH), rng.choice(rows_of(pieces), BATCH), strict=True
-    )
-    batch = stacked([stock.taken(shards[shard], row) for shard, row in places])
+    rows = rows_of(pieces)
+    places = stock.places(rng, shares[:, rows], BATCH)
+    batch = stacked([stock.taken(shards[shard], rows[row]) for shard, row in places])
     recolour(rng, batch)
     return as_files(batch, pieces)
 
@@ -186,12 +192,15 @@ def main(argv: Sequence[str] | None = None) -> None:
             )
         return shards
 
-    def learn(stage: str, shards: list[Shard], steps: int, seed: int) -> None:
+    def learn(
+        stage: str, shards: list[Shard], steps: int, emphasis: Mapping[str, float], **options: Any
+    ) -> None:
         done = folder / f"{stage}.safetensors"
         if not done.exists():
             gc.collect()  # a composer holds gigabytes, which the page cache now needs
-            data = stock.Stocked(partial(drawn, shards), dev, seed)
-            task = HybridTask(large, rate=RATE, frames_only=0.6, bfloat16=bfloat16)
+            draw = partial(drawn, shards, stock.shares(shards, emphasis))
+            data = stock.Stocked(draw, dev, SEED + STAGES.index(stage))
+            task = HybridTask(large, bfloat16=bfloat16, **options)
             train(task, data, args.steps or steps, folder / stage)
             checkpoints.save(large, done)
         large.load_state_dict(checkpoints.read(done).state_dict())
@@ -199,13 +208,14 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     shards, [held_out] = stocked(range(FIRST_SHARDS), "train"), stocked([stock.DEV], "dev")
     dev = [as_files(stock.taken(held_out, rows), pieces) for rows, pieces in batches()]
-    learn("first", shards, FIRST_STEPS, SEED)
-    shards += stocked(range(FIRST_SHARDS, SHARDS), "train", labelled_talk(large))
-    learn("second", shards, STEPS, SEED + 1)
+    learn("first", shards, FIRST_STEPS, {}, rate=RATE, frames_only=0.6)
+    later = stocked(range(FIRST_SHARDS, SHARDS), "train", labelled_talk(large))
+    learn("second", shards + later, STEPS, {}, rate=RATE, frames_only=0.6)
+    for number, shard in enumerate(later, FIRST_SHARDS):
+        stock.kept(args.runs, "taught", number, partial(verdicts, large, shard, bfloat16))
+    learn("last", later, LAST_STEPS, LAST_EMPHASIS, rate=LAST_RATE, costs=LAST_COSTS)
     large.threshold = THRESHOLD
     checkpoints.save(large, args.output / "hybrid-large.safetensors", credits=corpus.TAUGHT_CREDITS)
-    for number, shard in enumerate(shards[FIRST_SHARDS:], FIRST_SHARDS):
-        stock.kept(args.runs, "taught", number, partial(verdicts, large, shard, bfloat16))
 
 
 if __name__ == "__main__":

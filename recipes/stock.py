@@ -1,6 +1,6 @@
 """A stock of scenes on disk, in seeded shards, which is composed once and serves many steps."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import lightning
@@ -80,3 +80,17 @@ def taken(shard: Shard, rows: int | slice) -> Scenes:
     encoded = shard["encoded"][rows] if "encoded" in shard else None
     bands, heard = shard["bands"][rows].float(), shard["heard"][rows].float()
     return Scenes(bands, heard, shard["labels"][rows], None, encoded, taught)
+
+
+def shares(shards: Sequence[Shard], emphasis: Mapping[str, float]) -> np.ndarray:
+    """`(shards, SHARD)`: 1 for each scene, or the factor that `emphasis` has for its kind."""
+    found = np.ones((len(shards), SHARD))
+    for kind, factor in emphasis.items():
+        found[np.stack([shard["kinds"] for shard in shards]) == KINDS.index(kind)] = factor
+    return found
+
+
+def places(rng: Generator, shares: np.ndarray, count: int) -> list[tuple[int, int]]:
+    """The shard and the row of `count` scenes, each as likely as its share."""
+    drawn = rng.choice(shares.size, count, p=shares.ravel() / shares.sum())
+    return [divmod(int(index), shares.shape[1]) for index in drawn]

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import lightning
 import numpy as np
-import torch
 from numpy.random import Generator
 
 from recipes import corpus, hybrid_large, stock
@@ -21,7 +20,6 @@ from recipes.stock import Shard
 from torchepd import checkpoints
 from torchepd.training.hybrids.task import HybridTask
 from torchepd.training.scenes.supply import Scenes, varied
-from torchepd.training.scenes.tracks import pick
 
 
 class Plan(NamedTuple):
@@ -36,20 +34,23 @@ class Plan(NamedTuple):
 SEED = 5
 RATE = 2e-3
 PLANS = {
-    "hybrid": Plan(12_000, 0.4, {}, 0.55),
+    "hybrid": Plan(
+        12_000, 0.5, {"singing": 0.5, "clips": 1.4, "rivalry": 1.3, "conversation": 1.3}, 0.55
+    ),
     # A held note is like a cry until it ends, and a live model cannot wait for that.
     "hybrid-live": Plan(
         12_000,
         0.6,
-        {"calling": 0.2, "drawling": 0.2, "screaming": 0.3, "singing": 0.2, "syllables": 2.0},
+        {"calling": 0.2, "drawling": 0.2, "screaming": 0.2, "singing": 0.15}
+        | {"syllables": 2.0, "conversation": 2.0, "meeting": 1.5, "plain": 1.5, "switched": 1.5},
         0.67,
     ),
 }
 
 
 def drawn(shards: Sequence[Shard], shares: np.ndarray, rng: Generator) -> Scenes:
-    """A batch; `shares` adds up those of all scenes."""
-    places = [divmod(pick(rng, shares), stock.SHARD) for _ in range(BATCH)]
+    """A batch; `shares` are `stock.shares`."""
+    places = stock.places(rng, shares, BATCH)
     return varied(rng, [stock.taken(shards[shard], row) for shard, row in places])
 
 
@@ -67,15 +68,13 @@ def main(argv: Sequence[str] | None = None) -> None:
         stock.read(args.runs, "scenes", number) | stock.read(args.runs, "taught", number)
         for number in range(hybrid_large.FIRST_SHARDS, hybrid_large.SHARDS)
     ]
-    emphasis = torch.tensor([plan.emphasis.get(kind, 1.0) for kind in stock.KINDS])
-    shares = emphasis[torch.cat([shard["kinds"] for shard in shards])].double().cumsum(0).numpy()
     held_out = stock.read(args.runs, "scenes", stock.DEV)
     dev = [stock.taken(held_out, slice(row, row + 16)) for row in range(0, stock.SHARD, 16)]
 
     lightning.seed_everything(SEED)
     small = checkpoints.load(folder / "untaught.safetensors")
     task = HybridTask(small, rate=RATE, frames_only=plan.frames_only, bfloat16=not args.float32)
-    data = stock.Stocked(partial(drawn, shards, shares), dev, SEED)
+    data = stock.Stocked(partial(drawn, shards, stock.shares(shards, plan.emphasis)), dev, SEED)
     train(task, data, args.steps or plan.steps, folder / "taught")
     small.threshold = plan.threshold
     checkpoints.save(small, args.output / f"{args.name}.safetensors", credits=corpus.TAUGHT_CREDITS)
