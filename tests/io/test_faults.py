@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import torchepd
 from tests.io.media import KINDS, damaged, delay, media, piped, sample, written
-from torchepd.io.audio.excerpts import write_excerpts
+from torchepd.io.audio.excerpts import Excerpt, write_excerpts
 from torchepd.io.audio.file import AudioFile, read_audio
 from torchepd.io.audio.sources import NamedBytes
 
@@ -231,7 +231,7 @@ def test_a_track_can_be_chosen(kind):
 
 def test_excerpts_come_from_bytes_and_from_the_chosen_track(tmp_path):
     film = NamedBytes("x", media("mkv-flac", video=True, tracks=2, default=0))
-    write_excerpts(film, [(1.0, 2.0, tmp_path / "a.wav")], track=1)
+    write_excerpts(film, [Excerpt(tmp_path / "a.wav", [[16000, 32000]])], track=1)
     cut = soundfile.read(tmp_path / "a.wav")[0]
     np.testing.assert_allclose(cut, sample()[16000:32000], atol=1e-4)
 
