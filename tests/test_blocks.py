@@ -49,7 +49,7 @@ def test_a_long_file_and_its_samples_agree_exactly(tmp_path):
     ("rate", "subtype", "channel", "kept"),
     [
         (16000, "PCM_16", 1, True),
-        (16000, "PCM_16", blocks.EACH, True),
+        (16000, "PCM_16", "each", True),
         (16000, "PCM_16", None, False),
         (16000, "PCM_24", 0, False),
         (8000, "PCM_16", 0, False),

@@ -88,6 +88,6 @@ def test_kaldi_accepts_a_folder_with_speechless_recordings_and_we_read_them_back
     form = writers.FORMATS["kaldi"]
     names = ["a", "a-0", "a+b", "Z", "é\u3000x", "#0", "b-<s>", "quiet", "a-quiet"]
     spans = {form.safe_id(name): [] if "quiet" in name else SPANS for name in names}
-    writers.write_folder(tmp_path, form, [labels(*item) for item in spans.items()])
+    writers.write_kaldi(tmp_path, [labels(*item) for item in spans.items()])
     assert_kaldi_accepts(tmp_path)
     assert {entry.id: entry.segments for entry in read_manifest(tmp_path)} == spans

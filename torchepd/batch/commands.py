@@ -112,7 +112,7 @@ class Command:
         shared = SharedOutput(output / "wav.scp", name)
         with self._processing(jobs, output / _PROGRESS, form, shared) as finished:
             for labels in _unless_empty(self._labels(finished, name)):
-                writers.write_folder(output, form, labels)
+                writers.write_kaldi(output, labels)
                 if not (output / "segments").stat().st_size:
                     say(f"warning: {output}: no speech was found, and Kaldi refuses such a folder")
 

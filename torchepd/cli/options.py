@@ -46,9 +46,9 @@ def add_segment_options(parser: argparse.ArgumentParser) -> None:
         group.add_argument(flag, type=kind, metavar=metavar, help=text)
 
 
-def add_detection_options(parser: argparse.ArgumentParser, default: str = DEFAULT) -> None:
+def add_detection_options(parser: argparse.ArgumentParser) -> None:
     """Add `--detector`, `--device` and the segment options."""
-    add_detector(parser, default)
+    add_detector(parser)
     add_device(parser)
     parser.add_argument(
         "--half-encoder", action="store_true", help="run hybrid-large's encoder in half precision"

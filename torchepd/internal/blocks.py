@@ -23,7 +23,6 @@ from torchepd.segments import Segment, mean_probs
 
 BLOCK = 2**21  # samples: about two minutes at 16 kHz
 WHOLE_LIMIT = 3600.0  # seconds, for a method that needs all of a recording at once
-EACH = "each"
 
 
 def check_length(detector: Detector, seconds: float) -> None:
@@ -50,7 +49,7 @@ def file_pieces(
 def pieces_at(
     audio: AudioFile, rate: int, channel: int | str | None = None, *, keep_pcm: bool = False
 ) -> Iterator[Tensor]:
-    """A file at `rate`: the `AudioFile.rows` of its mix (None), one channel, or `EACH`.
+    """A file at `rate`: the `AudioFile.rows` of its mix (None), one channel, or "each".
 
     The pieces are float32; with `keep_pcm`, int16 if the file has just those samples.
     """

@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from torchepd.io.labels.text_files import read_text
+from torchepd.io.labels.text_files import exact_text
 from torchepd.plots import results
 from torchepd.plots.canvas import Figure
 
@@ -27,7 +27,7 @@ def snr_curves(path: Path, score: str) -> Figure:
     if score not in RATES:
         raise ValueError(f"unknown score {score!r}; choose one of: {', '.join(RATES)}")
     curves: dict[str, dict[float | None, float]] = {}
-    text = read_text(path)
+    text = exact_text(path).whole()
     try:
         for row in json.loads(text)["results"]:
             if row[score] is not None:
@@ -42,7 +42,7 @@ def snr_curves(path: Path, score: str) -> Figure:
 
 def misalignment(path: Path) -> Figure:
     """An object whose keys are the arguments of `results.misalignment`."""
-    keys, text = ("start_shifts", "end_shifts", "accuracy"), read_text(path)
+    keys, text = ("start_shifts", "end_shifts", "accuracy"), exact_text(path).whole()
     try:
         grid = json.loads(text)
         return results.misalignment(*(grid[key] for key in keys))

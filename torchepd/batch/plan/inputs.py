@@ -7,7 +7,7 @@ import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
@@ -94,16 +94,17 @@ class Inputs:
 
     def _add_folder(self, folder: Path) -> None:
         self.folders.append(str(folder))
-        files = walk(folder, _holds_audio, onerror=lambda error: self._refuse(_message(error)))
-        loose, packed = _by_kind(self._outside_output(files, folder))
+        found = walk(folder, _holds_audio, onerror=lambda error: self._refuse(_message(error)))
+        files = self._outside_output(found, folder)
+        loose = [path for path in files if names.is_audio_name(path.name)]
         prefix = len(str(folder).rstrip(os.sep)) + 1
         if not loose and (folder / "wav.scp").is_file():
             self.folders.pop()
             self._add_manifest(folder / "wav.scp", folder)
             return
-        if not (loose or packed) or (folder / RECORD).is_file():
+        if not files or (folder / RECORD).is_file():
             self._notice_labels(folder, folder)
-        for path in loose or packed:  # an archive beside audio is mostly a copy of it
+        for path in loose or files:  # an archive beside audio is mostly a copy of it
             self._add_file(names.without_suffix(str(path)[prefix:].replace(os.sep, "/")), path)
 
     def _add_label_folder(self, folder: Path) -> None:
@@ -145,7 +146,7 @@ class Inputs:
         if not matches:
             raise FileNotFoundError(f"{pattern}: no such file, and none matches it")
         any_kind = pattern.endswith("*")
-        matches = list(self._outside_output(matches, root))
+        matches = self._outside_output(matches, root)
         has_audio = any(names.is_audio_name(path.name) for path in matches)
         is_wanted = names.is_audio_name if has_audio else names.is_archive_name
         for path in matches:
@@ -154,16 +155,16 @@ class Inputs:
             elif is_wanted(path.name) or not any_kind:
                 self._add_file(path.stem, path)
 
-    def _outside_output(self, paths: Iterable[Path], root: Path) -> Iterator[Path]:
+    def _outside_output(self, paths: Iterable[Path], root: Path) -> list[Path]:
         """Else a second run would take the first one's output for input."""
         if self._output is None or root.resolve() not in self._output.resolve().parents:
-            return iter(paths)
+            return list(paths)
         inner = f"{root / self._output.resolve().relative_to(root.resolve())}{os.sep}"
         outside: list[Path] = []
         self.passed_over = self.passed_over or []
         for path in paths:
             (self.passed_over if f"{path}{os.sep}".startswith(inner) else outside).append(path)
-        return iter(outside)
+        return outside
 
     def _add_manifest(self, path: Location, folder: Location, shown: str = "") -> None:
         def refuse(message: str) -> None:
@@ -280,15 +281,6 @@ def _stamp(path: Location) -> tuple[int, int]:
 
 def _holds_audio(name: str) -> bool:
     return names.is_audio_name(name) or names.is_archive_name(name)
-
-
-def _by_kind(paths: Iterable[Path]) -> tuple[list[Path], list[Path]]:
-    """The audio files, and the archives."""
-    loose: list[Path] = []
-    packed: list[Path] = []
-    for path in paths:
-        (loose if names.is_audio_name(path.name) else packed).append(path)
-    return loose, packed
 
 
 def _message(error: Exception) -> str:

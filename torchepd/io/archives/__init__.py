@@ -5,6 +5,5 @@
 
 from torchepd.io.archives.member import Member
 from torchepd.io.archives.reading import Reader, member_at, members, streamed
-from torchepd.io.names import is_archive_name
 
-__all__ = ["Member", "Reader", "is_archive_name", "member_at", "members", "streamed"]
+__all__ = ["Member", "Reader", "member_at", "members", "streamed"]

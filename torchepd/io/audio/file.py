@@ -38,7 +38,8 @@ def read_audio(path: AudioSource) -> tuple[np.ndarray, int]:
         OSError, ValueError: the message names the file and the cause.
     """
     with AudioFile(path) as audio:
-        return _whole(audio), audio.rate
+        nothing = np.zeros((audio.channels, 0), np.float32)
+        return np.ascontiguousarray(np.concatenate([nothing, *audio.pieces()], 1)), audio.rate
 
 
 def read_mono(path: AudioSource, channel: object = None) -> tuple[np.ndarray, int]:
@@ -276,11 +277,6 @@ class AudioFile:
         return ValueError(
             f"{self.path}: its header declares {declared:,} {unit} of audio, but it holds {held:,}"
         )
-
-
-def _whole(audio: AudioFile) -> np.ndarray:
-    nothing = np.zeros((audio.channels, 0), np.float32)
-    return np.ascontiguousarray(np.concatenate([nothing, *audio.pieces()], 1))
 
 
 def _sentence(*notes: str) -> str:

@@ -2,19 +2,16 @@
 
 import io
 import os
-import shutil
 import stat
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, NamedTuple, Self
 
 from torchepd.io.names import is_url, without_secrets
-from torchepd.io.remote import Remote
+from torchepd.io.remote.location import Remote, seekable_copy
 
 Stretch = range | bytes  # positions in a file, or bytes of our own
-_SPOOLED_IN_MEMORY = 2**26  # bytes
 _HEAD, _CHUNK = 4096, 2**18
 
 
@@ -60,9 +57,7 @@ def opened(source: AudioSource) -> Iterator[IO[bytes]]:
     elif _rewinds(source):
         yield source
     else:
-        with tempfile.SpooledTemporaryFile(_SPOOLED_IN_MEMORY) as copy:
-            shutil.copyfileobj(source, copy)
-            copy.seek(0)
+        with seekable_copy(source) as copy:
             yield copy
 
 

@@ -166,11 +166,6 @@ def exact_text(path: Path | Remote) -> TextFile:
     return text
 
 
-def read_text(path: Path) -> str:
-    """All of a small file."""
-    return exact_text(path).whole()
-
-
 def encoding_of(data: bytes) -> str:
     """By the byte-order mark, or by the zeros that UTF-16 puts into every other byte."""
     for mark, encoding in _MARKS:

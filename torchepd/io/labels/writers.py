@@ -91,8 +91,7 @@ def contradiction(output: Path | None, name: str) -> str:
 
 def write_stream(write: Callable[[bytes], object], form: Format, found: Iterable[Labels]) -> None:
     """Write recordings one after another, as UTF-8."""
-    if form.render is None:
-        raise ValueError("the kaldi format is a folder of files; name one with -o")
+    assert form.render is not None
     write(form.header.encode())
     for labels in found:
         write(form.render(labels).encode(errors="surrogateescape"))
@@ -108,12 +107,8 @@ def write_file(path: Path, form: Format, found: Iterable[Labels]) -> None:
             write_stream(file.write, form, found)
 
 
-def write_folder(folder: Path, form: Format, found: Iterable[Labels]) -> None:
-    """Write a file for each recording, or a Kaldi folder."""
-    if form.own_file:
-        for labels in found:
-            write_file(folder / f"{labels.id}{form.suffix}", form, [labels])
-        return
+def write_kaldi(folder: Path, found: Iterable[Labels]) -> None:
+    """Write the files of a Kaldi folder."""
     for name, lines in kaldi.render(found).items():
         with replacing(folder / name, sole_writer=True) as scratch:
             scratch.write_bytes("".join(lines).encode(errors="surrogateescape"))

@@ -157,7 +157,7 @@ class Remote:
                 download.seek(0)
                 file = cast(IO[bytes], download)
                 if copy and not is_cheap:
-                    return _copied(file)
+                    return seekable_copy(file)
                 stack.pop_all()
                 return file
         raise FileNotFoundError(f"{self}: no such file")
@@ -165,7 +165,7 @@ class Remote:
     def copy(self) -> IO[bytes]:
         """All of it in memory, or past 64 MiB in a temporary file, for a decoder to seek in."""
         with self.open() as download:
-            return _copied(download)
+            return seekable_copy(download)
 
     @property
     def _is_web(self) -> bool:
@@ -232,10 +232,11 @@ def _as_on_disk(name: str) -> tuple[list[str], str]:
     return folders, file
 
 
-def _copied(download: IO[bytes]) -> IO[bytes]:
+def seekable_copy(file: IO[bytes]) -> IO[bytes]:
+    """The rest of `file`, in memory or, if it is large, in a temporary file."""
     with ExitStack() as stack:
         copy = stack.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY))
-        shutil.copyfileobj(download, copy, 2**20)
+        shutil.copyfileobj(file, copy, 2**20)
         copy.seek(0)
         stack.pop_all()
     return copy
