@@ -4,8 +4,10 @@ import io
 import os
 import subprocess
 import sys
+import tracemalloc
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -34,6 +36,17 @@ def python(program, *arguments, stdin=None, **variables):
     done = subprocess.run(command, cwd=ROOT, env=env, stdin=stdin, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done
+
+
+@contextmanager
+def traced_memory():
+    """Its `peak` is, afterwards, the most bytes that Python held during the block."""
+    tracemalloc.start()
+    try:
+        yield (memory := SimpleNamespace())
+        memory.peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 @contextmanager

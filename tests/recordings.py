@@ -27,14 +27,15 @@ def write(path, audio=None, rate=16000, **options):
 
 
 def encode(path, audio, rate, codec, *, video=False, **options):
-    """Write mono audio through FFmpeg."""
-    with av.open(str(path), "w", **options) as container:
+    """Write mono or stereo audio through FFmpeg, to a path or an open file."""
+    layout = "mono" if audio.ndim == 1 else "stereo"
+    with av.open(path, "w", **options) as container:
         pictures = container.add_stream("mpeg4", rate=1, width=16, height=16) if video else None
-        stream = container.add_stream(codec, rate=rate, layout="mono")
+        stream = container.add_stream(codec, rate=rate, layout=layout)
         if pictures:
             container.mux(pictures.encode(av.VideoFrame(16, 16, "yuv420p")))
             container.mux(pictures.encode(None))
-        frame = av.AudioFrame.from_ndarray(audio[None], format="flt", layout="mono")
+        frame = av.AudioFrame.from_ndarray(np.atleast_2d(audio), format="fltp", layout=layout)
         frame.rate, frame.pts = rate, 0
         container.mux(stream.encode(frame))
         container.mux(stream.encode(None))

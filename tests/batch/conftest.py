@@ -1,5 +1,6 @@
 import pytest
 
+from tests.recordings import folder_of
 from torchepd.batch.plan import jobs
 from torchepd.batch.work import batching, transfers
 
@@ -15,3 +16,9 @@ def small_batches(monkeypatch):
     monkeypatch.setattr(batching, "GPU_BATCH", 2**18)
     monkeypatch.setattr(batching, "POOLED_BATCHES", 4)
     monkeypatch.setattr(transfers, "SLOT_BYTES", 4 * 70_001)
+
+
+@pytest.fixture
+def clips(tmp_path, monkeypatch):
+    monkeypatch.setattr(jobs, "TASK_FILES", 2)
+    return folder_of(tmp_path / "clips", 24)

@@ -1,9 +1,13 @@
-"""A cheap detector to watch the pipeline with."""
+"""A cheap detector to watch the pipeline with, and other set-up of batch runs."""
+
+import os
+import signal
 
 import numpy as np
 import torch
 
 from tests.recordings import speech, write
+from torchepd.batch.work import pipeline
 from torchepd.detectors.base import Detector
 
 
@@ -31,3 +35,17 @@ def watched(see, detector=None):
 
 def long_file(path, samples, shift=0):
     return write(path, np.resize(np.roll(speech(), shift), samples))
+
+
+def contents(folder):
+    return {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+
+
+def crash_workers_on(name, monkeypatch):
+    def crashing(source, track):
+        if getattr(source, "name", source).endswith(name) and os.getpid() != parent:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return real(source, track)
+
+    real, parent = pipeline.AudioFile, os.getpid()
+    monkeypatch.setattr(pipeline, "AudioFile", crashing)

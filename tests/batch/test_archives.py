@@ -4,6 +4,7 @@ import pyarrow.parquet
 import pytest
 
 from tests.archived import KINDS, pack
+from tests.batch.helpers import contents
 from tests.recordings import folder_of, rows, torchepd
 from torchepd.batch import detect_files
 from torchepd.io.archives import member
@@ -19,10 +20,6 @@ def labels(*inputs, **options):
     return [(r.id, r.segments) for r in detect_files(inputs, detector="energy", **options)]
 
 
-def audio_in(folder):
-    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*.wav")}
-
-
 @pytest.mark.parametrize("kind", KINDS)
 def test_members_give_what_the_same_files_do(tmp_path, files, small_tasks, kind):
     archive = pack(tmp_path / kind, files)
@@ -34,7 +31,7 @@ def test_split_cuts_members_as_it_cuts_files(tmp_path, files, small_tasks, devic
     archive = pack(tmp_path / kind, files)
     for source, output in [(archive, "packed"), (tmp_path / "loose", "plain")]:
         assert torchepd("split", source, "-o", tmp_path / output, "--device", device) == 0
-    assert audio_in(tmp_path / "packed") == audio_in(tmp_path / "plain") != {}
+    assert contents(tmp_path / "packed") == contents(tmp_path / "plain") != {}
 
 
 def test_a_folder_or_glob_of_shards_and_ids_that_repeat(tmp_path, files):
@@ -45,7 +42,7 @@ def test_a_folder_or_glob_of_shards_and_ids_that_repeat(tmp_path, files):
     for source in (shards, shards / "*", shards / "*.tar*", listing):
         assert [name for name, _ in labels(source, workers=0)] == expected
     assert torchepd("trim", shards, "-o", tmp_path / "out") == 0
-    assert {name[:7] for name in audio_in(tmp_path / "out")} == {"one/spk", "two/spk"}
+    assert {name[:7] for name in contents(tmp_path / "out")} == {"one/spk", "two/spk"}
     (shards / "a.wav").write_bytes(files[0][1])
     assert [name for name, _ in labels(shards)] == ["a"]
 

@@ -10,9 +10,7 @@ import pytest
 
 import torchepd
 from tests.archived import pack
-from tests.recordings import folder_of
 from torchepd.batch import detect_files
-from torchepd.batch.plan import jobs
 from torchepd.batch.plan.options import Options
 from torchepd.batch.work import cluster
 from torchepd.detectors.energy import Energy
@@ -32,12 +30,6 @@ def local_ray():
         patch.setattr(cluster, "_private_options", lambda *given: real(*given) | {"num_gpus": 2})
         with cluster.connected("local", 2) as ray:
             yield ray
-
-
-@pytest.fixture
-def clips(tmp_path, monkeypatch):
-    monkeypatch.setattr(jobs, "TASK_FILES", 2)
-    return folder_of(tmp_path / "clips", 24)
 
 
 def test_a_local_ray_stays_on_loopback_and_survives_a_killed_worker(

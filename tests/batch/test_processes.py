@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import time
-import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from pathlib import Path
@@ -18,12 +17,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.archived import pack
-from tests.batch.helpers import Loud, long_file, watched
+from tests.batch.helpers import Loud, crash_workers_on, long_file, watched
+from tests.helpers import traced_memory
 from tests.recordings import folder_of, write
 from torchepd.batch import detect_files
 from torchepd.batch.plan import jobs
 from torchepd.batch.plan.jobs import Outcome
-from torchepd.batch.work import batching, pipeline, transfers
+from torchepd.batch.work import batching, transfers
 from torchepd.batch.work.windows import Buffer, Window, lay_out
 from torchepd.internal import blocks
 
@@ -78,15 +78,8 @@ def test_windows_of_any_length_come_through_slots_of_any_size(lengths, count, si
 
 @pytest.mark.parametrize("task_files", [3, 100])
 def test_a_file_that_kills_its_worker_fails_alone(tmp_path, monkeypatch, any_device, task_files):
-    real, parent = pipeline.AudioFile, os.getpid()
-
-    def crashing(path, track):
-        if path.endswith("004.wav") and os.getpid() != parent:
-            os.kill(os.getpid(), signal.SIGKILL)
-        return real(path, track)
-
     monkeypatch.setattr(jobs, "TASK_FILES", task_files)
-    monkeypatch.setattr(pipeline, "AudioFile", crashing)
+    crash_workers_on("004.wav", monkeypatch)
     found = list(detect_files(folder_of(tmp_path, 8), detector=Loud(), device=any_device))
     assert [r.id for r in found if r.segments] == [f"00{i}" for i in range(8) if i != 4]
     assert "004.wav: its worker died" in found[4].error
@@ -162,12 +155,10 @@ def test_memory_is_flat_at_ten_times_the_size(
             files = ((f"{index}.wav", clip.read_bytes()) for index in range(size))
             pack(folder / kind, files, **{"compresslevel": 0} if kind.endswith("gz") else {})
         simulated.peak = 0
-        tracemalloc.start()
-        for result in detect_files(folder, detector=Loud(), device=simulated.device, workers=2):
-            assert not result.error
-        host = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return host + simulated.peak
+        with traced_memory() as memory:
+            for result in detect_files(folder, detector=Loud(), device=simulated.device, workers=2):
+                assert not result.error
+        return memory.peak + simulated.peak
 
     monkeypatch.setattr(blocks, "BLOCK", 60_000)
     monkeypatch.setattr(batching, "POOLED_BATCHES", 1)

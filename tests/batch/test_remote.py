@@ -4,18 +4,18 @@ import json
 import os
 import signal
 import threading
-import tracemalloc
 from pathlib import Path
 
 import pytest
 
 from tests import servers
 from tests.archived import pack
-from tests.batch.helpers import Loud
+from tests.batch.helpers import Loud, contents, crash_workers_on
+from tests.helpers import traced_memory
 from tests.recordings import folder_of, rows, torchepd
 from torchepd import detect
 from torchepd.batch import detect_files
-from torchepd.batch.work import pipeline, sources
+from torchepd.batch.work import sources
 from torchepd.cli import main
 
 
@@ -28,10 +28,6 @@ def files(web):
 def labels(*inputs, **options):
     found = detect_files(inputs, detector=Loud(), **options)
     return [(r.id, r.key, r.error, [segment[:2] for segment in r.segments]) for r in found]
-
-
-def contents(folder):
-    return {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
 
 
 @pytest.mark.parametrize("name", ["clips/001.wav", "clips", "clips/*[12].wav", "m.csv", "a.zip"])
@@ -201,13 +197,7 @@ def test_no_secret_reaches_a_message_an_output_or_the_journal(web, files, tmp_pa
 
 
 def test_a_member_that_kills_its_worker_fails_alone(web, files, monkeypatch, any_device):
-    def crashing(source, track):
-        if source.name.endswith("001.wav") and os.getpid() != parent:
-            os.kill(os.getpid(), signal.SIGKILL)
-        return real(source, track)
-
-    real, parent = pipeline.AudioFile, os.getpid()
-    monkeypatch.setattr(pipeline, "AudioFile", crashing)
+    crash_workers_on("001.wav", monkeypatch)
     pack(web.root / "a.tar", files)
     found = labels(f"{web.url}/a.tar", device=any_device)
     assert [name for name, *_, spans in found if spans] == ["000", "002", "003"]
@@ -217,11 +207,9 @@ def test_a_member_that_kills_its_worker_fails_alone(web, files, monkeypatch, any
 def test_a_shard_is_not_held_in_memory(web, files, monkeypatch):
     def peak(count):
         pack(web.root / "a.tar", [(f"{index}.wav", files[0][1]) for index in range(count)])
-        tracemalloc.start()
-        assert len(labels(f"{web.url}/a.tar", workers=0, device="cpu")) == count
-        most = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return most
+        with traced_memory() as memory:
+            assert len(labels(f"{web.url}/a.tar", workers=0, device="cpu")) == count
+        return memory.peak
 
     monkeypatch.setattr(sources, "TASK_FILES", 4)
     server = os.fork()  # its own copy of the shard must not count

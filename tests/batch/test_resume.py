@@ -10,16 +10,10 @@ import numpy as np
 import pytest
 
 from tests.archived import pack
-from tests.recordings import folder_of, rows, speech, torchepd, write
-from torchepd.batch.plan import jobs
+from tests.batch.helpers import contents
+from tests.recordings import rows, speech, torchepd, write
 from torchepd.batch.results import journal
 from torchepd.batch.work import dispatch, pipeline
-
-
-@pytest.fixture
-def clips(tmp_path, monkeypatch):
-    monkeypatch.setattr(jobs, "TASK_FILES", 2)
-    return folder_of(tmp_path / "clips", 24)
 
 
 @pytest.fixture
@@ -28,11 +22,6 @@ def opened(monkeypatch):
     paths, real = [], pipeline.AudioFile
     monkeypatch.setattr(pipeline, "AudioFile", lambda path, _: paths.append(path) or real(path))
     return paths
-
-
-def contents(path):
-    files = [file for file in path.rglob("*") if file.is_file()]
-    return {file.relative_to(path): file.read_bytes() for file in files}
 
 
 def in_child(prepare, *words):
@@ -44,6 +33,10 @@ def in_child(prepare, *words):
     child.start()
     child.join()
     return child.exitcode
+
+
+def small_disk():
+    resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
 
 
 def killed_at(byte):
@@ -89,9 +82,6 @@ def test_killed_again_and_again_and_resumed_equals_an_unbroken_run(
 
 
 def test_a_full_disk_stops_the_run_and_resuming_does_only_the_rest(tmp_path, clips, opened, capfd):
-    def small_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
-
     words = ["detect", clips, "-o", tmp_path / "out.jsonl", "--workers", 0]
     assert in_child(small_disk, *words) == 1
     assert "--resume continues" in capfd.readouterr().err
@@ -106,9 +96,6 @@ def test_a_full_disk_stops_the_run_and_resuming_does_only_the_rest(tmp_path, cli
 
 @pytest.mark.parametrize("suffix", [".wav", ".flac", ".ogg", ".mp3"])
 def test_a_full_disk_leaves_no_half_written_audio(tmp_path, capfd, suffix):
-    def small_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
-
     source = write(tmp_path / f"a{suffix}")
     assert in_child(small_disk, "trim", source, "-o", tmp_path / "out") == 1
     assert "--resume continues" in capfd.readouterr().err

@@ -1,11 +1,11 @@
 import csv
 import io
-import subprocess
 import sys
 
 import numpy as np
 import pytest
 
+from tests.helpers import python
 from tests.recordings import rows, speech, torchepd, torchepd_process, write
 from torchepd import detect
 from torchepd.cli import COMMANDS, main
@@ -170,8 +170,7 @@ def test_help_imports_nothing_heavy():
         "    with contextlib.suppress(SystemExit): main([*words, '--help'])\n"
         "sys.exit(str({'torch', 'numpy'} & set(sys.modules) or '') or 0)"
     )
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "")
+    assert python(code).stderr == ""
 
 
 def test_list_names_every_detector(capsys):

@@ -31,12 +31,8 @@ def test_it_writes_a_picture(capsys, line, name):
 
 
 def test_it_draws_what_evaluate_wrote():
-    assert (
-        main(
-            ["evaluate", "words.jsonl", "--detector", "ezc", "--snr", "0", "clean", "-o", "s.json"]
-        )
-        == 0
-    )
+    line = "evaluate words.jsonl --detector ezc --snr 0 clean -o s.json"
+    assert main(line.split()) == 0
     assert main(["plot", "s.json", "--kind", "snr", "--score", "f1", "-o", "s.svg"]) == 0
     assert all(text in Path("s.svg").read_text() for text in ("ezc", "clean", "F1, %"))
 

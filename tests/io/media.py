@@ -11,6 +11,8 @@ import numpy as np
 import soundfile
 import soxr
 
+from tests.recordings import encode
+
 SAMPLE = Path(__file__).parents[2] / "examples" / "sample.wav"
 # By name: FFmpeg's muxer, the audio codec, its rate, and a video codec that the container takes.
 KINDS = {
@@ -92,11 +94,7 @@ def media(kind, *, video=False, start=0.0, gap=0.0, shift=0.0, tracks=1, default
 def piped(muxer, codec, **options):
     """The sample as FFmpeg writes it where it cannot go back to fill in the header."""
     file = io.BytesIO()
-    with av.open(SimpleNamespace(write=file.write), "w", muxer, options=options) as container:
-        stream = container.add_stream(codec, rate=16000, layout="mono")
-        frame = av.AudioFrame.from_ndarray(sample()[None], format="flt", layout="mono")
-        frame.rate, frame.pts = 16000, 0
-        container.mux([*stream.encode(frame), *stream.encode(None)])
+    encode(SimpleNamespace(write=file.write), sample(), 16000, codec, format=muxer, options=options)
     return file.getvalue()
 
 

@@ -3,7 +3,6 @@ import pickle
 import random
 import sys
 import tarfile
-import tracemalloc
 import zipfile
 
 import numpy as np
@@ -13,6 +12,7 @@ import pytest
 import soundfile
 
 from tests.archived import KINDS, TARS, pack
+from tests.helpers import traced_memory
 from torchepd.io import archives
 from torchepd.io.archives import member as limits
 
@@ -190,11 +190,9 @@ def test_a_zip_that_understates_a_size_is_not_unpacked_past_it(method, tmp_path)
     with zipfile.ZipFile(tmp_path / "a.zip", "w", method) as out:
         out.writestr("bomb.wav", bytes(2**23))
         out.infolist()[0].file_size = 100
-    tracemalloc.start()
-    found, [error] = unpacked(tmp_path / "a.zip")
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert not found and "size or checksum" in error and peak < 2**20
+    with traced_memory() as memory:
+        found, [error] = unpacked(tmp_path / "a.zip")
+    assert not found and "size or checksum" in error and memory.peak < 2**20
 
 
 def test_zip_members_that_are_encrypted_or_share_their_data(tmp_path):

@@ -1,14 +1,12 @@
-import http.server
 import os
 import struct
-import threading
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 
+from tests.helpers import traced_memory
 from tests.recordings import encode, speech, write
 from torchepd.io.audio import file as audio_module
 from torchepd.io.audio.file import AudioFile, read_audio
@@ -123,12 +121,12 @@ def test_a_lying_flac_header_allocates_little(tmp_path):
     data = bytearray(write(tmp_path / "a.flac").read_bytes())
     data[21:26] = bytes([data[21] | 0x0F, 255, 255, 255, 255])  # 2**36 - 1 samples
     (tmp_path / "a.flac").write_bytes(data)
-    tracemalloc.start()
-    with pytest.raises(ValueError, match=r"a\.flac: its header declares"):
+    with (
+        traced_memory() as memory,
+        pytest.raises(ValueError, match=r"a\.flac: its header declares"),
+    ):
         read_audio(tmp_path / "a.flac")
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 50e6
+    assert memory.peak < 50e6
 
 
 @pytest.mark.parametrize("fields", [{"size": 0xFFFFFFFF}, {"riff": 36, "size": 0}])
@@ -146,33 +144,23 @@ def test_a_truncated_wav_is_read_with_a_warning(tmp_path):
     assert "cut short" in audio.warning
 
 
-def test_playlists_and_urls_reach_nothing(tmp_path, monkeypatch):
-    requests = []
-
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            requests.append(self.path)
-            self.send_error(404)
-
-    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        url = f"http://127.0.0.1:{server.server_port}/a.mp3"
-        write(tmp_path / "other.wav")
-        playlists = {
-            "a.m3u8": f"#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\n{url}\n#EXT-X-ENDLIST\n",
-            "b.mp3": f"ffconcat version 1.0\nfile {url}\n",
-            "c.mp3": "ffconcat version 1.0\nfile other.wav\n",
-        }
-        for name, text in playlists.items():
-            (tmp_path / name).write_text(text)
-            with pytest.raises(ValueError, match="playlist"):
-                read_audio(tmp_path / name)
-        monkeypatch.setattr(audio_module, "_PLAYLISTS", ())  # FFmpeg's own limits hold too
-        for source in [url, *(tmp_path / name for name in playlists)]:
-            with pytest.raises(ValueError, match=r"URL|not readable"):
-                read_audio(source)
-        server.shutdown()
-    assert requests == []
+def test_playlists_and_urls_reach_nothing(tmp_path, monkeypatch, web):
+    url = f"{web.url}/a.mp3"
+    write(tmp_path / "other.wav")
+    playlists = {
+        "a.m3u8": f"#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\n{url}\n#EXT-X-ENDLIST\n",
+        "b.mp3": f"ffconcat version 1.0\nfile {url}\n",
+        "c.mp3": "ffconcat version 1.0\nfile other.wav\n",
+    }
+    for name, text in playlists.items():
+        (tmp_path / name).write_text(text)
+        with pytest.raises(ValueError, match="playlist"):
+            read_audio(tmp_path / name)
+    monkeypatch.setattr(audio_module, "_PLAYLISTS", ())  # FFmpeg's own limits hold too
+    for source in [url, *(tmp_path / name for name in playlists)]:
+        with pytest.raises(ValueError, match=r"URL|not readable"):
+            read_audio(source)
+    assert not web.requests
 
 
 @pytest.mark.skipif(not CORPUS, reason="needs the public test files beside the corpus")

@@ -4,12 +4,12 @@ import gzip
 import json
 import os
 import random
-import tracemalloc
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.helpers import traced_memory
 from tests.io.test_manifests import SAMPLES, SAVED_AS, SPANS, read
 from torchepd.io.labels import entries, json_rows, text_files
 from torchepd.io.labels.entries import Collector
@@ -18,24 +18,12 @@ from torchepd.io.labels.manifests import collect, read_manifest
 NAMES = [*SAMPLES, "wav.scp", "m.lst"]
 
 
-def peak_bytes(call):
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.parametrize("filler", [b" ", b"\n", b"\r", b"[", b"a.wav\n"])
 def test_a_gzip_bomb_is_refused_in_little_memory(tmp_path, filler):
     (path := tmp_path / "m.jsonl.gz").write_bytes(gzip.compress(filler * 2**20) * 2000)
-
-    def refused():
-        with pytest.raises(ValueError, match=r"m\.jsonl\.gz: .*limit"):
-            read_manifest(path)
-
-    assert peak_bytes(refused) < 20e6
+    with traced_memory() as memory, pytest.raises(ValueError, match=r"m\.jsonl\.gz: .*limit"):
+        read_manifest(path)
+    assert memory.peak < 20e6
 
 
 @pytest.mark.parametrize("saved", ["plain", "gzip"])
@@ -77,7 +65,9 @@ def test_bad_rows_are_not_collected_without_end(tmp_path, monkeypatch):
 def test_memory_does_not_follow_the_files_size(tmp_path, monkeypatch, name, start, row, end):
     monkeypatch.setattr(text_files, "_BLOCK", 2**13)
     (tmp_path / name).write_text(start + row % ("x" * 2000) * 600 + end)
-    assert peak_bytes(lambda: read_manifest(tmp_path / name)) < 600_000
+    with traced_memory() as memory:
+        read_manifest(tmp_path / name)
+    assert memory.peak < 600_000
 
 
 @pytest.mark.parametrize("saved", SAVED_AS)

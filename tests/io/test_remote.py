@@ -4,7 +4,6 @@ import pickle
 import random
 import sys
 import traceback
-import tracemalloc
 import unicodedata
 from types import SimpleNamespace
 
@@ -17,6 +16,7 @@ from hypothesis import strategies as st
 
 import torchepd
 from tests.archived import KINDS, pack
+from tests.helpers import traced_memory
 from tests.io.media import SAMPLE
 from torchepd.io import archives, names
 from torchepd.io.audio.file import read_audio
@@ -130,10 +130,9 @@ def test_a_shard_is_never_held(web):
     pack(web.root / "a.tar", [(f"{n}.wav", DATA[:200_000]) for n in range(100)])
     stream = archives.streamed(Remote(f"{web.url}/a.tar"))
     next(stream)  # the server has the file in memory by now
-    tracemalloc.start()
-    count, peak = sum(len(m.data) for m in stream), tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert count == 99 * 200_000 and peak < count / 4
+    with traced_memory() as memory:
+        count = sum(len(m.data) for m in stream)
+    assert count == 99 * 200_000 and memory.peak < count / 4
 
 
 @pytest.mark.parametrize("kind", ["a.tar", "a.tar.gz"])

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.io.media import sample, written
+from tests.recordings import encode
 from torchepd.dsp import channels
 from torchepd.io.audio import samples
 from torchepd.io.audio.file import AudioFile, read_audio
@@ -64,11 +65,7 @@ def test_opus_keeps_the_rate_that_it_was_made_from(rate):
 @pytest.mark.parametrize(("dtype", "packed"), [("float32", "flt"), ("int32", "s32")])
 def test_sample_types_convert_as_in_ffmpeg(codec, dtype, packed):
     rows = np.stack([sample()[16000:24000] * 9, sample()[24000:32000]])
-    with av.open(file := io.BytesIO(), "w", format="matroska") as container:
-        stream = container.add_stream(codec, rate=16000, layout="stereo")
-        frame = av.AudioFrame.from_ndarray(rows, format="fltp", layout="stereo")
-        frame.rate, frame.pts = 16000, 0
-        container.mux([*stream.encode(frame), *stream.encode(None)])
+    file = encode(io.BytesIO(), rows, 16000, codec, format="matroska")
     with av.open(io.BytesIO(file.getvalue())) as container:
         convert = av.AudioResampler(packed).resample
         flat = [new.to_ndarray() for frame in container.decode() for new in convert(frame)]
