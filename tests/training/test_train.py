@@ -1,5 +1,4 @@
 import os
-import subprocess
 import sys
 
 import pytest
@@ -11,6 +10,7 @@ import torchepd
 from tests.helpers import noise
 from tests.labelled import words_manifest, write_manifest
 from tests.recordings import rows as parsed
+from tests.recordings import torchepd_process
 from tests.speech import NAMES, scene
 from torchepd.cli import main
 from torchepd.detectors import NAMED
@@ -151,13 +151,8 @@ def test_the_command_runs_in_two_processes(corpus, tmp_path):
     shared, alone = tmp_path / "two.safetensors", tmp_path / "one.safetensors"
     command = ["train", str(corpus / "labelled.jsonl"), "--steps", "2", "--device", "cpu"]
     loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
-    done = subprocess.run(
-        [sys.executable, "-m", "torchepd", *command, "-o", str(shared), "--devices", "2"],
-        env=os.environ | loopback,
-        capture_output=True,
-        text=True,
-        timeout=900,
-    )
+    options = {"env": os.environ | loopback, "text": True, "timeout": 900}
+    done = torchepd_process(*command, "-o", shared, "--devices", 2, **options)
     assert done.returncode == 0 and done.stdout == "", done.stderr
     assert saved_run(shared)["global_step"] == 2
     assert_finds_speech(shared)
