@@ -62,7 +62,7 @@ RATE = 3e-3
 # The last stage dwells on false alarms: these are factors on how often a kind of scene comes.
 LAST_STEPS, LAST_RATE, LAST_COSTS = 1000, 6e-4, Costs(0.15, 0.45, 0.25)
 LAST_EMPHASIS = {"singing": 0.4, "drawling": 0.6, "clips": 2.0, "rivalry": 1.5, "switched": 1.5}
-THRESHOLD = 0.5
+THRESHOLD = 0.45
 # The encoder hears a short file otherwise than a part of a long one, so some of a shard's scenes
 # are cut into pieces first. These are the sixteenths of it that get each count of pieces.
 PIECES = {1: (0, 10), 2: (10, 13), 4: (13, 15), 8: (15, 16)}

@@ -55,7 +55,7 @@ class HybridLarge(Hybrid):
     ) -> None:
         super().__init__(stride=STRIDE, layers=layers)
         self.window, self.overlap = window, overlap
-        self.half_encoder, self.bytes_per_sample = False, 120
+        self.half_encoder, self.bytes_per_sample = False, 140
         self.together = 3 * window  # steps that the CPU encodes at once
         self.spectrum = Spectrum()
         self.encoder = Encoder(encoder_weights(encoder), strides, window * STRIDE)

@@ -132,7 +132,8 @@ def hesitation(rng: Generator, phrase: Phrase) -> Phrase:
 def hummed(rng: Generator, phrase: Phrase) -> Phrase:
     """An "mm", "mm-hm", "uh-huh" or "uh-uh" in the phrase's voice: one or two beats of a tune."""
     beats = 1 + (rng.random() < 0.65)
-    strength, voiced, tune = [], [], []
+    strength, voiced = [], []
+    tune: list[np.ndarray] = []
     for beat in range(beats):
         if beat:  # an /h/, a glottal stop, or a mere dip
             gap, depth = rng.integers(3, 13), log_uniform(rng, 0.005, 0.3)
