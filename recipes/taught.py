@@ -33,9 +33,12 @@ class Plan(NamedTuple):
 
 SEED = 5
 RATE = 2e-3
+LAST_STEPS, LAST_RATE = 1500, 5e-4
+# As in `recipes.hybrid`, the end dwells on shouts and on the radio: further factors on `emphasis`.
+LAST_EMPHASIS = {"shouting": 3.5, "screaming": 2.5, "radio": 3.0, "singing": 0.3, "clips": 0.4}
 PLANS = {
     "hybrid": Plan(
-        12_000, 0.5, {"singing": 0.5, "clips": 1.4, "rivalry": 1.3, "conversation": 1.3}, 0.55
+        12_000, 0.5, {"singing": 0.5, "clips": 1.4, "rivalry": 1.3, "conversation": 1.3}, 0.47
     ),
     # A held note is like a cry until it ends, and a live model cannot wait for that.
     "hybrid-live": Plan(
@@ -43,7 +46,7 @@ PLANS = {
         0.6,
         {"calling": 0.2, "drawling": 0.2, "screaming": 0.2, "singing": 0.15}
         | {"syllables": 2.0, "conversation": 2.0, "meeting": 1.5, "plain": 1.5, "switched": 1.5},
-        0.67,
+        0.65,
     ),
 }
 
@@ -73,9 +76,14 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     lightning.seed_everything(SEED)
     small = checkpoints.load(folder / "untaught.safetensors")
-    task = HybridTask(small, rate=RATE, frames_only=plan.frames_only, bfloat16=not args.float32)
-    data = stock.Stocked(partial(drawn, shards, stock.shares(shards, plan.emphasis)), dev, SEED)
+    shares, bfloat16 = stock.shares(shards, plan.emphasis), not args.float32
+    task = HybridTask(small, rate=RATE, frames_only=plan.frames_only, bfloat16=bfloat16)
+    data = stock.Stocked(partial(drawn, shards, shares), dev, SEED)
     train(task, data, args.steps or plan.steps, folder / "taught")
+    shares = shares * stock.shares(shards, LAST_EMPHASIS)
+    task = HybridTask(small, rate=LAST_RATE, bfloat16=bfloat16)
+    data = stock.Stocked(partial(drawn, shards, shares), dev, SEED + 1)
+    train(task, data, args.steps or LAST_STEPS, folder / "taught-last")
     small.threshold = plan.threshold
     checkpoints.save(small, args.output / f"{args.name}.safetensors", credits=corpus.TAUGHT_CREDITS)
 

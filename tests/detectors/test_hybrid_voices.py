@@ -104,10 +104,23 @@ def test_a_shouted_word_is_kept(detector, name):
     assert kept(detector, alone(voice), voice) > 0.7
 
 
-def test_most_words_that_are_called_out_slowly_are_kept():
-    cases = itertools.product(["stop", "hello", "seven"], [260, 330, 400], [2.0, 3.0])
-    voices = (np.tanh(unit(spoken_by(pulses(p, 0.15), utterance(n), slow))) for n, p, slow in cases)
-    assert np.mean([kept("hybrid", alone(voice), voice) for voice in voices]) > 0.6
+@pytest.mark.parametrize("name", ["hybrid", "hybrid-large"])
+def test_each_word_that_is_called_out_slowly_is_kept(name):
+    for word, pitch, slow in itertools.product(["stop", "hello", "seven"], [260, 330, 400], [2, 3]):
+        voice = np.tanh(unit(spoken_by(pulses(pitch, 0.15), utterance(word), slow)))
+        assert kept(name, alone(voice), voice) > 0.9, (word, pitch, slow)
+
+
+@pytest.mark.parametrize("name", ["hybrid", "hybrid-large"])
+@pytest.mark.parametrize("pitch", [100, 140, 210])
+def test_a_hummed_reply_is_kept(name, pitch):
+    def beat(seconds, hertz):
+        size = int(seconds * RATE)
+        return pulses(hertz, 0.06)(size) * signal.windows.tukey(size, 0.4)
+
+    beats = np.concatenate([beat(0.16, pitch), np.zeros(RATE // 20), beat(0.24, pitch * 1.2)])
+    voice = signal.sosfilt(signal.butter(2, 350, fs=RATE, output="sos"), beats)
+    assert kept(name, alone(voice), voice) > 0.9
 
 
 @pytest.mark.parametrize("name", SENTENCES)
@@ -198,13 +211,9 @@ def murmur():
     return sum(np.resize(np.roll(t, rng.integers(len(t))), 5 * RATE) for t in talkers)
 
 
-CLEAR_SYLLABLES = pytest.mark.xfail(strict=True, reason='a clear "ha ha ha" is kept as words')
-
-
-@pytest.mark.parametrize(
-    "sound", [coughs, pytest.param(laughter, marks=CLEAR_SYLLABLES), wailing, murmur]
-)
-def test_a_throat_that_says_nothing_is_no_speech(sound):
+@pytest.mark.parametrize("name", ["hybrid", "hybrid-large"])
+@pytest.mark.parametrize("sound", [coughs, laughter, wailing, murmur])
+def test_a_throat_that_says_nothing_is_no_speech(name, sound):
     audio = sound()
-    seconds = sum(end - start for start, end in found("hybrid", alone(audio)))
+    seconds = sum(end - start for start, end in found(name, alone(audio)))
     assert seconds < 0.1 * len(audio) / RATE

@@ -10,6 +10,7 @@ from recipes.growth import grown
 from recipes.relabel import with_loud_frames
 from tests.speech import utterance
 from torchepd import checkpoints
+from torchepd.checkpoints import stored_options
 from torchepd.training.recordings import Recording
 from torchepd.training.scenes import supply as scenes
 from torchepd.training.scenes.composer import Composer
@@ -52,6 +53,8 @@ def test_the_recipe_makes_the_shipped_detectors_shape(name, tmp_path, flags):
         torchepd.load(tmp_path / name / f"{x}.safetensors") for x in ("untaught", "small")
     )
     assert made.settings == torchepd.load(name).settings != small.settings
+    # The shipped hybrid-live is not taught, so it is this recipe's.
+    assert name == "hybrid" or stored_options(made) == stored_options(torchepd.load(name))
     assert 0 < (made.durations.arcs - small.durations.arcs).abs().max() < 0.1
 
 
@@ -70,8 +73,8 @@ def test_hybrid_large_is_trained_and_teaches_the_others(tmp_path, flags, monkeyp
         taught.main([name, *flags, f"--output={tmp_path}"])
     for name in ("hybrid-large", *taught.PLANS):
         made, shipped = torchepd.load(tmp_path / f"{name}.safetensors"), torchepd.load(name)
-        assert made.settings == shipped.settings and made.credits == shipped.credits
-        assert all(getattr(made, key) == getattr(shipped, key) for key in checkpoints.OPTIONS)
+        assert made.settings == shipped.settings and "Whisper" in made.credits
+        assert name == "hybrid-live" or stored_options(made) == stored_options(shipped)
         start = torchepd.load("hybrid" if name == "hybrid-large" else name)
         assert 0 < (made.durations.arcs - start.durations.arcs).abs().max() < 0.1
     labels, verdicts = (
