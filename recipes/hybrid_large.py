@@ -3,19 +3,16 @@
 Whisper's encoder is frozen and costs far more than the rest, so a stock of scenes is encoded once.
 A first model learns from a part of it, and labels the corpus's real talk. The rest of the stock
 holds that talk too, and the model then learns from all. Its verdicts are kept for `recipes.taught`.
-A short last stage dwells on false alarms.
 """
 
 import argparse
 import gc
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
 
 import lightning
-import numpy as np
 import torch
 from numpy.random import Generator
 
@@ -27,47 +24,21 @@ from torchepd import checkpoints
 from torchepd.detectors.hybrid import Hybrid
 from torchepd.detectors.hybrid_large import HybridLarge
 from torchepd.detectors.neural.whisper import levelled
-from torchepd.training.hybrids.task import Costs, HybridTask, scored
+from torchepd.training.hybrids.task import HybridTask, scored
 from torchepd.training.recordings import Recording
-from torchepd.training.scenes.chances import KINDS
 from torchepd.training.scenes.supply import Scenes, recolour, stacked
 from torchepd.training.scenes.tracks import runs
 
 SEED = 3
-STAGES = ("first", "second", "last")
-FIRST_SHARDS, SHARDS = 12, 44
-FIRST_STEPS, STEPS = 1500, 8000
-FIRST_KINDS = {
-    "phrases": 0.25,
-    "rivalry": 0.11,
-    "meeting": 0.04,
-    "conversation": 0.08,
-    "call": 0.07,
-    "radio": 0.03,
-    "edited": 0.03,
-    "shouting": 0.035,
-    "calling": 0.025,
-    "screaming": 0.035,
-    "singing": 0.04,
-    "replies": 0.035,
-    "whispering": 0.015,
-    "syllables": 0.015,
-    "foreground": 0.105,
-    "clips": 0.03,
-    "laughing": 0.01,
-    "ambience": 0.03,
-    "switched": 0.015,
-}
-RATE = 3e-3
-# The last stage dwells on false alarms: these are factors on how often a kind of scene comes.
-LAST_STEPS, LAST_RATE, LAST_COSTS = 1000, 6e-4, Costs(0.15, 0.45, 0.25)
-LAST_EMPHASIS = {"singing": 0.4, "drawling": 0.6, "clips": 2.0, "rivalry": 1.5, "switched": 1.5}
+FIRST_SHARDS, SHARDS = 8, 36
+FIRST_STEPS, STEPS = 700, 4500
+RATE = 2.5e-3
 THRESHOLD = 0.45
 # The encoder hears a short file otherwise than a part of a long one, so some of a shard's scenes
 # are cut into pieces first. These are the sixteenths of it that get each count of pieces.
 PIECES = {1: (0, 10), 2: (10, 13), 4: (13, 15), 8: (15, 16)}
 LEVELS = 25  # an encoded value is kept as a byte, in these parts of its standard deviation
-TALK_WEIGHT, REPLY_WEIGHT = 4.0, 3.0
+TALK_WEIGHT, REPLY_WEIGHT = 5.0, 3.0
 
 
 @torch.no_grad()
@@ -127,12 +98,11 @@ def as_files(batch: Scenes, pieces: int) -> Scenes:
     return batch
 
 
-def drawn(shards: Sequence[Shard], shares: np.ndarray, rng: Generator) -> Scenes:
-    """A batch to learn from; `shares` are `stock.shares`."""
+def drawn(shards: Sequence[Shard], rng: Generator) -> Scenes:
+    """A batch to learn from."""
     pieces = int(rng.choice(list(PIECES), p=[(b - a) / 16 for a, b in PIECES.values()]))
-    rows = rows_of(pieces)
-    places = stock.places(rng, shares[:, rows], BATCH)
-    batch = stacked([stock.taken(shards[shard], rows[row]) for shard, row in places])
+    places = zip(rng.choice(len(shards), BATCH), rng.choice(rows_of(pieces), BATCH), strict=True)
+    batch = stacked([stock.taken(shards[shard], int(row)) for shard, row in places])
     recolour(rng, batch)
     return as_files(batch, pieces)
 
@@ -152,7 +122,8 @@ def labelled_talk(large: HybridLarge) -> list[Recording]:
     rows = []
     for row in sources.recordings("talk"):
         probs = large(torch.from_numpy(row.audio)[None]).probs[0].numpy()
-        segments, doubtful = ([(a, b) for a, b in runs(probs > p) / 100] for p in (0.5, 0.05))
+        # These recordings hold little but voices, so what the model is unsure of is speech.
+        segments, doubtful = ([(a, b) for a, b in runs(probs > p) / 100] for p in (0.25, 0.02))
         rows.append(replace(row, segments=segments, doubtful=doubtful, weight=TALK_WEIGHT))
         for start, end, _ in torchepd.detect(
             row.audio, 16000, detector=large, min_silence=0.4, pad=0
@@ -179,7 +150,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     large.half_encoder = bfloat16
 
     def stocked(numbers: Sequence[int], split: str, talk: Sequence[Recording] = ()) -> list[Shard]:
-        composer = cache(partial(sources.composer, split, KINDS if talk else FIRST_KINDS, talk))
+        composer = cache(partial(sources.composer, split, talk))
         shards = []
         for number in numbers:
             scenes = stock.kept(
@@ -192,15 +163,12 @@ def main(argv: Sequence[str] | None = None) -> None:
             )
         return shards
 
-    def learn(
-        stage: str, shards: list[Shard], steps: int, emphasis: Mapping[str, float], **options: Any
-    ) -> None:
+    def learn(stage: str, shards: list[Shard], steps: int) -> None:
         done = folder / f"{stage}.safetensors"
         if not done.exists():
             gc.collect()  # a composer holds gigabytes, which the page cache now needs
-            draw = partial(drawn, shards, stock.shares(shards, emphasis))
-            data = stock.Stocked(draw, dev, SEED + STAGES.index(stage))
-            task = HybridTask(large, bfloat16=bfloat16, **options)
+            data = stock.Stocked(partial(drawn, shards), dev, SEED + len(shards))
+            task = HybridTask(large, rate=RATE, frames_only=0.6, bfloat16=bfloat16)
             train(task, data, args.steps or steps, folder / stage)
             checkpoints.save(large, done)
         large.load_state_dict(checkpoints.read(done).state_dict())
@@ -208,12 +176,11 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     shards, [held_out] = stocked(range(FIRST_SHARDS), "train"), stocked([stock.DEV], "dev")
     dev = [as_files(stock.taken(held_out, rows), pieces) for rows, pieces in batches()]
-    learn("first", shards, FIRST_STEPS, {}, rate=RATE, frames_only=0.6)
-    later = stocked(range(FIRST_SHARDS, SHARDS), "train", labelled_talk(large))
-    learn("second", shards + later, STEPS, {}, rate=RATE, frames_only=0.6)
-    for number, shard in enumerate(later, FIRST_SHARDS):
+    learn("first", shards, FIRST_STEPS)
+    shards += stocked(range(FIRST_SHARDS, SHARDS), "train", labelled_talk(large))
+    learn("second", shards, STEPS)
+    for number, shard in enumerate(shards):
         stock.kept(args.runs, "taught", number, partial(verdicts, large, shard, bfloat16))
-    learn("last", later, LAST_STEPS, LAST_EMPHASIS, rate=LAST_RATE, costs=LAST_COSTS)
     large.threshold = THRESHOLD
     checkpoints.save(large, args.output / "hybrid-large.safetensors", credits=corpus.TAUGHT_CREDITS)
 

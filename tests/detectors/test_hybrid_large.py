@@ -48,8 +48,9 @@ def test_the_encoder_computes_what_transformers_does(weights):
     assert not theirs.load_state_dict(short, strict=False).missing_keys
     spectra = whisper.levelled(whisper.Spectrum()(talk(2), torch.tensor([2 * RATE]), 200))
     states = []
-    for layer in theirs.layers[:3]:
+    for layer in theirs.layers[:2]:
         layer.register_forward_hook(lambda _, __, y: states.append(y[0] if type(y) is tuple else y))
+    theirs.layers[2].final_layer_norm.register_forward_hook(lambda _, x, __: states.append(x[0]))
     with torch.no_grad():
         theirs(spectra.mT)
     expected = torch.cat([layer_norm(x, [512]).view(1, 50, 2, 512).mean(2) for x in states], 2)

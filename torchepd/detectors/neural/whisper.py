@@ -85,9 +85,13 @@ class Frozen(nn.Module):
 
 
 class Block(nn.Module):
-    """Self-attention and a feed-forward layer, from the `weights` whose names start with `name`."""
+    """Self-attention and a feed-forward layer, from the `weights` whose names start with `name`.
 
-    def __init__(self, weights: Mapping[str, Tensor], name: str) -> None:
+    The last block ends after its attention. What follows that costs twice as much, and works on
+    each step alone, as the network that reads the encoder can.
+    """
+
+    def __init__(self, weights: Mapping[str, Tensor], name: str, is_last: bool) -> None:
         super().__init__()
 
         def pair(part: str) -> tuple[Tensor, Tensor]:
@@ -102,15 +106,17 @@ class Block(nn.Module):
 
         self.ask = Frozen(*after("self_attn_layer_norm", *(f"self_attn.{x}_proj" for x in "qkv")))
         self.answer = Frozen(*pair("self_attn.out_proj"))
-        self.widen = Frozen(*after("final_layer_norm", "fc1"), activated=True)
-        self.narrow = Frozen(*pair("fc2"))
+        widen = Frozen(*after("final_layer_norm", "fc1"), activated=True)
+        self.feed_forward = None if is_last else nn.Sequential(widen, Frozen(*pair("fc2")))
 
     def forward(self, x: Tensor, mask: Tensor) -> Tensor:
         """From and to `(batch, steps, width)`; `mask` `(batch, 1, 1, steps)` hides the padding."""
         asked = self.ask(normalised(x)).unflatten(2, [3, -1, 64]).permute(2, 0, 3, 1, 4)
         heard = scaled_dot_product_attention(asked[0], asked[1], asked[2], mask)
         x = x + self.answer(heard.transpose(1, 2).flatten(2))
-        return x + self.narrow(self.widen(normalised(x)))
+        if self.feed_forward is not None:
+            x = x + self.feed_forward(normalised(x))
+        return x
 
 
 def normalised(x: Tensor) -> Tensor:
@@ -147,7 +153,10 @@ class Encoder(nn.Module):
         self.positions: Tensor
         positions = weights["embed_positions.weight"][: frames // 2 : strides[0] // 2].clone()
         self.register_buffer("positions", positions, persistent=False)
-        self.blocks = nn.ModuleList(Block(weights, f"layers.{i}") for i in range(len(strides)))
+        last = len(strides) - 1
+        self.blocks = nn.ModuleList(
+            Block(weights, f"layers.{i}", i == last) for i in range(last + 1)
+        )
         self.width = positions.shape[1] * len(strides)
 
     def forward(self, spectra: Tensor, frames: Tensor) -> Tensor:

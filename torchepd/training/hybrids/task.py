@@ -28,9 +28,9 @@ FINE_TUNING_RATE = 5e-4
 FROM_SCRATCH_RATE = 5e-3
 SLACK = 1  # frames by which a path's boundary may miss a label's
 WORD = 52  # frames in which a false segment is counted once
-ALONE = 0.3  # the weight of the loss of each of `hybrid-large`'s two networks on its own
-DROPOUT = 0.15  # of the encoder's channels
-TAUGHT = 0.5  # a teacher's share of each target, and the weight of a frame that only it labels
+ALONE = 1.0  # the weight of the loss of each of `hybrid-large`'s two networks on its own
+DROPOUT = 0.2  # of the encoder's channels
+TAUGHT = 0.5  # a teacher's share of each target
 
 
 class Costs(NamedTuple):
@@ -118,9 +118,7 @@ def loss(
     scores, *alone = scored(detector, batch, bfloat16)
     targets, weights = (batch.labels == SPEECH).float(), frame_weights(batch.labels, live, costs)
     if batch.taught is not None:
-        unknown = batch.labels == UNKNOWN
-        targets = targets.lerp(batch.taught, torch.where(unknown, 1.0, TAUGHT))
-        weights = weights + TAUGHT * unknown
+        targets = targets.lerp(batch.taught, TAUGHT)
     by_frame = binary_cross_entropy_with_logits(scores[..., 0], targets, weights)
     total = costs.invented * invention_loss(scores[..., 0], batch.labels)
     # Else the network that learns faster would leave the other nothing to learn.

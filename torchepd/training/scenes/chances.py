@@ -4,25 +4,27 @@ from typing import NamedTuple
 
 # Each is the function of that name in `kinds/`.
 KINDS = {
-    "phrases": 0.245,
+    "phrases": 0.248,
     "rivalry": 0.11,
-    "meeting": 0.035,
-    "conversation": 0.075,
-    "call": 0.065,
-    "radio": 0.025,
-    "edited": 0.03,
+    "meeting": 0.025,
+    "conversation": 0.05,
+    "banter": 0.04,
+    "call": 0.06,
+    "radio": 0.02,
+    "poor_line": 0.04,
+    "edited": 0.025,
     "shouting": 0.03,
     "calling": 0.02,
     "screaming": 0.025,
-    "drawling": 0.02,
-    "singing": 0.022,
-    "replies": 0.035,
+    "drawling": 0.012,
+    "singing": 0.012,
+    "replies": 0.028,
     "whispering": 0.012,
-    "syllables": 0.015,
+    "syllables": 0.018,
     "foreground": 0.115,
-    "clips": 0.05,
+    "clips": 0.045,
     "laughing": 0.01,
-    "murmur": 0.015,
+    "murmur": 0.009,
     "ambience": 0.031,
     "switched": 0.015,
 }
@@ -48,6 +50,8 @@ class Chances(NamedTuple):
     hesitation: float = 0.25  # a turn in a conversation is an "uh" or an "um"
     laugh: float = 0.1  # or else a laugh
     encoded_conversation: float = 0.15  # a conversation passes through a codec
+    joining_laugh: float = 0.3  # a turn in banter ends in a laugh
+    digital_radio: float = 0.25  # a poor line sends only a voice's resonances, not its waveform
     far_end_first: float = 0.3  # the quiet side of a call speaks first
     long_call_turn: float = 0.7  # a turn is drawn from the long recordings
     turn_taken: float = 0.85  # the other side speaks next

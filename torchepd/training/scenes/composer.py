@@ -27,6 +27,7 @@ from torchepd.training.scenes.tracks import (
 
 BRIDGED_FRAMES = 15
 UNTOUCHED = ("edited", "clips")  # kinds that pass through no channel
+ON_AIR = ("radio", "poor_line")
 NEVER_ON_AIR = ("call", "whispering", "syllables")
 LOUD = ("shouting", "calling", "screaming", "drawling")
 
@@ -80,7 +81,7 @@ class Composer:
         if kind in UNTOUCHED:
             return peaking_at_one(audio), labels
         channel.interrupt(rng, audio, labels)
-        if kind == "radio" or (kind not in NEVER_ON_AIR and rng.random() < chances.on_air):
+        if kind in ON_AIR or (kind not in NEVER_ON_AIR and rng.random() < chances.on_air):
             return channel.transmitted(rng, audio, labels, self.stage.banks), labels
         loud = kind in LOUD or (kind == "foreground" and rng.random() < chances.overloaded_sounds)
         return channel.recorded(rng, audio, overloaded=loud), labels

@@ -16,6 +16,8 @@ MAKERS = {
             talk.radio,
             talk.call,
             talk.edited,
+            talk.banter,
+            talk.poor_line,
         ),
         *(voices.shouting, voices.calling, voices.screaming, voices.singing, voices.replies),
         *(voices.whispering, voices.syllables, voices.drawling),

@@ -4,12 +4,13 @@ import numpy as np
 from numpy.random import Generator
 from scipy import fft
 
-from torchepd.training.data import SILENCE, UNKNOWN
-from torchepd.training.scenes import codecs, manners
+from torchepd.training.data import SILENCE, SPEECH, UNKNOWN
+from torchepd.training.scenes import codecs, manners, vocoder
 from torchepd.training.scenes.sounds import RATE, log_uniform, wander
 from torchepd.training.scenes.stage import Stage
 from torchepd.training.scenes.tracks import (
     FFT_SIZE,
+    FRAMES,
     LENGTH,
     Phrase,
     add,
@@ -17,6 +18,7 @@ from torchepd.training.scenes.tracks import (
     gain,
     gaps,
     looped,
+    loud_rms,
     peaking_at_one,
     rms,
     say,
@@ -115,6 +117,41 @@ def conversation(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray
         if rng.random() < stage.chances.encoded_conversation
         else audio
     )
+
+
+def banter(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray:
+    """Quick turns that cut into each other. A laugh that joins them is kept with them."""
+    voice, at = empty_track(), int(rng.uniform(-1.5, 1.2) * RATE)
+    spread = rng.uniform(0, 12)
+    while at < LENGTH:
+        turn = stage.talkers.turn(rng, rng.uniform(0.4, 2.5), stage.talkers.long)
+        at = say(voice, labels, turn, at, -rng.uniform(0, spread))
+        if rng.random() < stage.chances.joining_laugh:
+            laugh = (stage.backdrop.laugh if rng.random() < 0.6 else stage.backdrop.clear_laugh)(
+                rng
+            )
+            laugh = laugh[: int(1.2 * RATE)] / np.float32(loud_rms(laugh))
+            joined = Phrase(laugh, np.array([[0, len(laugh)]]), np.zeros((0, 2)))
+            at = say(voice, labels, joined, at - int(rng.uniform(0, 0.6) * RATE), -spread / 2)
+        at += int((log_uniform(rng, 0.1, 1.3) - 0.35) * RATE)
+    for end, start in gaps(labels == SPEECH):
+        labels[end:start] = UNKNOWN if start - end < BREATH_FRAMES else labels[end:start]
+    snr = spread / 2 + rng.uniform(2, 25)
+    return stage.mixer.mixed(rng, stage.mixer.heard(rng, voice, 0.6), labels, -snr, bustle=0.2)
+
+
+def poor_line(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray:
+    """Sentences that hardly stand out of the static; the composer puts them on the air."""
+    audio = radio(stage, rng, labels)
+    static = looped(rng, stage.banks.hiss.draw(rng), LENGTH)
+    spectra = fft.rfft(np.stack([audio, static]), FFT_SIZE) * stage.banks.narrow_bands.draw(rng)
+    audio, static = fft.irfft(spectra)[:, :LENGTH]
+    audio = audio / loud_rms(audio) + static * gain(-rng.uniform(4, 17)) / rms(static)
+    if rng.random() >= stage.chances.digital_radio:
+        return audio
+    pitch = log_uniform(rng, 90, 240) * np.exp(wander(rng, rng.uniform(300, 1200), FRAMES) * 0.15)
+    source = vocoder.glottis(rng, pitch, rng.random())
+    return vocoder.synthesise(rng, vocoder.analyse(audio), source, log_uniform(rng, 0.01, 0.5))
 
 
 def radio(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray:
