@@ -67,14 +67,15 @@ def frames_to_segments(
     Returns:
         `(n, 3)` int64: row, start, end (half-open), sorted, with at least a sample between two.
     """
-    edges: list[list[int]] = torch.nn.functional.pad(speech, [1, 1]).diff().nonzero().tolist()
+    edges: list[list[int]] = torch.nn.functional.pad(speech, [1, 1]).diff().nonzero().t().tolist()
+    rows, frames = edges
     sizes: list[int] = lengths.long().tolist()
     after = pad if pad_end is None else pad_end
     runs: list[list[int]] = []
-    for opening in range(0, len(edges), 2):
-        row = edges[opening][0]
-        end = min(edges[opening + 1][1] * hop, sizes[row])
-        _append(runs, row, edges[opening][1] * hop, end, min_silence)
+    for opening in range(0, len(rows), 2):
+        row = rows[opening]
+        end = min(frames[opening + 1] * hop, sizes[row])
+        _append(runs, row, frames[opening] * hop, end, min_silence)
     found: list[list[int]] = []
     for row, start, end in runs:
         if end - start >= max(min_speech, 1):
@@ -105,11 +106,12 @@ def cut_frame(probs: Tensor) -> int:
 
 def mean_probs(found: Tensor, probs: Tensor, hop: int) -> Tensor:
     """`(n,)` float64 mean of `(batch, frames)` over each of `(n, 3)` segments."""
-    rows = probs.numpy(force=True)
-    spans = (
-        rows[row, start // hop : -(-end // hop)].tolist() for row, start, end in found.tolist()
-    )
-    return torch.from_numpy(np.array([sum(span) / len(span) for span in spans]))
+    row, start, end = found.numpy(force=True).T
+    first, stop = start // hop, -(-end // hop)
+    edges = np.stack([first, stop], 1) + row[:, None] * probs.shape[1]
+    flat = np.append(probs.numpy(force=True), np.float32(0))  # the last edge must be an index too
+    sums = np.add.reduceat(flat, edges.ravel(), dtype=np.float64)[::2]
+    return torch.from_numpy(sums / (stop - first))
 
 
 def with_short_pauses(spans: list[list[int]], max_pause: int) -> list[list[int]]:

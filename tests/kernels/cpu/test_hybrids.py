@@ -14,6 +14,7 @@ from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.detectors.neural.durations import Durations
 from torchepd.detectors.neural.front_end import Contrast, LogMel
 from torchepd.detectors.neural.network import Network
+from torchepd.detectors.neural.whisper import Frozen
 from torchepd.internal.lengths import inside
 
 pytestmark = pytest.mark.filterwarnings("error:.*plain torch")
@@ -51,6 +52,23 @@ def test_contrast(settings, steps, calls):
     expected = in_float64(module)(bands.double(), heard.double())
     torch.testing.assert_close(module(bands, heard), expected.float())
     assert len(calls) == 1
+
+
+@given(
+    st.integers(1, 20),
+    st.sampled_from([16, 240, 50]),
+    st.sampled_from([32, 96, 40]),
+    st.booleans(),
+    st.sampled_from([1, 2]),
+)
+def test_frozen(steps, inputs, outputs, activated, threads):
+    module = Frozen(torch.randn(outputs, inputs) / inputs**0.5, torch.randn(outputs), activated)
+    x, usual = torch.randn(2, steps, 2 * inputs)[:, :, ::2], torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        torch.testing.assert_close(module(x), in_float64(module)(x.double()).float())
+    finally:
+        torch.set_num_threads(usual)
 
 
 @pytest.mark.parametrize("frames", [1, 700])
