@@ -106,12 +106,10 @@ def cut_frame(probs: Tensor) -> int:
 
 def mean_probs(found: Tensor, probs: Tensor, hop: int) -> Tensor:
     """`(n,)` float64 mean of `(batch, frames)` over each of `(n, 3)` segments."""
-    row, start, end = found.numpy(force=True).T
-    first, stop = start // hop, -(-end // hop)
-    edges = np.stack([first, stop], 1) + row[:, None] * probs.shape[1]
-    flat = np.append(probs.numpy(force=True), np.float32(0))  # the last edge must be an index too
-    sums = np.add.reduceat(flat, edges.ravel(), dtype=np.float64)[::2]
-    return torch.from_numpy(sums / (stop - first))
+    spans, flat = found.numpy(force=True), probs.numpy(force=True).ravel()
+    edges = ((spans[:, 1:] + (0, hop - 1)) // hop + spans[:, :1] * probs.shape[1]).ravel()
+    sums = np.add.reduceat(flat, edges[edges < len(flat)], dtype=np.float64)[::2]
+    return torch.from_numpy(sums / (edges[1::2] - edges[::2]))
 
 
 def with_short_pauses(spans: list[list[int]], max_pause: int) -> list[list[int]]:

@@ -211,12 +211,20 @@ class _Kernel:
         self, x: Array, y: Array, pixel: Value, panel: Value, totals: list[Variable], count: Value
     ) -> None:
         """Write those of a pixel's first `count` channels that lie in the panel."""
-        for half, total in enumerate(totals):
-            channel = panel * self.panel + half * self.lanes
-            at = pixel * self.size["outputs"] + channel
-            mask = (self.code.counting(self.lanes) < count - channel) & self.is_residual
-            result = total.value + x.at(at).by(self.lanes).read_where(mask, 0.0)
-            self._store(y.at(at), _relu(result, self.size["relu_last"] > 0), count - channel)
+        code, first = self.code, panel * self.panel
+        start, is_whole = pixel * self.size["outputs"] + first, count > first + (self.panel - 1)
+        with code.when(is_whole):  # the usual case needs no masks
+            with code.when(self.is_residual):
+                for half, total in enumerate(totals):
+                    total.value += x.at(start).by(self.lanes)[half]
+            for half, total in enumerate(totals):
+                y.at(start).by(self.lanes)[half] = _relu(total.value, self.size["relu_last"] > 0)
+        with code.when(~is_whole):
+            for half, total in enumerate(totals):
+                at, left = start + half * self.lanes, count - first - half * self.lanes
+                mask = (code.counting(self.lanes) < left) & self.is_residual
+                result = total.value + x.at(at).by(self.lanes).read_where(mask, 0.0)
+                self._store(y.at(at), _relu(result, self.size["relu_last"] > 0), left)
 
     def _store(self, array: Array, vector: Value, count: Value) -> None:
         """The first `count` lanes. A masked store is slow on some processors."""
@@ -239,6 +247,7 @@ class _Paired(_Kernel):
         super().__init__(lanes)
         self.pitch = (self.line + (lanes - 1)) // lanes * lanes
         self.mixed = self.code.on_heap(FLOAT, self.pitch * (4 * _PIXELS))
+        self.products = self.code.on_stack(FLOAT._replace(lanes=lanes), 4 * 2 * _PIXELS)
 
     def _pack_weights(self) -> None:
         super()._pack_weights()
@@ -282,16 +291,21 @@ class _Paired(_Kernel):
                 mixed.at(self.pitch * n + at).by(lanes)[0] = mix
 
     def _sums(self, corners: list[Array], panel: Value) -> list[list[list[Variable]]]:
-        """Those of the earlier steps, and those of the later ones."""
-        zero = self.code.value(0.0, FLOAT._replace(lanes=self.lanes))
-        early, late = self._biases(panel), [[Variable(zero), Variable(zero)] for _ in corners]
-        self._add(early, corners, self.pitch, panel, 1)
-        self._add(late, corners, self.pitch * 2, panel, 2)
-        for m, n in zip(chain(*early), chain(*late), strict=True):
-            m.value, n.value = m.value + n.value, m.value - n.value
-        self._add(early, corners, self.pitch * 0, panel, 0)
-        self._add(late, corners, self.pitch * 3, panel, 3)
-        return [early, late]
+        """Those of the earlier steps, and those of the later ones.
+
+        The four products wait in memory, since AVX2 has registers for only one.
+        """
+        zero, count = self.code.value(0.0, self.products.type), 2 * _PIXELS
+        for tap in self.code.rolled_loop(0, 4):
+            sums = [[Variable(zero), Variable(zero)] for _ in corners]
+            self._add(sums, corners, self.pitch * tap, panel, tap)
+            for index, total in enumerate(chain(*sums)):
+                self.products[tap * count + index] = total.value
+        both = [self._biases(panel), self._biases(panel)]
+        for index, (early, late) in enumerate(zip(chain(*both[0]), chain(*both[1]), strict=True)):
+            first, m, n, last = (self.products[tap * count + index] for tap in range(4))
+            early.value, late.value = early.value + m + n + first, late.value + m - n + last
+        return both
 
 
 def _relu(vector: Value, wanted: Value) -> Value:
