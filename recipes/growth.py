@@ -1,8 +1,9 @@
-"""Gives a trained hybrid a larger network that starts by computing just what the old one did."""
+"""New weights from trained ones, with no training: a larger network, or a blend of two."""
 
 from typing import Any, TypeVar
 
 import torch
+from torch import nn
 
 from torchepd.detectors.hybrid import Hybrid
 from torchepd.detectors.hybrid_live import HybridLive
@@ -35,3 +36,13 @@ def grown(small: AnyHybrid, **size: Any) -> AnyHybrid:
     if waiting:
         raise ValueError("the new layers must include the old ones, in their order")
     return large
+
+
+@torch.no_grad()
+def blend(trained: nn.Module, start: nn.Module, share: float) -> None:
+    """Keep only a `share` of the way that `trained` has come from `start`.
+
+    Much of what it learned stays, and it errs less on sounds that its new data lacked.
+    """
+    for new, old in zip(trained.parameters(), start.parameters(), strict=True):
+        new.copy_(old.lerp(new, share))

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.random import Generator
 
 from recipes import corpus, hybrid_large, stock
+from recipes.growth import blend
 from recipes.hybrid import BATCH, train
 from recipes.stock import Shard
 from torchepd import checkpoints
@@ -22,31 +23,38 @@ from torchepd.training.hybrids.task import HybridTask
 from torchepd.training.scenes.supply import Scenes, varied
 
 
-class Plan(NamedTuple):
-    """`emphasis` holds a factor on how often a kind of scene comes."""
+class Stage(NamedTuple):
+    """Without `is_taught`, the targets are the labels alone."""
 
     steps: int
-    frames_only: float
+    rate: float
+    is_taught: bool
+
+
+class Plan(NamedTuple):
+    """`emphasis` holds a factor on how often a kind of scene comes; `share` is as for `blend`."""
+
+    stages: Sequence[Stage]
     emphasis: Mapping[str, float]
+    share: float
     threshold: float
 
 
 SEED = 5
-RATE = 2e-3
-LAST_STEPS, LAST_RATE = 1500, 5e-4
-# As in `recipes.hybrid`, the end dwells on shouts and on the radio: further factors on `emphasis`.
-LAST_EMPHASIS = {"shouting": 3.5, "screaming": 2.5, "radio": 3.0, "singing": 0.3, "clips": 0.4}
 PLANS = {
     "hybrid": Plan(
-        12_000, 0.5, {"singing": 0.5, "clips": 1.4, "rivalry": 1.3, "conversation": 1.3}, 0.47
+        [Stage(7000, 1.5e-3, True)],
+        {"shouting": 1.8, "screaming": 1.3, "rivalry": 1.3, "banter": 1.3, "foreground": 1.2},
+        share=0.6,
+        threshold=0.47,
     ),
     # A held note is like a cry until it ends, and a live model cannot wait for that.
     "hybrid-live": Plan(
-        12_000,
-        0.6,
-        {"calling": 0.2, "drawling": 0.2, "screaming": 0.2, "singing": 0.15}
-        | {"syllables": 2.0, "conversation": 2.0, "meeting": 1.5, "plain": 1.5, "switched": 1.5},
-        0.65,
+        [Stage(10_000, 2e-3, False), Stage(7000, 1e-3, True)],
+        {"calling": 0.2, "drawling": 0.2, "screaming": 0.2, "singing": 0.15, "poor_line": 0.6}
+        | {"syllables": 2.0, "conversation": 2.0, "banter": 2.0, "plain": 1.5, "switched": 1.5},
+        share=1.0,
+        threshold=0.65,
     ),
 }
 
@@ -67,23 +75,20 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--output", type=Path, default=checkpoints.WEIGHTS, help="a folder")
     args = parser.parse_args(argv)
     plan, folder = PLANS[args.name], args.runs / args.name
-    shards = [
-        stock.read(args.runs, "scenes", number) | stock.read(args.runs, "taught", number)
-        for number in range(hybrid_large.FIRST_SHARDS, hybrid_large.SHARDS)
-    ]
     held_out = stock.read(args.runs, "scenes", stock.DEV)
     dev = [stock.taken(held_out, slice(row, row + 16)) for row in range(0, stock.SHARD, 16)]
 
     lightning.seed_everything(SEED)
-    small = checkpoints.load(folder / "untaught.safetensors")
-    shares, bfloat16 = stock.shares(shards, plan.emphasis), not args.float32
-    task = HybridTask(small, rate=RATE, frames_only=plan.frames_only, bfloat16=bfloat16)
-    data = stock.Stocked(partial(drawn, shards, shares), dev, SEED)
-    train(task, data, args.steps or plan.steps, folder / "taught")
-    shares = shares * stock.shares(shards, LAST_EMPHASIS)
-    task = HybridTask(small, rate=LAST_RATE, bfloat16=bfloat16)
-    data = stock.Stocked(partial(drawn, shards, shares), dev, SEED + 1)
-    train(task, data, args.steps or LAST_STEPS, folder / "taught-last")
+    small, untaught = (checkpoints.load(folder / "untaught.safetensors") for _ in range(2))
+    for index, (steps, rate, is_taught) in enumerate(plan.stages):
+        shards = [stock.read(args.runs, "scenes", n) for n in range(hybrid_large.SHARDS)]
+        for number, shard in enumerate(shards if is_taught else []):
+            shard |= stock.read(args.runs, "taught", number)
+        task = HybridTask(small, rate=rate, frames_only=0.4, bfloat16=not args.float32)
+        draw = partial(drawn, shards, stock.shares(shards, plan.emphasis))
+        data = stock.Stocked(draw, dev, SEED + index)
+        train(task, data, args.steps or steps, folder / f"stage-{index}")
+    blend(small, untaught, plan.share)
     small.threshold = plan.threshold
     checkpoints.save(small, args.output / f"{args.name}.safetensors", credits=corpus.TAUGHT_CREDITS)
 
