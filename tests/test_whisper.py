@@ -15,9 +15,10 @@ from tests.helpers import ROOT
 from tests.speech import utterance
 
 MODEL, RATE = "openai/whisper-tiny", 44100
-# Each starts at this second, in a channel of its own.
+# Each starts at this second, in a channel of its own. Whisper hears these two alike wherever they
+# are cut; it guesses at "sentence".
 SAID = {
-    "sentence": (2.0, "we are away in a morning or an evening"),
+    "thanks": (2.0, "thank you very much for your help"),
     "question": (61.0, "will you read me all the news in the morning"),
 }
 
@@ -44,7 +45,7 @@ def spoken(tmp_path, monkeypatch):
 def assert_heard(sentence, start, end, text):
     true_start, true_end, said = sentence
     counts = errors([said], re.sub(r"[^a-z ]", "", text.lower()))
-    assert counts.total() - counts["said"] <= 2, text  # the voice is synthetic
+    assert counts.total() - counts["said"] <= 1, text  # the voice is synthetic
     assert (float(start), float(end)) == pytest.approx((true_start, true_end), abs=0.35)
 
 

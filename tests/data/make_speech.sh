@@ -13,3 +13,4 @@ say six en-us six
 say stop en-us stop
 say hello en-us+f2 hello
 say seven en-gb+m3 seven
+say thanks en-us "thank you very much for your help"
