@@ -31,7 +31,7 @@ from torchepd.training.scenes.tracks import runs
 
 SEED = 3
 FIRST_SHARDS, SHARDS = 8, 36
-FIRST_STEPS, STEPS = 700, 4500
+FIRST_STEPS, STEPS = 700, 3500
 RATE = 2.5e-3
 THRESHOLD = 0.45
 # The encoder hears a short file otherwise than a part of a long one, so some of a shard's scenes
