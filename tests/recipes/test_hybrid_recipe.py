@@ -35,7 +35,7 @@ def test_growth_loses_no_layer():
 
 @pytest.fixture
 def flags(tmp_path, monkeypatch):
-    """For recipes that take two steps on a corpus of one word."""
+    """For recipes that take three steps on a corpus of one word."""
     clip = utterance("hello")
     speech = [Recording("hello", clip, [(0.0, len(clip) / 16000)])]
     monkeypatch.setattr(sources, "composer", lambda *_, **__: Composer(speech))
@@ -43,7 +43,7 @@ def flags(tmp_path, monkeypatch):
     for recipe in (hybrid, hybrid_large, taught):
         monkeypatch.setattr(recipe, "BATCH", 2)
     monkeypatch.setattr(scenes, "DEV_SCENES", 1)
-    return ["--steps=2", "--float32", f"--runs={tmp_path}"]
+    return ["--steps=3", "--float32", f"--runs={tmp_path}"]
 
 
 @pytest.mark.parametrize("name", hybrid.PLANS)
