@@ -8,6 +8,7 @@ holds that talk too, and the model then learns from all. Its verdicts are kept f
 import argparse
 import gc
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -18,6 +19,7 @@ from numpy.random import Generator
 
 import torchepd
 from recipes import corpus, sources, stock
+from recipes.growth import blend
 from recipes.hybrid import BATCH, train
 from recipes.stock import Shard
 from torchepd import checkpoints
@@ -33,6 +35,7 @@ SEED = 3
 FIRST_SHARDS, SHARDS = 8, 36
 FIRST_STEPS, STEPS = 700, 3500
 RATE = 2.5e-3
+SHARE = 0.6  # as for `blend`, of the parts that `hybrid` started
 THRESHOLD = 0.45
 # The encoder hears a short file otherwise than a part of a long one, so some of a shard's scenes
 # are cut into pieces first. These are the sixteenths of it that get each count of pieces.
@@ -148,6 +151,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     lightning.seed_everything(SEED)
     large = started_from(checkpoints.load(args.runs / "hybrid" / "untaught.safetensors")).eval()
     large.half_encoder = bfloat16
+    inherited = torch.nn.ModuleList([large.patterns, large.network])
+    start = deepcopy(inherited)
 
     def stocked(numbers: Sequence[int], split: str, talk: Sequence[Recording] = ()) -> list[Shard]:
         composer = cache(partial(sources.composer, split, talk))
@@ -181,6 +186,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     learn("second", shards, STEPS)
     for number, shard in enumerate(shards):
         stock.kept(args.runs, "taught", number, partial(verdicts, large, shard, bfloat16))
+    blend(inherited, start, SHARE)
     large.threshold = THRESHOLD
     checkpoints.save(large, args.output / "hybrid-large.safetensors", credits=corpus.TAUGHT_CREDITS)
 
