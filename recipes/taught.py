@@ -45,15 +45,15 @@ PLANS = {
     "hybrid": Plan(
         [Stage(7000, 1.5e-3, True)],
         {"shouting": 1.8, "screaming": 1.3, "rivalry": 1.3, "banter": 1.3, "foreground": 1.2},
-        share=0.6,
-        threshold=0.47,
+        share=0.5,
+        threshold=0.5,
     ),
     # A held note is like a cry until it ends, and a live model cannot wait for that.
     "hybrid-live": Plan(
         [Stage(10_000, 2e-3, False), Stage(7000, 1e-3, True)],
         {"calling": 0.2, "drawling": 0.2, "screaming": 0.2, "singing": 0.15, "poor_line": 0.6}
         | {"syllables": 2.0, "conversation": 2.0, "banter": 2.0, "plain": 1.5, "switched": 1.5},
-        share=1.0,
+        share=0.35,
         threshold=0.65,
     ),
 }

@@ -53,8 +53,6 @@ def test_the_recipe_makes_the_shipped_detectors_shape(name, tmp_path, flags):
         torchepd.load(tmp_path / name / f"{x}.safetensors") for x in ("untaught", "small")
     )
     assert made.settings == torchepd.load(name).settings != small.settings
-    # The shipped hybrid-live is not taught, so it is this recipe's.
-    assert name == "hybrid" or stored_options(made) == stored_options(torchepd.load(name))
     assert 0 < (made.durations.arcs - small.durations.arcs).abs().max() < 0.1
 
 
@@ -74,7 +72,7 @@ def test_hybrid_large_is_trained_and_teaches_the_others(tmp_path, flags, monkeyp
     for name in ("hybrid-large", *taught.PLANS):
         made, shipped = torchepd.load(tmp_path / f"{name}.safetensors"), torchepd.load(name)
         assert made.settings == shipped.settings and "Whisper" in made.credits
-        assert name == "hybrid-live" or stored_options(made) == stored_options(shipped)
+        assert stored_options(made) == stored_options(shipped)
         start = torchepd.load("hybrid" if name == "hybrid-large" else name)
         assert 0 < (made.durations.arcs - start.durations.arcs).abs().max() < 0.1
     labels, verdicts = (
