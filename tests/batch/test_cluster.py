@@ -5,6 +5,7 @@ import tempfile
 import time
 from unittest import mock
 
+import huggingface_hub
 import psutil
 import pytest
 
@@ -20,6 +21,8 @@ from torchepd.detectors.energy import Energy
 def local_ray():
     """A private Ray of two cores, which believes that it has two GPUs."""
     pytest.importorskip("ray", reason="needs the ray extra")
+    # An earlier test's download leaves its connection open in this process.
+    getattr(huggingface_hub, "close_session", lambda: None)()
     real = cluster._private_options
     with (
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as short,  # for socket paths

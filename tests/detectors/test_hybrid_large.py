@@ -163,6 +163,21 @@ def test_a_local_folder_serves_and_a_wrong_file_is_named(weights, tmp_path, monk
     assert len(torchepd.load("hybrid-large").segments(talk(3)))
 
 
+def test_once_it_is_downloaded_no_host_is_looked_up():
+    torchepd.load("hybrid-large")
+    script = """
+import socket, torchepd
+hosts = []
+def refuse(host, *_, **__):
+    hosts.append(host)
+    raise socket.gaierror
+socket.getaddrinfo = refuse
+torchepd.load("hybrid-large")
+assert not hosts, hosts
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def test_offline_one_line_says_what_to_do(tmp_path, monkeypatch):
     monkeypatch.setenv("HF_HUB_OFFLINE", "1")
     monkeypatch.setenv("HF_HUB_CACHE", str(tmp_path))

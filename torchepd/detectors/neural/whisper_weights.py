@@ -66,14 +66,15 @@ def checksum(weights: dict[str, Tensor]) -> str:
 
 
 def _downloaded(model: str) -> Path:
-    """The hub's client shows a progress bar, and holds a lock so that one process downloads.
+    """The hub's client shows a progress bar, and holds a lock so that one process downloads."""
+    from huggingface_hub import hf_hub_download, try_to_load_from_cache
 
-    With a commit named, a file in its cache is found without the network.
-    """
-    from huggingface_hub import hf_hub_download
-
+    revision = RELEASES[model].revision
+    # `hf_hub_download` may call the hub even for a file that it has.
+    if isinstance(cached := try_to_load_from_cache(model, FILE, revision=revision), str):
+        return Path(cached)
     try:
-        return Path(hf_hub_download(model, FILE, revision=RELEASES[model].revision))
+        return Path(hf_hub_download(model, FILE, revision=revision))
     except Exception as error:  # its HTTP library's errors differ from version to version
         raise OSError(
             f"hybrid-large needs {model} from huggingface.co, which could not be downloaded "
