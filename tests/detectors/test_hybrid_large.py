@@ -15,6 +15,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.functional import layer_norm
 
 import torchepd
+from tests.helpers import python
 from tests.speech import scene
 from torchepd import checkpoints
 from torchepd.cli import main
@@ -175,7 +176,7 @@ socket.getaddrinfo = refuse
 torchepd.load("hybrid-large")
 assert not hosts, hosts
 """
-    subprocess.run([sys.executable, "-c", script], check=True)
+    python(script)
 
 
 def test_offline_one_line_says_what_to_do(tmp_path, monkeypatch):
