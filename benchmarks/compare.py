@@ -17,7 +17,7 @@ from torchepd.detectors import DEFAULT
 from torchepd.evaluation import Found, Result, Trial, evaluate, report
 from torchepd.evaluation.loop import Finder, run_detector
 from torchepd.evaluation.trials import Noise, labelled_entries
-from torchepd.internal.configure import configured
+from torchepd.inference.configure import configured
 from torchepd.metrics import Scores
 
 TOLERANCE = 0.05

@@ -13,7 +13,7 @@ from benchmarks.clips import RATE, SAMPLE
 from torchepd.checkpoints import load
 from torchepd.detectors import METHODS
 from torchepd.dsp.resample import resample
-from torchepd.internal.devices import choose_device
+from torchepd.inference.devices import choose_device
 from torchepd.io.audio.file import read_mono
 
 

@@ -29,7 +29,7 @@ from torchepd.batch.work.pipeline import Pipeline
 from torchepd.batch.work.transfers import Transfers
 from torchepd.batch.work.windows import Window
 from torchepd.cli import YOUNG_OBJECTS
-from torchepd.internal import blocks
+from torchepd.inference import blocks
 from torchepd.io.audio.file import AudioFile
 
 HOURS = {"mix": 2.0, "wav": 20.0}

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 import torch
 
 from torchepd.evaluation.report import markdown
-from torchepd.internal.devices import choose_device
+from torchepd.inference.devices import choose_device
 
 BENCHMARKS = {
     "The hybrids": "hybrid",

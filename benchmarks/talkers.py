@@ -16,7 +16,7 @@ from scipy import signal
 
 import torchepd
 from recipes import corpus
-from torchepd.internal import blocks, talkers
+from torchepd.inference import blocks, talkers
 from torchepd.io.audio.file import read_mono
 from torchepd.io.labels.manifests import Entry, read_manifest
 

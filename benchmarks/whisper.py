@@ -22,8 +22,8 @@ from torchepd.cli.options import whole_number
 from torchepd.detectors import DEFAULT
 from torchepd.evaluation import report
 from torchepd.evaluation.trials import Noise, read_trial
-from torchepd.internal.chunks import to_chunks
 from torchepd.io.labels.manifests import read_manifest
+from torchepd.segments.chunks import to_chunks
 
 LONGEST, PAD = 30.0, 0.2  # seconds, as in docs/tasks/whisper.md
 TURNS = 4  # in a recording

@@ -6,7 +6,7 @@ import torch
 import torchepd
 from tests.recordings import speech
 from torchepd.export import export
-from torchepd.internal.scripting import script
+from torchepd.inference.scripting import script
 from torchepd.transforms import RemoveSilence, Trim
 
 PCM = torch.from_numpy((speech() * 32767).astype("int16"))

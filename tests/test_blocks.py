@@ -8,7 +8,7 @@ import torchepd
 from tests.recordings import speech, write
 from torchepd.detectors import METHODS
 from torchepd.dsp.resample import resample
-from torchepd.internal import blocks
+from torchepd.inference import blocks
 from torchepd.io.audio import file as audio
 
 

@@ -17,9 +17,9 @@ from tests.recordings import write
 from tests.speech import scene, utterance
 from torchepd.batch import detect_files
 from torchepd.dsp.level import near_level
-from torchepd.internal import blocks
-from torchepd.internal.chunks import to_chunks
-from torchepd.internal.configure import with_floor_and_chunks
+from torchepd.inference import blocks
+from torchepd.inference.configure import with_floor_and_chunks
+from torchepd.segments.chunks import to_chunks
 
 RATE, HOP = 16000, 160
 

@@ -16,17 +16,18 @@ import torchepd
 from tests.helpers import ROOT, python
 
 LAYERS = [
-    {"forks", "lengths", "torch_private", "trellis"},
+    {"compat", "forks"},
     {"kernels"},
     {"dsp", "hmm"},
-    {"segments", "chunks"},
+    {"segments"},
     {"detectors", "recognition"},
-    {"io", "checkpoints", "devices", "metrics", "scripting"},
-    {"api", "at_rate", "blocks", "configure", "talkers", "words"}
-    | {"evaluation", "export", "plots", "streaming", "transforms"},
+    {"io", "checkpoints", "metrics"},
+    {"inference"},
+    {"api", "evaluation", "export", "plots", "streaming", "transforms", "words"},
     {"batch", "training"},
     {"cli", "__main__"},
 ]
+BENEATH_ALL = {"dsp.lengths", "kernels.torch_private"}
 # Within these folders the other files come first, then these sets.
 FOLDERS = {
     "kernels": [{"llvm"}, {"cpu", "triton"}],
@@ -41,8 +42,10 @@ MODULES = {
 
 
 def place(module):
-    """Its layer, and its set within its folder. Each internal helper has a layer of its own."""
-    part, *rest = ("api" if module == "__init__" else module).removeprefix("internal.").split(".")
+    """Its layer, and its set within its folder."""
+    if module in BENEATH_ALL:
+        return (0,)
+    part, *rest = ("api" if module == "__init__" else module).split(".")
     [layer] = [n for n, names in enumerate(LAYERS) if part in names]
     return layer, *(n for n, names in enumerate(FOLDERS.get(part, [])) if rest[0] in names)
 
@@ -62,18 +65,19 @@ def imports(module):
 
 
 def test_imports_point_down_the_layers_and_make_no_circle():
-    graph = {own: set(imports(own)) for own in MODULES if own != "internal.__init__"}
+    graph = {own: set(imports(own)) for own in MODULES}
     for own, others in graph.items():
         for other in others:
             assert place(other) <= place(own), f"{own} imports {other}"
-            assert {own.split(".")[0], other.split(".")[0]} != {"dsp", "hmm"}, own
+            if other not in BENEATH_ALL:
+                assert {own.split(".")[0], other.split(".")[0]} != {"dsp", "hmm"}, own
     graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_torchs_private_names_have_one_home():
     private = re.compile(r"\btorch(\.\w+)*(\.| import (\w+, )*)_(?!_)")
     users = {name for name, path in MODULES.items() if private.search(path.read_text())}
-    assert users == {"internal.torch_private"}
+    assert users == {"kernels.torch_private"}
 
 
 def test_public_names_resolve():

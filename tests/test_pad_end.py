@@ -16,7 +16,7 @@ from torchepd.batch.plan.options import Options
 from torchepd.batch.results.journal import fingerprints
 from torchepd.cli import main
 from torchepd.detectors.energy import Energy
-from torchepd.internal.configure import configured
+from torchepd.inference.configure import configured
 from torchepd.transforms import RemoveSilence, Trim
 
 RATE = 16000

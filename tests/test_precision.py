@@ -12,7 +12,7 @@ from tests.speech import scene
 from torchepd import api, checkpoints, transforms
 from torchepd.detectors import METHODS
 from torchepd.dsp.precision import HALVES
-from torchepd.internal.scripting import script
+from torchepd.inference.scripting import script
 
 AUDIO = torch.from_numpy(scene(0, names=("six",))[0])
 TRANSFORMS = {

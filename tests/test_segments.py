@@ -5,13 +5,9 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchepd.segments import (
-    check_options,
-    frames_to_segments,
-    mean_probs,
-    to_samples,
-    with_short_pauses,
-)
+from torchepd.segments.joining import with_short_pauses
+from torchepd.segments.options import check_options
+from torchepd.segments.rules import frames_to_segments, mean_probs, to_samples
 
 HOP = 10
 NEVER = 10**9

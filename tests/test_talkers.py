@@ -11,8 +11,8 @@ from scipy.signal import oaconvolve
 
 import torchepd
 from tests.speech import utterance
-from torchepd.internal import blocks, talkers
-from torchepd.internal.talkers import leaks
+from torchepd.inference import blocks, talkers
+from torchepd.inference.talkers import leaks
 
 RATE = 16000
 TURNS = [(0, "sentence", 0.8), (1, "question", 5.0), (0, "hello", 8.5), (1, "seven", 10.5)]

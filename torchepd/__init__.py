@@ -1,9 +1,11 @@
 """Find where speech starts and ends."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchepd.internal.forks import end_pools_at_forks
+from torchepd.compat import MovedModules
+from torchepd.forks import end_pools_at_forks
 
 if TYPE_CHECKING:
     from torchepd.api import detect
@@ -27,6 +29,7 @@ _HOMES = {
 _SUBMODULES = ("dsp", "hmm", "transforms")
 
 end_pools_at_forks()
+sys.meta_path.insert(0, MovedModules())
 
 
 def __getattr__(name: str) -> Any:

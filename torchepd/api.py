@@ -15,12 +15,13 @@ from torchepd.checkpoints import load
 from torchepd.detectors import DEFAULT, NAMED
 from torchepd.detectors.base import Detector, to_float
 from torchepd.detectors.model import uncompiled
-from torchepd.internal import blocks
-from torchepd.internal.configure import with_floor_and_chunks
+from torchepd.inference import blocks
+from torchepd.inference.configure import with_floor_and_chunks
 from torchepd.io.audio.clock import check_clock
 from torchepd.io.audio.file import AudioFile, check_rate, piece_length
 from torchepd.io.audio.sources import AudioSource, NamedBytes, name_of
-from torchepd.segments import Segment, check_options
+from torchepd.segments import Segment
+from torchepd.segments.options import check_options
 
 MOST_CHANNELS = 32  # of `(time, channels)`; more columns are likelier features than audio
 USUAL_CHANNELS = 8  # more rows, and a short chunk is likelier `(time, channels)`

@@ -18,11 +18,13 @@ from torchepd.dsp.channels import mix_down
 from torchepd.dsp.padding import ceil_div, row_lengths
 from torchepd.dsp.precision import autocasting, beyond_autocast
 from torchepd.dsp.shrink import WaveShrink
-from torchepd.internal.at_rate import AtRate
-from torchepd.internal.configure import configured, with_floor_and_chunks
-from torchepd.internal.scripting import computing_in_float64
-from torchepd.internal.torch_private import result_of, set_apart
-from torchepd.segments import check_seconds, fade_joints, to_samples, with_short_pauses
+from torchepd.inference.at_rate import AtRate
+from torchepd.inference.configure import configured, with_floor_and_chunks
+from torchepd.inference.scripting import computing_in_float64
+from torchepd.kernels.torch_private import result_of, set_apart
+from torchepd.segments.joining import fade_joints, with_short_pauses
+from torchepd.segments.options import check_seconds
+from torchepd.segments.rules import to_samples
 
 __all__ = ["MFCC", "RemoveSilence", "Trim", "WaveletDenoise"]
 

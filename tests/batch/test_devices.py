@@ -19,7 +19,7 @@ from torchepd.batch import detect_files
 from torchepd.batch.plan import jobs
 from torchepd.batch.work import batching, pipeline
 from torchepd.batch.work.windows import Window
-from torchepd.internal import blocks, devices
+from torchepd.inference import blocks, devices
 
 
 def labels(inputs, device, detector=None, **options):

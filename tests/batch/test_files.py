@@ -10,7 +10,7 @@ from tests.batch.helpers import Loud
 from tests.recordings import folder_of, speech, write
 from torchepd.batch import detect_files
 from torchepd.batch.work import workers
-from torchepd.internal import blocks
+from torchepd.inference import blocks
 
 
 def spans(segments):

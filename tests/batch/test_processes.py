@@ -25,7 +25,7 @@ from torchepd.batch.plan import jobs
 from torchepd.batch.plan.jobs import Outcome
 from torchepd.batch.work import batching, transfers
 from torchepd.batch.work.windows import Buffer, Window, lay_out
-from torchepd.internal import blocks
+from torchepd.inference import blocks
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="workers are threads elsewhere")
 

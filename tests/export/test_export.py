@@ -20,7 +20,7 @@ from torchepd.cli import main
 from torchepd.detectors import METHODS
 from torchepd.export import export, write
 from torchepd.export.step_graph import StepGraph
-from torchepd.internal.at_rate import AtRate
+from torchepd.inference.at_rate import AtRate
 from torchepd.streaming.step import Step
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

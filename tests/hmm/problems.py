@@ -8,7 +8,7 @@ from hmmlearn.hmm import GaussianHMM
 
 from torchepd import hmm
 from torchepd.hmm import operators, plain
-from torchepd.internal.trellis import checked
+from torchepd.hmm.trellis import checked
 from torchepd.kernels.triton import hmm as triton
 
 FUNCTIONS = [hmm.forward, hmm.posteriors, hmm.viterbi]

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from tests.hmm.problems import FUNCTIONS, problem, send_to_triton, tensors
 from torchepd import hmm, kernels
 from torchepd.hmm import inference, operators, plain
-from torchepd.internal.trellis import checked
+from torchepd.hmm.trellis import checked
 
 pytestmark = pytest.mark.filterwarnings("error:torchepd's kernels")
 # Triton chooses its interpreter on import, so `tests/kernels/triton` runs this in a new process.

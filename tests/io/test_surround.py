@@ -10,7 +10,7 @@ import soxr
 import torchepd
 from tests.io.media import SAMPLE, sample, written
 from torchepd.batch import detect_files
-from torchepd.internal import blocks
+from torchepd.inference import blocks
 from torchepd.io.audio.file import AudioFile, read_audio
 from torchepd.io.audio.samples import mix_down
 

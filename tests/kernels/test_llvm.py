@@ -8,7 +8,7 @@ from tests.hmm.problems import problem, viterbi_is_right
 from tests.speech import scene
 from torchepd import hmm
 from torchepd.hmm import plain
-from torchepd.internal.trellis import checked
+from torchepd.hmm.trellis import checked
 from torchepd.kernels.cpu import hmm as cpu
 from torchepd.kernels.llvm import compiler, loading
 

@@ -11,7 +11,7 @@ import torchepd
 from tests.simulated import DEVICE, plugged_in
 from tests.speech import scene
 from torchepd.detectors import METHODS
-from torchepd.internal.devices import choose_device
+from torchepd.inference.devices import choose_device
 
 ROOT = Path(__file__).parents[2]
 

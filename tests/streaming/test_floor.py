@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.streaming.streams import NAMES, chunked, load, of_row, offline, run, short_scene
-from torchepd.internal.configure import with_floor_and_chunks
+from torchepd.inference.configure import with_floor_and_chunks
 from torchepd.streaming import Stream, StreamBatch
 
 

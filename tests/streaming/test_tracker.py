@@ -3,7 +3,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchepd.segments import frames_to_segments
+from torchepd.segments.rules import frames_to_segments
 from torchepd.streaming.tracker import Rules, Tracker
 
 HOP = 10

@@ -17,7 +17,7 @@ from torchepd.batch.work import dispatch
 from torchepd.batch.work.pipeline import Pipeline
 from torchepd.detectors import DEFAULT
 from torchepd.detectors.base import Detector
-from torchepd.internal.configure import configured, with_floor_and_chunks
+from torchepd.inference.configure import configured, with_floor_and_chunks
 from torchepd.io.names import is_url
 from torchepd.segments import Segment
 

@@ -58,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"torchepd {words[0]}: error: {_one_line(error)}", file=sys.stderr)
         return 1 if isinstance(error, OSError) else WRONG_USAGE
     except RuntimeError as error:
-        from torchepd.internal.devices import failure, is_device_error
+        from torchepd.inference.devices import failure, is_device_error
 
         if not is_device_error(error):
             raise

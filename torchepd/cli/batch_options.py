@@ -122,7 +122,7 @@ def run_cut(args: argparse.Namespace, cut: str) -> int:
 
 
 def _detector(args: argparse.Namespace) -> "Detector":
-    from torchepd.internal.configure import with_floor_and_chunks
+    from torchepd.inference.configure import with_floor_and_chunks
 
     # The command moves the detector itself: under Ray, the GPUs are on other machines.
     detector = options.load_detector(argparse.Namespace(**vars(args) | {"device": "cpu"}))

@@ -23,7 +23,7 @@ def add_detector(parser: argparse.ArgumentParser, default: str = DEFAULT) -> Non
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:
-    """Add `--device`; `torchepd.internal.devices.choose_device` resolves it."""
+    """Add `--device`; `torchepd.inference.devices.choose_device` resolves it."""
     parser.add_argument(
         "--device", default="auto", help="cpu, cuda, cuda:1...; auto takes CUDA where there is one"
     )
@@ -64,8 +64,8 @@ def segment_options(args: argparse.Namespace) -> dict[str, float]:
 
 def load_detector(args: argparse.Namespace) -> "Detector":
     """`--detector` on `--device`, with the segment options as its defaults."""
-    from torchepd.internal.configure import configured
-    from torchepd.internal.devices import choose_device
+    from torchepd.inference.configure import configured
+    from torchepd.inference.devices import choose_device
 
     detector = configured(args.detector, **segment_options(args))
     if getattr(args, "half_encoder", False):

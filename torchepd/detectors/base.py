@@ -7,12 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from torchepd.detectors.model import Model
+from torchepd.dsp.lengths import checked_lengths, like_lengths
 from torchepd.dsp.level import near_level
 from torchepd.dsp.padding import ceil_div, fill_padding, inside, on_host
 from torchepd.dsp.precision import autocasting
-from torchepd.internal.chunks import check_chunk_lengths, to_chunks
-from torchepd.internal.lengths import checked_lengths, like_lengths
-from torchepd.segments import check_options, frames_to_segments, to_samples
+from torchepd.segments.chunks import check_chunk_lengths, to_chunks
+from torchepd.segments.options import check_options
+from torchepd.segments.rules import frames_to_segments, to_samples
 
 
 class Detection(NamedTuple):

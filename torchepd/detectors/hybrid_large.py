@@ -12,8 +12,8 @@ from torchepd.detectors.neural.durations import SCORES
 from torchepd.detectors.neural.network import Network
 from torchepd.detectors.neural.whisper import STRIDE, Encoder, Spectrum, levelled
 from torchepd.detectors.neural.whisper_weights import encoder_weights
+from torchepd.dsp.lengths import exporting, inside, like_lengths, on_host
 from torchepd.dsp.padding import ceil_div
-from torchepd.internal.lengths import exporting, inside, like_lengths, on_host
 
 LAYERS = tuple((3, dilation) for dilation in (1, 1, 2, 4, 8, 16, 32, 6, 2, 1))
 LISTENER = tuple((3, dilation) for dilation in (1, 2, 4, 8, 16, 1))

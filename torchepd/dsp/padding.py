@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchepd.internal.lengths import checked_lengths, exporting, inside, on_host
+from torchepd.dsp.lengths import checked_lengths, exporting, inside, on_host
 
 
 def ceil_div(lengths: Tensor, step: int) -> Tensor:

@@ -12,7 +12,7 @@ from torchepd.checkpoints import load
 from torchepd.detectors.base import Detector
 from torchepd.detectors.model import uncompiled
 from torchepd.evaluation.trials import File, Noise, Trial, labelled_entries, mix, read_trial
-from torchepd.internal import blocks
+from torchepd.inference import blocks
 from torchepd.io.labels.manifests import Entry
 from torchepd.metrics import FRAME, Scores, Spans
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchepd.export.step_graph import StepGraph
-from torchepd.internal.at_rate import AtRate
-from torchepd.internal.scripting import no_deprecation_notice
+from torchepd.inference.at_rate import AtRate
+from torchepd.inference.scripting import no_deprecation_notice
 
 TOLERANCE = 5e-3  # of a probability
 STRAY_FRAMES = 0.01  # the share of frames that rounding may tip over a method's inner thresholds

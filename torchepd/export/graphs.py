@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram
 
 from torchepd.dsp.padding import inside
-from torchepd.internal.at_rate import AtRate
-from torchepd.internal.torch_private import any_size, assert_in_graph
+from torchepd.inference.at_rate import AtRate
+from torchepd.kernels.torch_private import any_size, assert_in_graph
 
 BROKEN = "audio holds NaN or infinity"
 Axes = dict[str, list[str | int]]  # of each input or output, by name

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchepd.export.graphs import Axes, capture, refusing_nan, save_onnx
-from torchepd.internal.torch_private import assume
+from torchepd.kernels.torch_private import assume
 from torchepd.streaming.hybrid_core import HybridCore, from_list
 from torchepd.streaming.step import Step
 

@@ -17,9 +17,9 @@ from torchepd.detectors.base import Detector
 from torchepd.dsp.precision import full_precision
 from torchepd.export import check, graphs
 from torchepd.export.step_graph import StepGraph, write_onnx_step
-from torchepd.internal.at_rate import AtRate
-from torchepd.internal.configure import configured
-from torchepd.internal.scripting import no_deprecation_notice, script
+from torchepd.inference.at_rate import AtRate
+from torchepd.inference.configure import configured
+from torchepd.inference.scripting import no_deprecation_notice, script
 from torchepd.io.atomic import replacing
 from torchepd.streaming.step import Step
 

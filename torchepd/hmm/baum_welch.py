@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchepd.dsp.lengths import checked_lengths, inside
 from torchepd.hmm.emissions import Categorical, GaussianMixture
 from torchepd.hmm.inference import expectations
 from torchepd.hmm.model import HMM
-from torchepd.internal.lengths import checked_lengths, inside
-from torchepd.internal.trellis import checked, wide
+from torchepd.hmm.trellis import checked, wide
 
 _RAREST_ARC = 1e-6  # an arc that the topology allows must survive data that never took it
 

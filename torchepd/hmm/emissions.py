@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchepd.internal.lengths import on_host
-from torchepd.internal.trellis import wide
+from torchepd.dsp.lengths import on_host
+from torchepd.hmm.trellis import wide
 
 
 class GaussianMixture(nn.Module):

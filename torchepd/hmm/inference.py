@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchepd.hmm import operators, plain
 from torchepd.hmm.operators import infer
-from torchepd.internal.trellis import Expectations, Trellis, checked
+from torchepd.hmm.trellis import checked
+from torchepd.kernels.trellis import Expectations, Trellis
 
 
 def forward(

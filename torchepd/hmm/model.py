@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchepd.dsp.lengths import checked_lengths, inside
 from torchepd.hmm import inference
 from torchepd.hmm.topologies import Topology
-from torchepd.internal.lengths import checked_lengths, inside
 
 
 class HMM(nn.Module):

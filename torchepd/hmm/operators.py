@@ -11,18 +11,13 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
+from torchepd.dsp.lengths import checked_lengths, inside
 from torchepd.hmm import plain
-from torchepd.internal.lengths import checked_lengths, inside
-from torchepd.internal.torch_private import has_mode, is_profiled
-from torchepd.internal.trellis import (
-    Trellis,
-    checked,
-    last_frames,
-    room_for_expectations,
-    wants_gradient,
-)
+from torchepd.hmm.trellis import checked, last_frames, wants_gradient
 from torchepd.kernels import ORDINARY, Declined, admits, admits_operator, require
 from torchepd.kernels.cpu import hmm as cpu
+from torchepd.kernels.torch_private import has_mode, is_profiled
+from torchepd.kernels.trellis import Trellis, room_for_expectations
 from torchepd.kernels.triton import hmm as triton
 
 _FIELDS = ORDINARY | {type(None)}

@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchepd.dsp.lengths import checked_lengths, inside
 from torchepd.hmm.recursion import chunking, scan
 from torchepd.hmm.steps import rescaled, total
-from torchepd.internal.lengths import checked_lengths, inside
-from torchepd.internal.trellis import Expectations, Trellis, last_frames, wants_gradient, wide
+from torchepd.hmm.trellis import last_frames, wants_gradient, wide
+from torchepd.kernels.trellis import Expectations, Trellis
 
 
 def likelihoods(trellis: Trellis) -> Tensor:

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchepd.dsp.lengths import exporting, like_lengths, on_host
 from torchepd.hmm import operators
 from torchepd.hmm.lag import looking_ahead
 from torchepd.hmm.recursion import chunk_starts, doublings_for, scan
 from torchepd.hmm.steps import move, rescaled, times, walk
-from torchepd.internal.lengths import exporting, like_lengths, on_host
 from torchepd.kernels import offer
 
 # A script reads no global number, so these reach the functions below as their defaults.

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling
 
-from torchepd.internal.torch_private import contents, has_mode, is_transformed
+from torchepd.kernels.torch_private import contents, has_mode, is_transformed
 
 enabled = os.environ.get("TORCHEPD_NO_KERNELS", "") in ("", "0")
 ORDINARY = frozenset({Tensor, nn.Parameter})

@@ -13,7 +13,7 @@ from torchepd.checkpoints import load
 from torchepd.detectors.base import Detector, to_float
 from torchepd.detectors.model import uncompiled
 from torchepd.dsp.resample import resample
-from torchepd.internal import blocks
+from torchepd.inference import blocks
 from torchepd.io.audio.file import read_audio
 
 Audio = str | os.PathLike[str] | Tensor | np.ndarray

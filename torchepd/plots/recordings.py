@@ -17,7 +17,7 @@ from torchepd.detectors.discrete_hmm import SymbolHMM
 from torchepd.detectors.model import uncompiled
 from torchepd.detectors.word_hmm import WordHMM
 from torchepd.dsp.shrink import WaveShrink
-from torchepd.internal import blocks
+from torchepd.inference import blocks
 from torchepd.metrics import Spans, merged
 from torchepd.plots.canvas import COLOURS, GREY, Figure, colour, literal
 from torchepd.plots.excerpt import Audio, DetectorLike, Excerpt, loaded, read

@@ -14,8 +14,8 @@ from torch.nn.functional import pad
 from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.detectors.neural.front_end import framed
 from torchepd.detectors.neural.network import Network
+from torchepd.dsp.lengths import on_host
 from torchepd.hmm.lag import resume
-from torchepd.internal.lengths import on_host
 from torchepd.kernels import offer
 from torchepd.kernels.cpu import hybrid_core as kernel
 

@@ -13,8 +13,9 @@ from torchepd.checkpoints import OPTIONS
 from torchepd.detectors.base import Detector
 from torchepd.dsp.level import check_level
 from torchepd.dsp.precision import no_autocast
-from torchepd.internal.configure import configured, with_floor_and_chunks
-from torchepd.segments import check_options, to_samples
+from torchepd.inference.configure import configured, with_floor_and_chunks
+from torchepd.segments.options import check_options
+from torchepd.segments.rules import to_samples
 from torchepd.streaming.floor import Floor
 from torchepd.streaming.pcm import as_samples, usual_rate
 from torchepd.streaming.step import shared_step

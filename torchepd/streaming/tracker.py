@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchepd.segments import cut_frame, cut_guard, cut_range
+from torchepd.segments.rules import cut_frame, cut_guard, cut_range
 
 NEVER = 2**62
 

@@ -13,7 +13,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from torchepd import checkpoints, recognition
 from torchepd.detectors import AS_PUBLISHED, DEFAULT, NAMED
 from torchepd.detectors.model import Model
-from torchepd.internal.devices import choose_device
+from torchepd.inference.devices import choose_device
 from torchepd.io.atomic import replacing
 from torchepd.io.labels.manifests import read_manifest
 from torchepd.training.fit import fit

@@ -15,7 +15,7 @@ from tests.helpers import noise, python
 from tests.hmm.problems import FUNCTIONS, problem, viterbi_is_right
 from torchepd import hmm
 from torchepd.hmm import plain
-from torchepd.internal.trellis import checked
+from torchepd.hmm.trellis import checked
 from torchepd.kernels import require
 from torchepd.kernels.cpu import hmm as cpu
 from torchepd.kernels.llvm import compiler

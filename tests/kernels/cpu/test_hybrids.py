@@ -15,7 +15,7 @@ from torchepd.detectors.neural.durations import Durations
 from torchepd.detectors.neural.front_end import Contrast, LogMel
 from torchepd.detectors.neural.network import Network
 from torchepd.detectors.neural.whisper import Frozen
-from torchepd.internal.lengths import inside
+from torchepd.dsp.lengths import inside
 
 pytestmark = pytest.mark.filterwarnings("error:.*plain torch")
 

@@ -13,9 +13,9 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from tests.helpers import Operators
 from tests.hmm.problems import problem, send_to_triton
 from torchepd import hmm
+from torchepd.dsp.lengths import checked_lengths
 from torchepd.hmm import plain, windowed
-from torchepd.internal.lengths import checked_lengths
-from torchepd.internal.trellis import checked
+from torchepd.hmm.trellis import checked
 from torchepd.kernels.triton import hmm as cuda
 
 triton = pytest.importorskip("triton")

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchepd.batch.plan.options import Options
-from torchepd.internal.blocks import named
+from torchepd.inference.blocks import named
 from torchepd.io import names
 from torchepd.io.archives import Member
 from torchepd.io.audio.clock import Clock
 from torchepd.io.audio.excerpts import Excerpt
 from torchepd.io.remote import Remote
-from torchepd.segments import Segment, to_samples, with_short_pauses
+from torchepd.segments import Segment
+from torchepd.segments.joining import with_short_pauses
+from torchepd.segments.rules import to_samples
 
 TASK_FILES = 256
 TASK_BYTES = 2**24  # of PCM: about nine minutes at 16 kHz

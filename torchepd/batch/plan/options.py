@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torchepd.io.audio.clock import check_clock
-from torchepd.segments import check_seconds
+from torchepd.segments.options import check_seconds
 
 EACH, TALKERS = "each", "talkers"  # the ways to give every channel a row of its own
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchepd.batch.work.transfers import Transfers
 from torchepd.batch.work.windows import Frames, Window
 from torchepd.detectors.base import Detection, Detector, to_float
-from torchepd.internal import blocks
-from torchepd.internal.devices import failure, free_memory, is_out_of_memory, selected
+from torchepd.inference import blocks
+from torchepd.inference.devices import failure, free_memory, is_out_of_memory, selected
 
 CPU_BATCH, GPU_BATCH = 2**22, 2**24  # samples, padding included
 POOLED_BATCHES = 6  # sorted together for a GPU, so that each batch finds windows of like length

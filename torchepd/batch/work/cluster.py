@@ -22,7 +22,7 @@ from torchepd.batch.work.batching import GPU_BATCH, Batcher
 from torchepd.batch.work.pipeline import Pipeline
 from torchepd.batch.work.windows import Window, WindowResult
 from torchepd.detectors.base import Detector
-from torchepd.internal.devices import failure, usable_cores
+from torchepd.inference.devices import failure, usable_cores
 
 _ATTEMPTS = 3
 _PATIENCE = 30.0  # seconds, until a wait is worth a word

@@ -9,7 +9,7 @@ from torchepd.batch.work import cluster, local
 from torchepd.batch.work.batching import Batcher
 from torchepd.batch.work.pipeline import Pipeline
 from torchepd.detectors.base import Detector
-from torchepd.internal.devices import choose_device, failure
+from torchepd.inference.devices import choose_device, failure
 
 _GROUPS_ON_RAY = 256  # at least, as one core decodes a whole group there
 

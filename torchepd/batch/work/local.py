@@ -11,7 +11,7 @@ from torchepd.batch.plan.jobs import Group, Outcome, Task
 from torchepd.batch.work.pipeline import Decoded, Pipeline, Pooled, held
 from torchepd.batch.work.threads import Threads
 from torchepd.batch.work.workers import Workers
-from torchepd.internal.devices import usable_cores
+from torchepd.inference.devices import usable_cores
 
 _AHEAD = 512  # tasks; enough that hours of one file at the head leave no other worker idle
 _MOST_WORKERS, _MOST_DECODERS = 16, 64

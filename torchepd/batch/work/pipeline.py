@@ -24,7 +24,7 @@ from torchepd.batch.work import segments
 from torchepd.batch.work.batching import GPU_BATCH, Batcher, coarse
 from torchepd.batch.work.sources import Sources
 from torchepd.batch.work.windows import Window
-from torchepd.internal import blocks, talkers
+from torchepd.inference import blocks, talkers
 from torchepd.io.audio.excerpts import write_excerpts
 from torchepd.io.audio.file import AudioFile
 

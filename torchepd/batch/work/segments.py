@@ -9,7 +9,7 @@ import torch
 from torchepd.batch.plan.jobs import Job, Outcome, failed
 from torchepd.batch.work.windows import Frames, Window
 from torchepd.detectors.base import Detection, Detector
-from torchepd.internal import blocks, talkers
+from torchepd.inference import blocks, talkers
 from torchepd.segments import Segment
 
 _SLIVER = 0.002  # seconds; less is only what keeps two pieces of speech apart

@@ -18,7 +18,7 @@ from torch import Tensor
 from torchepd.batch.plan.jobs import Outcome
 from torchepd.batch.work.windows import Buffer, Extent, Window, lay_out
 from torchepd.detectors.base import to_float
-from torchepd.internal.devices import failure, is_out_of_memory, selected
+from torchepd.inference.devices import failure, is_out_of_memory, selected
 
 SLOTS = 2  # of shared memory: the worker fills one while the other is copied
 SLOT_BYTES = 2**23

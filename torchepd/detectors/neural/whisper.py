@@ -13,7 +13,7 @@ from torch.nn.functional import (
 )
 
 from torchepd.detectors.neural.front_end import HOP, SAMPLE_RATE, framed, triangles
-from torchepd.internal.lengths import inside
+from torchepd.dsp.lengths import inside
 from torchepd.kernels import offer
 from torchepd.kernels.cpu.frozen import frozen
 

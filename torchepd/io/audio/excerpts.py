@@ -12,7 +12,7 @@ import soundfile
 from torchepd.io.atomic import replacing
 from torchepd.io.audio.file import AudioFile
 from torchepd.io.audio.sources import AudioSource
-from torchepd.segments import fade_in
+from torchepd.segments.joining import fade_in
 
 CONTAINERS = {
     ".aif": "AIFF",

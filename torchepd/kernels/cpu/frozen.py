@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import gelu
 
-from torchepd.internal.torch_private import fused_linear
 from torchepd.kernels import require
 from torchepd.kernels.llvm.code import FLOAT, Array, Code, Value, Variable, transposed
 from torchepd.kernels.llvm.loading import run
+from torchepd.kernels.torch_private import fused_linear
 
 _ROWS = 6  # by two vectors of outputs, these many sums fill twelve registers
 _RUN = 4  # inputs of a row that lie side by side once it is packed

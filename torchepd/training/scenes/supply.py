@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from torchepd.detectors.neural.front_end import BANDS, LogMel
 from torchepd.detectors.neural.whisper import Spectrum
-from torchepd.internal.devices import usable_cores
+from torchepd.inference.devices import usable_cores
 from torchepd.training.data import SILENCE
 from torchepd.training.scenes.composer import Composer
 from torchepd.training.scenes.tracks import FRAMES, LENGTH

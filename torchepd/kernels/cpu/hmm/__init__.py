@@ -7,14 +7,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchepd.internal.lengths import checked_lengths
-from torchepd.internal.trellis import Expectations, Trellis, room_for_expectations
+from torchepd.dsp.lengths import checked_lengths
 from torchepd.kernels import require
 from torchepd.kernels.cpu.hmm import best, sums
 from torchepd.kernels.cpu.hmm.job import LANES, Job, pack
 from torchepd.kernels.cpu.hmm.sweeps import ExactSweep, QuickSweep
 from torchepd.kernels.llvm import loading
 from torchepd.kernels.llvm.code import Code
+from torchepd.kernels.trellis import Expectations, Trellis, room_for_expectations
 
 _BEST = {"best_paths": best.best_paths, "best_beliefs": best.best_beliefs}
 _SUMS: dict[str, Callable[..., None]] = {

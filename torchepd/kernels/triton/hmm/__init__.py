@@ -8,8 +8,8 @@ from typing import Any
 
 import torch
 
-from torchepd.internal.trellis import Trellis
 from torchepd.kernels import Declined, require
+from torchepd.kernels.trellis import Trellis
 
 # One program holds a frame's scores. At these sizes a kernel compiles in 6 to 8 s of one core;
 # Viterbi's had not compiled for 2,048 states after 45 s.

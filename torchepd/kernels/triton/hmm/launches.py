@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchepd.internal.lengths import checked_lengths
-from torchepd.internal.trellis import Expectations, Trellis
+from torchepd.dsp.lengths import checked_lengths
+from torchepd.kernels.trellis import Expectations, Trellis
 from torchepd.kernels.triton.hmm import kernels
 
 TILE = 1024  # numbers that one program holds at a time, or a row of arcs if that is more

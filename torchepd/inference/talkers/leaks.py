@@ -8,8 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from torchepd.detectors.base import Detection, to_float
-from torchepd.internal.talkers.paths import Path, find_paths
-from torchepd.internal.talkers.sketch import FRAME_RATE, STEP, Sketch, joined, sketched
+from torchepd.inference.talkers.paths import Path, find_paths
+from torchepd.inference.talkers.sketch import FRAME_RATE, STEP, Sketch, joined, sketched
 
 STRETCH = 600  # steps that are judged together: five minutes, and the last up to twice that
 _AT_ONCE = 20  # steps that are sketched together

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchepd.internal.talkers.sketch import FRAME_RATE, STEP, TONES, Sketch
+from torchepd.inference.talkers.sketch import FRAME_RATE, STEP, TONES, Sketch
 
 _LAGS = 8000  # in a second
 _TURNS = np.exp(2j * np.pi * np.arange(256) / 256).astype(np.complex64)

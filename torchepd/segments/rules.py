@@ -1,48 +1,13 @@
-"""From frame decisions to segments, by rules that every detector shares; and joining them."""
-
-import math
-from typing import NamedTuple
+"""From frame decisions to segments, by rules that every detector shares."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 
-class Segment(NamedTuple):
-    """Speech from `start` to `end`, in seconds; `score` is its frames' mean probability."""
-
-    start: float
-    end: float
-    score: float
-
-
 def to_samples(seconds: float, sample_rate: int) -> int:
     """The nearest sample count; infinity becomes one that no recording reaches."""
     return int(min(seconds * sample_rate + 0.5, 1e17))
-
-
-def check_seconds(name: str, value: float | None) -> None:
-    """Raise `ValueError` for a duration that is negative or NaN."""
-    if value is not None and not value >= 0.0:
-        raise ValueError(f"{name} must be 0 seconds or more, not {value}")
-
-
-def check_options(
-    threshold: float,
-    min_speech: float,
-    min_silence: float,
-    pad: float,
-    max_speech: float,
-    pad_end: float | None = None,
-) -> None:
-    """Raise `ValueError` for an option out of range, NaN included."""
-    if not (threshold > 0.0 and threshold < 1.0):
-        raise ValueError(f"threshold must lie strictly between 0 and 1, not {threshold}")
-    for name, value in [("min_speech", min_speech), ("min_silence", min_silence), ("pad", pad)]:
-        check_seconds(name, value)
-    check_seconds("pad_end", pad_end)
-    if not max_speech >= 0.05:
-        raise ValueError(f"max_speech must be 0.05 seconds or more, not {max_speech}")
 
 
 def frames_to_segments(
@@ -110,43 +75,6 @@ def mean_probs(found: Tensor, probs: Tensor, hop: int) -> Tensor:
     edges = ((spans[:, 1:] + (0, hop - 1)) // hop + spans[:, :1] * probs.shape[1]).ravel()
     sums = np.add.reduceat(flat, edges[edges < len(flat)], dtype=np.float64)[::2]
     return torch.from_numpy(sums / (edges[1::2] - edges[::2]))
-
-
-def with_short_pauses(spans: list[list[int]], max_pause: int) -> list[list[int]]:
-    """What to keep of a recording so that no pause between its `spans` exceeds `max_pause`.
-
-    A longer pause loses its middle. Spans are `[start, end]`, sorted and apart; all is in samples.
-    """
-    kept: list[list[int]] = []
-    for start, end in spans:
-        if len(kept) == 0:
-            kept.append([start, end])
-        elif start - kept[-1][1] <= max_pause:
-            kept[-1][1] = end
-        else:
-            kept[-1][1] += max_pause - max_pause // 2
-            kept.append([start - max_pause // 2, end])
-    return kept
-
-
-def fade_in(sample_rate: int) -> Tensor:
-    """The gains of the 5 ms after a joint, `(samples,)` float32; reversed, of those before it."""
-    count = to_samples(0.005, sample_rate)
-    places = torch.arange(count, dtype=torch.float32, device="cpu") + 0.5
-    return (places * (math.pi / 2 / count)).sin().square()
-
-
-def fade_joints(joined: Tensor, spans: list[list[int]], sample_rate: int) -> None:
-    """Fade `(..., time)`, made of `spans`, in place. Nothing overlaps, so times map back."""
-    rise = fade_in(sample_rate).to(joined.device)
-    rest = 0.0 if joined.is_signed() else 2.0 ** (8 * joined.element_size() - 1)  # silence
-    joint = 0
-    for start, end in spans[:-1]:
-        joint += end - start
-        before, after = min(len(rise), joint), min(len(rise), joined.shape[-1] - joint)
-        near = joined.narrow(-1, joint - before, before + after)
-        faded = (near - rest) * torch.cat([rise[:before].flip(0), rise[:after]]) + rest
-        near.copy_(faded if joined.is_floating_point() else faded.round())
 
 
 def _append(found: list[list[int]], row: int, start: int, end: int, gap: int) -> None:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchepd.internal.torch_private import FakeTensor
+from torchepd.kernels.torch_private import FakeTensor
 
 
 def exporting() -> bool:

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchepd.segments import cut_guard
+from torchepd.segments.rules import cut_guard
 
 
 def check_chunk_lengths(max_chunk: float, min_chunk: float) -> None:

@@ -5,6 +5,6 @@ minutes, finds the `paths` on which one channel's talker reaches another, and ma
 these explain in full. `without` takes those out of the detection. With no path, nothing changes.
 """
 
-from torchepd.internal.talkers.leaks import Leaks, without
+from torchepd.inference.talkers.leaks import Leaks, without
 
 __all__ = ["Leaks", "without"]

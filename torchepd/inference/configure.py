@@ -7,8 +7,8 @@ from torchepd.checkpoints import OPTIONS, load
 from torchepd.detectors.base import Detector
 from torchepd.detectors.model import uncompiled
 from torchepd.dsp.level import check_level
-from torchepd.internal.chunks import check_chunk_lengths
-from torchepd.segments import check_options
+from torchepd.segments.chunks import check_chunk_lengths
+from torchepd.segments.options import check_options
 
 
 def configured(

@@ -14,12 +14,13 @@ from torchepd.detectors.base import Detection, Detector
 from torchepd.dsp.channels import mix_down
 from torchepd.dsp.precision import no_autocast
 from torchepd.dsp.resample import Resample
-from torchepd.internal.devices import selected
+from torchepd.inference.devices import selected
 from torchepd.io.audio import samples
 from torchepd.io.audio.file import AudioFile
 from torchepd.kernels import offer
 from torchepd.kernels.cpu.resample import resample
-from torchepd.segments import Segment, mean_probs
+from torchepd.segments import Segment
+from torchepd.segments.rules import mean_probs
 
 BLOCK = 2**21  # samples: about two minutes at 16 kHz
 WHOLE_LIMIT = 3600.0  # seconds, for a method that needs all of a recording at once

@@ -1,1 +1,0 @@
-"""Helpers that the public modules share. None of their names is promised."""
