@@ -12,6 +12,7 @@ from copy import deepcopy
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import lightning
 import torch
@@ -39,15 +40,15 @@ SHARE = 0.6  # as for `blend`, of the parts that `hybrid` started
 THRESHOLD = 0.45
 # The encoder hears a short file otherwise than a part of a long one, so some of a shard's scenes
 # are cut into pieces first. These are the sixteenths of it that get each count of pieces.
-PIECES = {1: (0, 10), 2: (10, 13), 4: (13, 15), 8: (15, 16)}
+PIECES = {1: (0, 9), 2: (9, 12), 4: (12, 14), 8: (14, 15), 16: (15, 16)}
 LEVELS = 25  # an encoded value is kept as a byte, in these parts of its standard deviation
 TALK_WEIGHT, REPLY_WEIGHT = 5.0, 3.0
 
 
 @torch.no_grad()
-def started_from(small: Hybrid) -> HybridLarge:
+def started_from(small: Hybrid, **settings: Any) -> HybridLarge:
     """A new model whose first network gives the scores of `small`, and whose head adds nothing."""
-    large = HybridLarge()
+    large = HybridLarge(**settings)
     weights = dict(small.state_dict())
     for name in ("weight", "bias"):
         own = weights.pop(f"network.head.{name}")

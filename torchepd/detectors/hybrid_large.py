@@ -30,7 +30,7 @@ class HybridLarge(Hybrid):
 
     Args:
         encoder: the Whisper whose weights are fetched. No checkpoint holds them.
-        strides: as for `Encoder`.
+        strides, read, cut_last: as for `Encoder`.
         window, overlap: the steps that the encoder hears at once, and those over which one such
             window fades into the next.
         width: the listener's channels.
@@ -46,6 +46,8 @@ class HybridLarge(Hybrid):
         *,
         encoder: str = "openai/whisper-base",
         strides: Sequence[int] = (4, 8, 8),
+        read: Sequence[int] | None = None,
+        cut_last: bool = True,
         window: int = 168,
         overlap: int = 8,
         width: int = 96,
@@ -58,7 +60,7 @@ class HybridLarge(Hybrid):
         self.half_encoder, self.bytes_per_sample = False, 140
         self.together = 3 * window  # steps that the CPU encodes at once
         self.spectrum = Spectrum()
-        self.encoder = Encoder(encoder_weights(encoder), strides, window * STRIDE)
+        self.encoder = Encoder(encoder_weights(encoder), strides, window * STRIDE, read, cut_last)
         self.network = Network(self.patterns.width, 64, layers, NOTES, causal=False)
         self.listener = Network(self.encoder.width, width, listener, NOTES, causal=False)
         self.head = Network(2 * NOTES, 64, head, STRIDE * SCORES, causal=False)

@@ -87,11 +87,11 @@ class Frozen(nn.Module):
 class Block(nn.Module):
     """Self-attention and a feed-forward layer, from the `weights` whose names start with `name`.
 
-    The last block ends after its attention. What follows that costs twice as much, and works on
-    each step alone, as the network that reads the encoder can.
+    A block that `is_cut` ends after its attention. What follows that costs twice as much, and works
+    on each step alone, as the network that reads the encoder can.
     """
 
-    def __init__(self, weights: Mapping[str, Tensor], name: str, is_last: bool) -> None:
+    def __init__(self, weights: Mapping[str, Tensor], name: str, is_cut: bool) -> None:
         super().__init__()
 
         def pair(part: str) -> tuple[Tensor, Tensor]:
@@ -107,7 +107,7 @@ class Block(nn.Module):
         self.ask = Frozen(*after("self_attn_layer_norm", *(f"self_attn.{x}_proj" for x in "qkv")))
         self.answer = Frozen(*pair("self_attn.out_proj"))
         widen = Frozen(*after("final_layer_norm", "fc1"), activated=True)
-        self.feed_forward = None if is_last else nn.Sequential(widen, Frozen(*pair("fc2")))
+        self.feed_forward = None if is_cut else nn.Sequential(widen, Frozen(*pair("fc2")))
 
     def forward(self, x: Tensor, mask: Tensor) -> Tensor:
         """From and to `(batch, steps, width)`; `mask` `(batch, 1, 1, steps)` hides the padding."""
@@ -139,10 +139,20 @@ class Encoder(nn.Module):
         strides: the frames in a step of each layer: a power of 2, and never fewer than before.
             Whisper has 2 throughout. Longer steps lose less than leaving out layers does.
         frames: the most frames in a row.
+        read: the layers whose outputs are given, counted from 1; by default all.
+        cut_last: whether the last layer ends after its attention.
     """
 
-    def __init__(self, weights: Mapping[str, Tensor], strides: Sequence[int], frames: int) -> None:
+    def __init__(
+        self,
+        weights: Mapping[str, Tensor],
+        strides: Sequence[int],
+        frames: int,
+        read: Sequence[int] | None = None,
+        cut_last: bool = True,
+    ) -> None:
         super().__init__()
+        self.is_read = [read is None or layer in read for layer in range(1, len(strides) + 1)]
         self.strides, self.stride = list(strides), STRIDE
         self.first, self.second = (
             Frozen(
@@ -155,9 +165,9 @@ class Encoder(nn.Module):
         self.register_buffer("positions", positions, persistent=False)
         last = len(strides) - 1
         self.blocks = nn.ModuleList(
-            Block(weights, f"layers.{i}", i == last) for i in range(last + 1)
+            Block(weights, f"layers.{i}", cut_last and i == last) for i in range(last + 1)
         )
-        self.width = positions.shape[1] * len(strides)
+        self.width = positions.shape[1] * sum(self.is_read)
 
     def forward(self, spectra: Tensor, frames: Tensor) -> Tensor:
         """`(batch, frames / 4, width)`, in the spectra's type; past a row's end it means nothing.
@@ -174,7 +184,8 @@ class Encoder(nn.Module):
         for index, block in enumerate(self.blocks):
             x, stride = restepped(x, stride, self.strides[index]), self.strides[index]
             x = block(x, inside(x, (frames + stride - 1) // stride)[:, None, None, :, 0])
-            kept.append(restepped(normalised(x), stride, self.stride))
+            if self.is_read[index]:
+                kept.append(restepped(normalised(x), stride, self.stride))
         return torch.cat(kept, 2)
 
 

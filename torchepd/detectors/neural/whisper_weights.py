@@ -26,6 +26,10 @@ RELEASES = {
         "e37978b90ca9030d5170a5c07aadb050351a65bb",
         "8b102503cb59a289da2992a8dad50eac9b648f5ce2558aafead2f99747845ce7",
     ),
+    "openai/whisper-small": Release(
+        "973afd24965f72e36ca33b3055d56a652f456b4d",
+        "27a03bc4fcd373e9b7460cfaa752df62ec96d942c13b728eecc058a296a22971",
+    ),
 }
 
 
@@ -77,7 +81,7 @@ def _downloaded(model: str) -> Path:
         return Path(hf_hub_download(model, FILE, revision=revision))
     except Exception as error:  # its HTTP library's errors differ from version to version
         raise OSError(
-            f"hybrid-large needs {model} from huggingface.co, which could not be downloaded "
+            f"this detector needs {model} from huggingface.co, which could not be downloaded "
             f"({type(error).__name__}); go online once, or set {FOLDER_VARIABLE} to a folder that "
             f"holds its {FILE}"
         ) from error

@@ -35,6 +35,8 @@ class Banks:
         self.hiss = Bank(sounds.coloured, 200, 2)
         self.rhythms = Bank(sounds.rhythm, 100, 6)
         self.bustle = Bank(sounds.bustle, 300, 7)
+        self.buzzes = Bank(sounds.buzz, 400, 12)
+        self.keys = Bank(sounds.keys, 400, 13)
         self.rooms = Bank(self._room, 500, 3)
         self.colourings = Bank(self._colouring, 1000, 4)
         self.passbands = Bank(self._passband, 60, 5)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 # Each is the function of that name in `kinds/`.
 KINDS = {
-    "phrases": 0.248,
+    "phrases": 0.223,
     "rivalry": 0.11,
     "meeting": 0.025,
     "conversation": 0.05,
@@ -27,6 +27,8 @@ KINDS = {
     "murmur": 0.009,
     "ambience": 0.031,
     "switched": 0.015,
+    "buzzing": 0.016,
+    "typing": 0.009,
 }
 
 
@@ -67,3 +69,4 @@ class Chances(NamedTuple):
     hurried_scream: float = 0.2  # a scream is a real word played faster
     hummed_reply: float = 0.6  # a listener's reply is an "mm-hm" or its like
     hesitant_reply: float = 0.12  # or else an "uh"
+    bare_hum: float = 0.4  # hum that switches on lies on hiss alone, in no room

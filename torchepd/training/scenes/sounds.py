@@ -57,6 +57,17 @@ def hum(rng: Generator) -> np.ndarray:
     return tone + _unit(coloured(rng)) * log_uniform(rng, 0.001, 0.5) * (rng.random() < 0.6)
 
 
+def buzz(rng: Generator) -> np.ndarray:
+    """A transformer, a lamp or a ground loop: the pitch of a low voice, but it never moves."""
+    base = rng.choice([50, 60, 100, 120]) if rng.random() < 0.8 else log_uniform(rng, 40, 300)
+    order = np.arange(1, int(min(log_uniform(rng, 3, 90), 7900 / base)) + 1, rng.choice([1, 1, 2]))
+    strengths = order ** -rng.uniform(0.3, 2.3) * np.exp(rng.normal(0, rng.random(), len(order)))
+    phases = rng.random(len(order)) * (rng.random() < 0.5) + rng.random()
+    turns = np.outer(order * base * rng.normal(1, 0.002), TIME) + phases[:, None]
+    sound = strengths @ np.sin(2 * np.pi * (turns % 1).astype(np.float32))
+    return _body(rng, sound) if rng.random() < 0.25 else sound
+
+
 def tones(rng: Generator) -> np.ndarray:
     """Ring-back and busy signals, dial-pad digits and beeps."""
     kind = rng.integers(3)
@@ -127,6 +138,27 @@ def breath(rng: Generator) -> np.ndarray:
 def clicks(rng: Generator) -> np.ndarray:
     """Typing, steps or clatter."""
     return _scatter(rng, click, int(log_uniform(rng, 2, 40)))
+
+
+def keys(rng: Generator) -> np.ndarray:
+    """A keyboard, a mouse or a switch: each press and its release ring in the same housing."""
+    track, pace, decay = (
+        np.zeros(LENGTH),
+        log_uniform(rng, 0.07, 0.9),
+        log_uniform(rng, 0.002, 0.03),
+    )
+    t = TIME[: int(decay * 7 * RATE)]
+    modes = [log_uniform(rng, 150, 6000) for _ in range(rng.integers(2, 7))]
+    at, ringing = rng.uniform(0, 0.5), log_uniform(rng, 2, 30)
+    while at < LENGTH / RATE - 0.4:
+        level, size = log_uniform(rng, 0.3, 1), rng.uniform(0.85, 1.15)
+        for delay, share in ((0, 1), (rng.uniform(0.04, 0.15), rng.random())):
+            burst = rng.normal(size=len(t)) * np.exp(-t / (decay * rng.uniform(0.1, 1)))
+            rung = sum(_resonate(rng, burst, hertz * size, ringing) for hertz in modes)
+            first = int((at + delay) * RATE)
+            track[first : first + len(t)] += rung * level * share
+        at += pace * np.exp(rng.normal(0, 0.45))
+    return track
 
 
 def breaths(rng: Generator) -> np.ndarray:

@@ -23,5 +23,6 @@ MAKERS = {
         *(voices.whispering, voices.syllables, voices.drawling),
         *(speechless.foreground, speechless.ambience, speechless.switched),
         *(speechless.laughing, speechless.clips, speechless.murmur),
+        *(speechless.buzzing, speechless.typing),
     )
 }

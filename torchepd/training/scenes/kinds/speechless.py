@@ -2,10 +2,10 @@
 
 import numpy as np
 from numpy.random import Generator
-from scipy import fft
+from scipy import fft, signal
 
 from torchepd.training.scenes import channel
-from torchepd.training.scenes.sounds import RATE
+from torchepd.training.scenes.sounds import RATE, log_uniform
 from torchepd.training.scenes.stage import Stage
 from torchepd.training.scenes.tracks import (
     FFT_SIZE,
@@ -36,6 +36,28 @@ def switched(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray:
     noise = empty_track()
     stage.backdrop.add_beds(rng, noise, 0.0)
     return fft.irfft(stage.mixer.heard(rng, noise, 0.25))[:LENGTH] * channel.switching(rng)
+
+
+def buzzing(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray:
+    """No speech: mains hum that switches on and off in a quiet room."""
+    hum, at = empty_track(), int(rng.uniform(-0.5, 2) * RATE)
+    while at < LENGTH:
+        size = int(rng.uniform(0.3, 3.5) * RATE)
+        fades = signal.windows.tukey(size, min(log_uniform(rng, 0.005, 0.8) * RATE / size, 1))
+        sound = stage.banks.buzzes.draw(rng)[:size] * fades.astype(np.float32)
+        add(hum, sound, at, gain(rng.uniform(-6, 6)) / loud_rms(sound))
+        at += size + int(rng.uniform(0.3, 3) * RATE)
+    if rng.random() < stage.chances.bare_hum:
+        stage.mixer.add_floor(rng, hum, -rng.uniform(10, 70))
+        return hum[:LENGTH]
+    return stage.mixer.mixed(rng, stage.mixer.heard(rng, hum, 0.2), labels, -rng.uniform(8, 60))
+
+
+def typing(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray:
+    """No speech: keys and clicks, as near as a talker."""
+    clicks = empty_track()
+    stage.backdrop.add_foreground(rng, clicks, labels, stage.banks.keys.draw)
+    return stage.mixer.mixed(rng, stage.mixer.heard(rng, clicks, 0.5), labels, -rng.uniform(12, 60))
 
 
 def murmur(stage: Stage, rng: Generator, labels: np.ndarray) -> np.ndarray:
