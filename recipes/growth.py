@@ -13,18 +13,19 @@ AnyHybrid = TypeVar("AnyHybrid", Hybrid, HybridLive)
 
 @torch.no_grad()
 def grown(small: AnyHybrid, **size: Any) -> AnyHybrid:
-    """`small` with a greater `width`, or with more `layers` among its own.
+    """`small` with a greater `width`, more `layers` among its own, or an `early` output.
 
     What is new has random weights of its own, but none yet into the old channels.
     """
-    large = type(small)(**size)
+    large = type(small)(**small.settings | size)
     others = {key: x for key, x in small.state_dict().items() if not key.startswith("network.")}
     large.load_state_dict(others, strict=False)
     old, new = small.network, large.network
     width = old.stem.out_features
     new.stem.weight[:width], new.stem.bias[:width] = old.stem.weight, old.stem.bias
     new.head.weight[:, width:] = 0
-    new.head.weight[:, :width], new.head.bias[:] = old.head.weight, old.head.bias
+    outputs = old.head.out_features
+    new.head.weight[:outputs, :width], new.head.bias[:outputs] = old.head.weight, old.head.bias
     waiting: list[Any] = list(old.layers)
     layer: Any
     for layer in new.layers:

@@ -1,12 +1,13 @@
 """The corpus as the hybrids' scenes draw on it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from recipes import corpus
 from recipes.relabel import with_doubts, with_fricatives, with_loud_frames
 from torchepd.detectors.neural.front_end import SAMPLE_RATE
 from torchepd.training.recordings import Recording, load_recordings
+from torchepd.training.scenes.chances import KINDS
 from torchepd.training.scenes.composer import Composer
 
 # Acted lines are the only excited speech, and these the rarest sounds; there are too many babies.
@@ -23,7 +24,13 @@ def recordings(*manifests: str, split: str | None = None) -> list[Recording]:
     return [row for path in paths for row in load_recordings(path, SAMPLE_RATE, split=split)]
 
 
-def composer(split: str, talk: Sequence[Recording] = (), *, plain: bool = False) -> Composer:
+def composer(
+    split: str,
+    talk: Sequence[Recording] = (),
+    *,
+    plain: bool = False,
+    kinds: Mapping[str, float] = KINDS,
+) -> Composer:
     """Scenes of the speakers and the sounds of `split`, and of labelled `talk`.
 
     The small hybrids' first stages are `plain`: they hear no real coughs and no singing.
@@ -35,4 +42,4 @@ def composer(split: str, talk: Sequence[Recording] = (), *, plain: bool = False)
     rows = [replace(row, weight=WEIGHTS.get(row.extra["source"], 1.0)) for row in rows]
     songs = [] if plain else [with_loud_frames(row) for row in recordings("sung", split=split)]
     rooms = [row.audio for row in recordings("rooms", "small-rooms")]
-    return Composer([*rows, *talk], rooms=rooms, songs=songs)
+    return Composer([*rows, *talk], rooms=rooms, kinds=kinds, songs=songs)

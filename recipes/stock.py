@@ -1,5 +1,6 @@
 """A stock of scenes on disk, in seeded shards, which is composed once and serves many steps."""
 
+import argparse
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from torchepd import checkpoints
 from torchepd.detectors.neural.whisper import Spectrum
 from torchepd.io.atomic import replacing
 from torchepd.training.scenes.composer import Composer
@@ -22,6 +24,17 @@ DEV = 999  # the number of the shard of `dev` speakers and sounds
 PLAIN = 0.05  # the share that are recordings as they are
 KINDS = ("plain", *MAKERS)
 Shard = dict[str, Tensor]
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """With the options of every recipe that learns from a stock."""
+    options = argparse.ArgumentParser(description=description)
+    add = options.add_argument
+    add("--steps", type=int, help="of each stage, for a quick trial")
+    add("--float32", action="store_true", help="for processors without bfloat16")
+    add("--runs", type=Path, default=Path("runs"), help="keeps the stock and the state to resume")
+    add("--output", type=Path, default=checkpoints.WEIGHTS, help="a folder")
+    return options
 
 
 def read(runs: Path, part: str, number: int) -> Shard:

@@ -1,25 +1,27 @@
-"""The last stage of `hybrid` or `hybrid-live`, after `recipes.hybrid_large`. It resumes too.
+"""The last stages of `hybrid` or `hybrid-live`, after `recipes.hybrid_xl`. It resumes too.
 
 The detector learns from that recipe's stock of scenes, which holds real talk, coughs and singing.
-Its targets are half the labels and half `hybrid-large`'s verdicts.
+Where `hybrid-xl` has scored a scene, the targets are half the labels and half its probabilities.
 """
 
-import argparse
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import lightning
 import numpy as np
 from numpy.random import Generator
 
-from recipes import corpus, hybrid_large, stock
-from recipes.growth import blend
+from recipes import corpus, hybrid_xl, stock
+from recipes.growth import blend, grown
 from recipes.hybrid import BATCH, train
+from recipes.short_files import closely_cut
 from recipes.stock import Shard
 from torchepd import checkpoints
-from torchepd.training.hybrids.task import HybridTask
+from torchepd.training.data import SPEECH
+from torchepd.training.hybrids.task import Costs, HybridTask
 from torchepd.training.scenes.supply import Scenes, varied
 
 
@@ -29,13 +31,24 @@ class Stage(NamedTuple):
     steps: int
     rate: float
     is_taught: bool
+    frames_only: float = 0.4
 
 
 class Plan(NamedTuple):
-    """`emphasis` holds a factor on how often a kind of scene comes; `share` is as for `blend`."""
+    """How a detector is taught.
 
+    Attributes:
+        size: as for `grown`.
+        emphasis: a factor on how often a kind of scene comes.
+        short_files: the share of the batches that are `closely_cut`.
+        share: as for `blend`.
+    """
+
+    size: Mapping[str, Any]
     stages: Sequence[Stage]
     emphasis: Mapping[str, float]
+    costs: Costs
+    short_files: float
     share: float
     threshold: float
 
@@ -43,51 +56,73 @@ class Plan(NamedTuple):
 SEED = 5
 PLANS = {
     "hybrid": Plan(
+        {},
         [Stage(7000, 1.5e-3, True)],
         {"shouting": 1.8, "screaming": 1.3, "rivalry": 1.3, "banter": 1.3, "foreground": 1.2},
+        Costs(0.15, 0.45, 0.1, 0.1),
+        short_files=0.08,
         share=0.5,
         threshold=0.5,
     ),
     # A held note is like a cry until it ends, and a live model cannot wait for that.
     "hybrid-live": Plan(
-        [Stage(10_000, 2e-3, False), Stage(7000, 1e-3, True)],
-        {"calling": 0.2, "drawling": 0.2, "screaming": 0.2, "singing": 0.15, "poor_line": 0.6}
-        | {"syllables": 2.0, "conversation": 2.0, "banter": 2.0, "plain": 1.5, "switched": 1.5},
-        share=0.35,
+        {"width": 80, "early": True},
+        [Stage(20_000, 2.5e-3, False, 0.85), Stage(7000, 1e-3, True)],
+        {"calling": 0.2, "drawling": 0.2, "screaming": 0.4, "singing": 0.2, "poor_line": 0.8}
+        | {"syllables": 2.5, "conversation": 2.0, "banter": 2.0, "plain": 1.5, "switched": 1.5}
+        | {"buzzing": 1.3, "typing": 1.5},
+        Costs(0.4, 0.0, 0.08, 0.08),
+        short_files=0.0,
+        share=1.0,
         threshold=0.65,
     ),
 }
 
 
-def drawn(shards: Sequence[Shard], shares: np.ndarray, rng: Generator) -> Scenes:
+def drawn(
+    shards: Sequence[Shard], shares: np.ndarray, short_files: float, rng: Generator
+) -> Scenes:
     """A batch; `shares` are `stock.shares`."""
-    places = stock.places(rng, shares, BATCH)
-    return varied(rng, [stock.taken(shards[shard], row) for shard, row in places])
+    rows = [stock.taken(shards[shard], row) for shard, row in stock.places(rng, shares, BATCH)]
+    return closely_cut(rng, rows) if rng.random() < short_files else varied(rng, rows)
+
+
+def with_teacher(runs: Path, number: int, shard: Shard) -> Shard:
+    """The labels stand in for the teacher in the shards that it has not scored."""
+    if number < hybrid_xl.ENCODED_SHARDS:
+        return shard | stock.read(runs, "taught", number)
+    return shard | {"taught": shard["labels"] == SPEECH}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    add = parser.add_argument
-    add("name", choices=PLANS)
-    add("--steps", type=int, help="for a quick trial")
-    add("--float32", action="store_true", help="for processors without bfloat16")
-    add("--runs", type=Path, default=Path("runs"), help="as for the earlier recipes")
-    add("--output", type=Path, default=checkpoints.WEIGHTS, help="a folder")
+    parser = stock.parser(__doc__)
+    parser.add_argument("name", choices=PLANS)
     args = parser.parse_args(argv)
     plan, folder = PLANS[args.name], args.runs / args.name
     held_out = stock.read(args.runs, "scenes", stock.DEV)
     dev = [stock.taken(held_out, slice(row, row + 16)) for row in range(0, stock.SHARD, 16)]
 
     lightning.seed_everything(SEED)
-    small, untaught = (checkpoints.load(folder / "untaught.safetensors") for _ in range(2))
-    for index, (steps, rate, is_taught) in enumerate(plan.stages):
-        shards = [stock.read(args.runs, "scenes", n) for n in range(hybrid_large.SHARDS)]
-        for number, shard in enumerate(shards if is_taught else []):
-            shard |= stock.read(args.runs, "taught", number)
-        task = HybridTask(small, rate=rate, frames_only=0.4, bfloat16=not args.float32)
-        draw = partial(drawn, shards, stock.shares(shards, plan.emphasis))
-        data = stock.Stocked(draw, dev, SEED + index)
-        train(task, data, args.steps or steps, folder / f"stage-{index}")
+    small = grown(checkpoints.load(folder / "untaught.safetensors"), **plan.size)
+    untaught = deepcopy(small)
+    for index, (steps, rate, is_taught, frames_only) in enumerate(plan.stages):
+        done = folder / f"stage-{index}.safetensors"
+        if not done.exists():
+            shards = [stock.read(args.runs, "scenes", n) for n in range(hybrid_xl.SHARDS)]
+            if is_taught:
+                shards = [with_teacher(args.runs, *numbered) for numbered in enumerate(shards)]
+            task = HybridTask(
+                small,
+                rate=rate,
+                frames_only=frames_only,
+                costs=plan.costs,
+                bfloat16=not args.float32,
+            )
+            draw = partial(drawn, shards, stock.shares(shards, plan.emphasis), plan.short_files)
+            data = stock.Stocked(draw, dev, SEED + index)
+            train(task, data, args.steps or steps, folder / f"stage-{index}")
+            checkpoints.save(small, done)
+        small = checkpoints.load(done)
     blend(small, untaught, plan.share)
     small.threshold = plan.threshold
     checkpoints.save(small, args.output / f"{args.name}.safetensors", credits=corpus.TAUGHT_CREDITS)

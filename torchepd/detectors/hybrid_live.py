@@ -23,6 +23,8 @@ class HybridLive(Detector):
         layers: taps and dilation of each layer.
         delay: steps that the network has heard past the frames that it scores.
         lag: frames of scores that the HMM waits for before it decides.
+        early: whether the network has a last output more: the logit that a step's newest audio is
+            speech. It has no delay and passes no HMM, so that a stream can tell of an onset.
 
     Attributes:
         look_ahead: the most samples past a frame's end on which its result depends.
@@ -37,9 +39,10 @@ class HybridLive(Detector):
         layers: Sequence[Sequence[int]] = LAYERS,
         delay: int = 3,
         lag: int = 1,
+        early: bool = False,
     ) -> None:
         contrast = Contrast(spectra, doublings=10, decay=0.984)
-        network = Network(contrast.width, width, layers, stride * SCORES, causal=True)
+        network = Network(contrast.width, width, layers, stride * SCORES + early, causal=True)
         frames = (2**contrast.doublings + network.reach + 2) * stride + windowed.MEMORY
         grid = windowed.CHUNK * stride
         super().__init__(
@@ -52,7 +55,7 @@ class HybridLive(Detector):
             min_speech=0.02,
             min_silence=0.15,
         )
-        self.stride, self.delay, self.lag = stride, delay, lag
+        self.stride, self.delay, self.lag, self.early = stride, delay, lag, early
         self.log_mel = LogMel(HOP * stride // spectra)
         self.contrast = contrast
         self.network = network
@@ -67,7 +70,11 @@ class HybridLive(Detector):
 
     def emit(self, features: Tensor, lengths: Tensor) -> Tensor:
         """Scores `(batch, steps * stride, 3)`."""
-        late = self.network(features)[:, self.delay :]
+        return self.late_scores(self.network(features))
+
+    def late_scores(self, outputs: Tensor) -> Tensor:
+        """`emit`'s scores among the network's `(batch, steps + delay, any)` outputs."""
+        late = outputs[:, self.delay :, : outputs.shape[2] - int(self.early)]
         return late.unflatten(2, [self.stride, -1]).flatten(1, 2)
 
     def score(self, waveforms: Tensor, lengths: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch.nn.functional import (
 )
 
 from torchepd.detectors.neural.front_end import HOP, SAMPLE_RATE, framed, triangles
-from torchepd.dsp.lengths import inside
+from torchepd.dsp.padding import exporting, inside
 from torchepd.kernels import offer
 from torchepd.kernels.cpu.frozen import frozen
 
@@ -112,11 +112,21 @@ class Block(nn.Module):
     def forward(self, x: Tensor, mask: Tensor) -> Tensor:
         """From and to `(batch, steps, width)`; `mask` `(batch, 1, 1, steps)` hides the padding."""
         asked = self.ask(normalised(x)).unflatten(2, [3, -1, 64]).permute(2, 0, 3, 1, 4)
-        heard = scaled_dot_product_attention(asked[0], asked[1], asked[2], mask)
-        x = x + self.answer(heard.transpose(1, 2).flatten(2))
+        x = x + self.answer(
+            attention(asked[0], asked[1], asked[2], mask).transpose(1, 2).flatten(2)
+        )
         if self.feed_forward is not None:
             x = x + self.feed_forward(normalised(x))
         return x
+
+
+def attention(queries: Tensor, keys: Tensor, values: Tensor, mask: Tensor) -> Tensor:
+    """From and to `(batch, heads, steps, 64)`."""
+    # On Apple's GPUs, the fused kernel for so few steps is wrong before torch 2.12.
+    if not exporting() and queries.shape[2] <= 8:
+        logits = (queries / 8) @ keys.transpose(2, 3)
+        return logits.masked_fill(~mask, float("-inf")).softmax(3) @ values
+    return scaled_dot_product_attention(queries, keys, values, mask)
 
 
 def normalised(x: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import lightning
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import (
+    avg_pool1d,
     binary_cross_entropy,
     binary_cross_entropy_with_logits,
     dropout1d,
@@ -19,7 +20,7 @@ from torchepd import hmm
 from torchepd.detectors.hybrid import Hybrid
 from torchepd.detectors.hybrid_large import HybridLarge
 from torchepd.detectors.hybrid_live import HybridLive
-from torchepd.detectors.neural.durations import Durations
+from torchepd.detectors.neural.durations import SCORES, Durations
 from torchepd.training.data import SILENCE, SPEECH, UNKNOWN
 from torchepd.training.hybrids.muon import MuonAndAdam
 from torchepd.training.scenes.supply import Scenes
@@ -30,6 +31,7 @@ SLACK = 1  # frames by which a path's boundary may miss a label's
 WORD = 52  # frames in which a false segment is counted once
 ALONE = 1.0  # the weight of the loss of each of `hybrid-large`'s two networks on its own
 DROPOUT = 0.2  # of the encoder's channels
+EARLY = 0.6  # the weight of `early_loss`
 TAUGHT = 0.5  # a teacher's share of each target
 
 
@@ -39,12 +41,13 @@ class Costs(NamedTuple):
     Attributes:
         speech: to the weight of each frame of speech.
         onset: to that of its first 100 ms, without which a word is misheard.
-        invented: the weight of `invention_loss`.
+        invented, lost: the weights of `invention_loss` and `omission_loss`.
     """
 
     speech: float = 0.0
     onset: float = 0.0
     invented: float = 0.0
+    lost: float = 0.0
 
 
 NO_COSTS = Costs()
@@ -76,6 +79,36 @@ def invention_loss(logits: Tensor, labels: Tensor) -> Tensor:
     """
     far = logits.masked_fill(_near(labels != SILENCE, 20, 20) > 0, -30)
     return softplus(max_pool1d(far, WORD, ceil_mode=True)).mean()
+
+
+def omission_loss(logits: Tensor, labels: Tensor) -> Tensor:
+    """The loss of the likeliest 70 ms in each stretch of speech in `(batch, frames)`.
+
+    A lost "yes" hardly shows in a mean over frames either. The scale is `invention_loss`'s.
+    """
+    spoken = labels == SPEECH
+    stretches = (spoken & ~pad(spoken, [1, -1])).cumsum(1) * spoken
+    smooth = avg_pool1d(logits, 7, 1, 3, count_include_pad=False)
+    best = torch.full_like(pad(logits, [0, 1]), 30).scatter_reduce(
+        1, stretches, smooth, "amax", include_self=False
+    )
+    return softplus(-best[:, 1:]).sum() * WORD / labels.numel()
+
+
+def early_loss(logits: Tensor, labels: Tensor) -> Tensor:
+    """Of `hybrid-live`'s early output, `(batch, steps)`, against each step's newest frame.
+
+    Its use is to be quick, so the start of speech after a pause counts most. Far from speech, one
+    step too high is a false onset.
+    """
+    spoken, stride = labels == SPEECH, labels.shape[1] // logits.shape[1]
+    opening = spoken * _near(_near(spoken, 15, 0) == 0, 8, 0)
+    weights = (1 + 3 * opening) * (labels != UNKNOWN)
+    by_frame = logits.repeat_interleave(stride, 1)
+    newest = [x[:, stride - 1 :: stride] for x in (spoken.float(), weights)]
+    return binary_cross_entropy_with_logits(logits, *newest) + 0.1 * invention_loss(
+        by_frame, labels
+    )
 
 
 def frame_weights(labels: Tensor, live: bool, costs: Costs = NO_COSTS) -> Tensor:
@@ -115,15 +148,19 @@ def loss(
     With `bfloat16` the network, and nothing else, computes in that type.
     """
     (rows, frames), live = batch.labels.shape, isinstance(detector, HybridLive)
-    scores, *alone = scored(detector, batch, bfloat16)
+    scores, *others = scored(detector, batch, bfloat16)
     targets, weights = (batch.labels == SPEECH).float(), frame_weights(batch.labels, live, costs)
     if batch.taught is not None:
         targets = targets.lerp(batch.taught, TAUGHT)
     by_frame = binary_cross_entropy_with_logits(scores[..., 0], targets, weights)
     total = costs.invented * invention_loss(scores[..., 0], batch.labels)
-    # Else the network that learns faster would leave the other nothing to learn.
-    for own in alone if detector.training else ():
-        total = total + ALONE * binary_cross_entropy_with_logits(own[..., 0], targets, weights)
+    if costs.lost:
+        total = total + costs.lost * omission_loss(scores[..., 0], batch.labels)
+    for own in others if detector.training else ():
+        if live:
+            total = total + EARLY * early_loss(own[..., 0], batch.labels)
+        else:  # or the network that learns faster would leave the other nothing to learn
+            total = total + ALONE * binary_cross_entropy_with_logits(own[..., 0], targets, weights)
     if not sequences:
         unused = sum(p.sum() for p in detector.durations.parameters())  # DDP wants them all
         return total + by_frame + 0 * unused
@@ -136,7 +173,11 @@ def loss(
 
 
 def scored(detector: Hybrid | HybridLive, batch: Scenes, bfloat16: bool) -> list[Tensor]:
-    """`(batch, frames, 3)`: the detector's, and after them those of `hybrid-large`'s networks."""
+    """The detector's `(batch, frames, 3)`, and then any others that it has.
+
+    Those are the scores of `HybridLarge`'s two networks, or `HybridLive`'s early logits, which are
+    `(batch, steps, 1)`.
+    """
     rows, frames = batch.labels.shape
     lengths = torch.full((rows,), frames * detector.hop, device=batch.labels.device)
     delay = detector.delay if isinstance(detector, HybridLive) else 0
@@ -144,6 +185,11 @@ def scored(detector: Hybrid | HybridLive, batch: Scenes, bfloat16: bool) -> list
     every = detector.log_mel.hop // detector.hop
     features = detector.contrast(*(pad(x[:, ::every], beyond) for x in batch[:2]))
     casting = torch.autocast(features.device.type, torch.bfloat16) if bfloat16 else nullcontext()
+    if isinstance(detector, HybridLive):
+        with casting:
+            outputs = detector.network(features).to(features.dtype)
+        early = outputs[:, : frames // detector.stride, detector.stride * SCORES :]
+        return [detector.late_scores(outputs), *([early] if detector.early else [])]
     if not isinstance(detector, HybridLarge):
         with casting:
             return [detector.emit(features, lengths).to(features.dtype)]

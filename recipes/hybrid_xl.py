@@ -1,0 +1,83 @@
+"""Train `hybrid-xl`, starting from `hybrid` before it is taught. Run it again to resume.
+
+`hybrid-large` labels the corpus's real talk, and a stock of scenes is composed with it. The model
+learns from the part of it that is encoded. The stock and its probabilities serve `recipes.taught`.
+"""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from functools import cache, partial
+from pathlib import Path
+
+import lightning
+import torch
+
+from recipes import corpus, encoding, sources, stock
+from recipes.growth import blend
+from recipes.hybrid import train
+from torchepd import checkpoints
+from torchepd.detectors import METHODS
+from torchepd.training.hybrids.task import Costs, HybridTask
+from torchepd.training.scenes.composer import Composer
+
+SEED = 7
+ENCODED_SHARDS, SHARDS = 14, 32
+STEPS = 3000
+RATE = 2.5e-3
+COSTS = Costs(0.15, 0.45, 0.1, 0.1)
+SHARE = 0.6  # as for `blend`, of the parts that `hybrid` started
+THRESHOLD = 0.5
+CUTS = {1: (0, 9), 2: (9, 12), 4: (12, 14), 8: (14, 15), 16: (15, 16)}
+
+
+def compose(runs: Path) -> None:
+    """Whatever the stock of scenes lacks."""
+
+    @cache
+    def composer() -> Composer:
+        return sources.composer("train", encoding.labelled_talk(checkpoints.load("hybrid-large")))
+
+    dev = stock.DEV
+    stock.kept(runs, "scenes", dev, lambda: stock.composed(sources.composer("dev"), dev))
+    for number in range(SHARDS):
+        stock.kept(runs, "scenes", number, lambda n=number: stock.composed(composer(), n))
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    args = stock.parser(__doc__).parse_args(argv)
+    folder, bfloat16 = args.runs / "hybrid-xl", not args.float32
+    compose(args.runs)
+    lightning.seed_everything(SEED)
+    small = checkpoints.load(args.runs / "hybrid" / "untaught.safetensors")
+    large = encoding.started_from(small, **METHODS["hybrid-xl"].settings).eval()
+    large.half_encoder = bfloat16
+    inherited = torch.nn.ModuleList([large.patterns, large.network])
+    start = deepcopy(inherited)
+    encoding.standardise(large, stock.read(args.runs, "scenes", 0))
+
+    def stocked(number: int) -> stock.Shard:
+        scenes = stock.read(args.runs, "scenes", number)
+        encode = partial(encoding.encoded, large, scenes, CUTS)
+        return scenes | stock.kept(args.runs, "encoded", number, encode)
+
+    dev, *shards = map(stocked, [stock.DEV, *range(ENCODED_SHARDS)])
+    if not (done := folder / "learned.safetensors").exists():
+        data = stock.Stocked(
+            partial(encoding.drawn, shards, CUTS), encoding.held_out(dev, CUTS), SEED
+        )
+        task = HybridTask(large, rate=RATE, frames_only=0.6, costs=COSTS, bfloat16=bfloat16)
+        train(task, data, args.steps or STEPS, folder / "learning")
+        checkpoints.save(large, done)
+    large.load_state_dict(checkpoints.read(done).state_dict())
+    large.eval().requires_grad_(False)
+    for number, shard in enumerate(shards):
+        stock.kept(
+            args.runs, "taught", number, partial(encoding.verdicts, large, shard, CUTS, bfloat16)
+        )
+    blend(inherited, start, SHARE)
+    large.threshold = THRESHOLD
+    checkpoints.save(large, args.output / "hybrid-xl.safetensors", credits=corpus.TAUGHT_CREDITS)
+
+
+if __name__ == "__main__":
+    main()
