@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+import warnings
 from collections.abc import Iterable
 from io import BufferedIOBase
 from typing import cast
@@ -34,6 +35,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--min-level", type=float, metavar="DBFS", help="leave out speech quieter than this"
     )
+    parser.add_argument(
+        "--early",
+        action="store_true",
+        help='print "onset" at the first sign of speech, and "cancel" if no "start" follows',
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -43,17 +49,23 @@ def run(args: argparse.Namespace) -> int:
     from torchepd.streaming import Stream
     from torchepd.streaming.pcm import read_packets
 
-    given = {name: getattr(args, name) for name in ("min_level", "encoding", "channels")}
+    given = {name: getattr(args, name) for name in ("min_level", "encoding", "channels", "early")}
     stream = Stream(args.sample_rate, detector=options.load_detector(args), **given)
     source = cast(BufferedIOBase, sys.stdin.buffer)
     try:
-        for packet in read_packets(source, args.encoding, args.channels):
-            _print(stream.push(packet))
+        with warnings.catch_warnings():
+            warnings.showwarning = _warn
+            for packet in read_packets(source, args.encoding, args.channels):
+                _print(stream.push(packet))
     except ValueError as error:
         raise OSError(f"standard input: {error}") from error  # bad input, not wrong usage
     finally:
         _print(stream.flush())
     return 0
+
+
+def _warn(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"torchepd stream: warning: {message}", file=sys.stderr)
 
 
 def _print(events: Iterable[tuple[str, float]]) -> None:

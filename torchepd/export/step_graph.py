@@ -32,6 +32,7 @@ class StepGraph(nn.Module):
         super().__init__()
         assert isinstance(step.core, HybridCore)
         self.core, self.resample = core, resample = step.core, step.resample
+        self.threshold = step.threshold
         mel, self.size = core.log_mel, core.stride * core.hop
         self.steps = resample.new_rate // math.gcd(resample.new_rate, self.size * step.sample_rate)
         if self.steps > MOST_STEPS:
@@ -87,7 +88,7 @@ class StepGraph(nn.Module):
         age = (age + self.steps).clamp(max=self.delay_frames + core.opening + 1)
         kept = [age, heard[:, self.chunk_size :], sums, belief, _by_row(waiting, batch), pasts]
         found = torch.cat(probs, 1) + refusing_nan(chunk * 0.0, onnx=True)
-        return found, found > core.threshold, torch.cat(kept, 1)
+        return found, found > self.threshold, torch.cat(kept, 1)
 
     def _scores(
         self, samples: Tensor, index: Tensor, sums: Tensor, pasts: Tensor
@@ -96,7 +97,7 @@ class StepGraph(nn.Module):
         mel, batch = self.core.log_mel, samples.shape[0]
         starts = index * self.size + torch.arange(0, self.size, mel.hop) - mel.overhang
         layers = list(_interleaved(pasts, self.width).split([n * batch for n in self.reaches]))
-        scores, sums = self.core.scores(samples, 1, starts >= 0, sums, layers)
+        scores, _, sums = self.core.scores(samples, 1, starts >= 0, sums, layers)
         return scores, sums, _by_row(torch.cat(layers), batch) * (index >= 0)
 
 

@@ -11,7 +11,7 @@ class DiscreteCore(nn.Module):
 
     def __init__(self, detector: DiscreteHMM) -> None:
         super().__init__()
-        self.detector = detector
+        self.detector, self.has_early, self.trail = detector, False, detector.delay
 
     def initial_state(self, batch: int) -> list[Tensor]:
         energies, waiting, scores = self.detector.start(batch)
@@ -25,14 +25,11 @@ class DiscreteCore(nn.Module):
         pending = torch.cat([pending, samples], 1)
         whole = pending.shape[1] // hop * hop
         probs = samples.new_zeros(samples.shape[0], 0)
-        speech = probs > 0
         if whole > 0:
-            probs, speech, memory = self.detector.step(pending[:, :whole], memory)
+            probs, _, memory = self.detector.step(pending[:, :whole], memory)
         if last:
-            more_probs, more_speech = self.detector.finish(memory)
             owed = self.detector.delay + int(whole < pending.shape[1])
-            probs = torch.cat([probs, more_probs[:, :owed]], 1)
-            speech = torch.cat([speech, more_speech[:, :owed]], 1)
-        early = max(self.detector.delay - before // hop, 0)
+            probs = torch.cat([probs, self.detector.finish(memory)[0][:, :owed]], 1)
+        before_start = max(self.detector.delay - before // hop, 0)
         state = [pending[:, whole:], memory.energies, memory.waiting, memory.scores]
-        return probs[:, early:], speech[:, early:], state
+        return probs[:, before_start:], probs[:, :0], state

@@ -22,15 +22,21 @@ class Floor:
         self._powers = np.zeros((rows, self._margin + heard // hop - judged))  # see `_near`
         self._held = np.zeros((rows, 0), np.float32)
 
-    def advance(
-        self, samples: np.ndarray, probs: np.ndarray, level: float, unimportant: float
-    ) -> np.ndarray:
-        """Take the next samples and probabilities, `(rows, any)`; give those now certain.
+    def hear(self, samples: np.ndarray) -> None:
+        """Take the next `(rows, time)`, ahead of the frames that they settle."""
+        self._rest, self._powers = self._with(samples, slice(None))
+
+    def loud(self, frames: int, ahead: int, level: float) -> np.ndarray:
+        """For the next `frames`, whether the 0.1 s that ends `ahead` frames after each is loud."""
+        first = self._margin + self._held.shape[1] + ahead + 1 - self._window
+        return self._loud_windows(self._powers[:, first:], frames, level)
+
+    def advance(self, probs: np.ndarray, level: float, unimportant: float) -> np.ndarray:
+        """Take the next probabilities, `(rows, frames)`; give those now certain.
 
         Args:
             unimportant: a probability up to this need not wait, since it might as well be 0.
         """
-        self._rest, self._powers = self._with(samples, slice(None))
         held = np.concatenate([self._held, probs], 1)
         near = self._near(self._powers, held.shape[1], level)
         settled = max(self._powers.shape[1] - 2 * self._margin, 0)
@@ -57,10 +63,13 @@ class Floor:
 
     def _near(self, powers: np.ndarray, count: int, level: float) -> np.ndarray:
         """For `count` frames, by the `powers` from a margin before them. The rest count as 0."""
-        known = np.zeros((len(powers), count + 2 * self._margin))
-        known[:, : powers.shape[1]] = powers[:, : known.shape[1]]
-        loud = _moving_sums(known, self._window) >= self._window * 10.0 ** (level / 10)
+        loud = self._loud_windows(powers, count + 2 * self._reach, level)
         return _moving_sums(loud, 2 * self._reach + 1) > 0
+
+    def _loud_windows(self, powers: np.ndarray, count: int, level: float) -> np.ndarray:
+        known = np.zeros((len(powers), count + self._window - 1))
+        known[:, : powers.shape[1]] = powers[:, : known.shape[1]]
+        return _moving_sums(known, self._window) >= self._window * 10.0 ** (level / 10)
 
 
 def _moving_sums(rows: np.ndarray, size: int) -> np.ndarray:

@@ -64,7 +64,9 @@ class HybridCore(nn.Module):
         with torch.no_grad():
             self.weights = self.durations.weights()
             self.transitions = self.durations.log_transitions().exp()
-            self.threshold = self.weights.new_full([1], detector.threshold)
+        self.frame_scores = self.stride * len(self.weights)  # of a step; the early logit follows
+        self.has_early = self.network.head.out_features > self.frame_scores
+        self.trail = self.delay * self.stride + self.lag  # frames heard past the last one settled
 
     def initial_state(self, batch: int) -> list[Tensor]:
         like, width = self.transitions, self.network.stem.out_features
@@ -94,25 +96,24 @@ class HybridCore(nn.Module):
 
         memory = Memory(pending, sums, belief, waiting, pasts)
         parts: list[Tensor] = []
+        early_parts: list[Tensor] = []
         for at in range(first, stop, self.most_steps):
-            probs, memory = self.advance(
+            probs, early, memory = self.advance(
                 memory, at, min(stop - at, self.most_steps), received, last
             )
             parts.append(probs)
-        if len(parts) == 0:
-            parts.append(samples.new_zeros(samples.shape[0], 0))
-        probs = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
-        return probs, probs > self.threshold, as_list(memory)
+            early_parts.append(early)
+        return _in_turn(parts, samples), _in_turn(early_parts, samples), as_list(memory)
 
     @offer(kernel.advance, kernel.admits_core)
     def advance(
         self, memory: Memory, at: int, steps: int, received: int, last: bool
-    ) -> tuple[Tensor, Memory]:
-        """The probabilities that `steps` steps settle, from step `at` of the streams on."""
+    ) -> tuple[Tensor, Tensor, Memory]:
+        """`probs` and `early` of the frames that `steps` steps settle, from step `at` on."""
         pending, sums, belief, waiting, pasts = memory
         batch, size = pending.shape[0], self.stride * self.hop
         inside = self._inside(pending, at, steps, received) if last or at < self.opening else None
-        scores, sums = self.scores(pending, steps, inside, sums, pasts)
+        scores, early, sums = self.scores(pending, steps, inside, sums, pasts)
         frame = (at - self.delay) * self.stride
         if frame < 0 or last:  # some are for frames before the start, or past the end
             frames = (received + self.hop - 1) // self.hop
@@ -120,12 +121,15 @@ class HybridCore(nn.Module):
         if last and (at + steps - self.delay) * size >= received:
             scores = pad(scores, [0, 0, 0, self.lag * batch])
         probs, belief, waiting = self.settle(scores, belief, waiting)
-        return probs, Memory(pending[:, steps * size :], sums, belief, waiting, pasts)
+        early = early.repeat_interleave(self.stride, 1)[:, max(self.trail - at * self.stride, 0) :]
+        return probs, early, Memory(pending[:, steps * size :], sums, belief, waiting, pasts)
 
     def scores(
         self, samples: Tensor, steps: int, inside: Tensor | None, sums: Tensor, pasts: list[Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        """The network's `(steps * stride * batch, 3)`, and the next `sums`; `pasts` is updated."""
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The network's `(steps * stride * batch, 3)`, its last output `(batch, steps)`, and the
+        next `sums`. `pasts` is updated.
+        """
         batch, spectra = samples.shape[0], steps * self.contrast.stride
         windows = framed(samples, self.log_mel.size, self.log_mel.hop, spectra)
         rows = max(self.tile // spectra, 1)
@@ -136,9 +140,9 @@ class HybridCore(nn.Module):
         bands, heard = self.log_mel.logs(powers, inside)
         sums = sums + self.log_mel.faint  # digital silence must not decay into slow denormals
         features, sums = self.contrast.resume(bands, heard, sums)
-        scores = self.network(features.transpose(0, 1).flatten(0, 1), None, pasts)
-        by_frame = scores.view(steps, batch, self.stride, -1).transpose(1, 2)
-        return by_frame.flatten(0, 2), sums
+        outputs = self.network(features.transpose(0, 1).flatten(0, 1), None, pasts)
+        by_frame = outputs[:, : self.frame_scores].view(steps, batch, self.stride, -1)
+        return by_frame.transpose(1, 2).flatten(0, 2), outputs[:, -1].view(steps, batch).t(), sums
 
     def settle(
         self, scores: Tensor, belief: Tensor, waiting: Tensor
@@ -159,6 +163,12 @@ class HybridCore(nn.Module):
         starts = torch.arange(steps * self.contrast.stride, device=like.device) * mel.hop
         starts += first * self.stride * self.hop - mel.overhang
         return ((starts >= 0) & (starts + mel.size <= received)).unsqueeze(0)
+
+
+def _in_turn(parts: list[Tensor], samples: Tensor) -> Tensor:
+    if len(parts) == 0:
+        return samples.new_zeros(samples.shape[0], 0)
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
 def _by_columns(network: Network) -> Network:

@@ -76,11 +76,11 @@ class Packets:
         self.dtype, self.channels = np.dtype(DTYPES[encoding]), channels
         self.rest = b""
 
-    def unpack(self, packet: bytes) -> np.ndarray:
+    def unpack(self, packet: bytes) -> tuple[np.ndarray, bytes]:
+        """The whole samples, and what is to be the `rest` once they are taken."""
         data = self.rest + packet
         whole = len(data) - len(data) % (self.dtype.itemsize * self.channels)
-        self.rest = data[whole:]
-        return np.frombuffer(data[:whole], self.dtype).reshape(-1, self.channels).T
+        return np.frombuffer(data[:whole], self.dtype).reshape(-1, self.channels).T, data[whole:]
 
 
 def read_packets(source: BufferedIOBase, encoding: str, channels: int) -> Iterator[bytes]:

@@ -32,9 +32,10 @@ class Step(FullPrecision):
 
     The method's own work is done by a *core*, a module with `initial_state(batch)` and
     `forward(samples, before, last, state)`. It takes samples at the detector's rate that follow
-    `before` earlier ones, and returns `probs` and `speech` for the frames that they settle (if they
-    are the `last`, for all that remain) and the next state. Each tensor in its state is
-    `(n * batch, any)`, with the streams interleaved.
+    `before` earlier ones, and returns `probs` for the frames that they settle (if they are the
+    `last`, for all that remain), `early` and the next state. If the core `has_early`, that holds
+    for each of those frames the logit that the newest audio was speech when it was settled. Each
+    tensor in its state is `(n * batch, any)`, with the streams interleaved.
 
     Attributes:
         sample_rate: of the chunks, in Hz.
@@ -49,6 +50,7 @@ class Step(FullPrecision):
         self.resampling = sample_rate != detector.sample_rate
         self.sample_rate = int(sample_rate)
         self.frame_rate = detector.sample_rate / detector.hop
+        self.threshold = detector.threshold
         self.anchor = detector.anchor.clone()
 
     @torch.jit.export
@@ -63,17 +65,17 @@ class Step(FullPrecision):
             chunks: `(batch, time)`, float or integer PCM; any time, 0 included.
             state: the last call's. It is used up, unless the call fails.
         """
-        probs, speech, _ = self.hear(chunks, state)
-        return probs, speech, state
+        probs = self.hear(chunks, state)[0]
+        return probs, probs > self.threshold, state
 
     @torch.jit.export
     def finish(self, state: list[Tensor]) -> tuple[Tensor, Tensor]:
         """`probs` and `speech` of the frames that were still waiting for more audio."""
-        probs, speech, _ = self.hear_the_end(state)
-        return probs, speech
+        probs = self.hear_the_end(state)[0]
+        return probs, probs > self.threshold
 
     def hear(self, chunks: Tensor, state: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        """`forward`'s frames, and the new samples at the detector's rate. It updates `state`."""
+        """`probs`, `early`, and the new samples at the detector's rate. It updates `state`."""
         own, unresampled, before = _parted(state)
         if chunks.dim() != 2 or chunks.shape[0] != unresampled.shape[0]:
             wanted = unresampled.shape[0]
@@ -88,19 +90,18 @@ class Step(FullPrecision):
         received = before + chunks.shape[1]
         if self.resampling:
             chunks, before, unresampled = self._resampled(unresampled, chunks, before, False)
-        probs, speech, own = self.core.forward(chunks, before, False, own)
+        probs, early, own = self.core.forward(chunks, before, False, own)
         state.clear()
         state.extend(_joined(own, unresampled, received))
-        return probs, speech, chunks
+        return probs, early, chunks
 
-    def hear_the_end(self, state: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        """`finish`'s frames, and the samples that the resampler still owed."""
+    def hear_the_end(self, state: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """`finish`'s `probs`, and the samples that the resampler still owed."""
         own, unresampled, before = _parted(state)
         samples = unresampled.narrow(1, 0, 0)
         if self.resampling:
             samples, before, _ = self._resampled(unresampled, samples, before, True)
-        probs, speech, _own = self.core.forward(samples, before, True, own)
-        return probs, speech, samples
+        return self.core.forward(samples, before, True, own)[0], samples
 
     @torch.jit.export
     def take(self, state: list[Tensor], row: int) -> list[Tensor]:
@@ -113,6 +114,14 @@ class Step(FullPrecision):
             own.copy_(fresh if fresh.shape == own.shape else torch.zeros_like(own))
         taken[-1] = state[-1]
         return taken
+
+    def require_early(self, purpose: str) -> None:
+        """Raise `ValueError` for a detector that has no output for the newest audio."""
+        if not self.core.has_early:
+            raise ValueError(
+                f"this detector has no early output, which is needed for {purpose}; use the "
+                "hybrid-live that comes with torchepd, or one fine-tuned from it"
+            )
 
     def _resampled(
         self, unresampled: Tensor, chunks: Tensor, before: int, last: bool

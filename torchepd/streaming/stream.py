@@ -2,6 +2,7 @@
 
 import math
 import os
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from torchepd.api import MOST_CHANNELS, is_time_first
 from torchepd.checkpoints import OPTIONS
 from torchepd.detectors.base import Detector, to_float
+from torchepd.streaming.mixer import Mixer
 from torchepd.streaming.pcm import Packets, as_bytes, as_samples
 from torchepd.streaming.stream_batch import DEFAULT, Event, StreamBatch, option
 from torchepd.streaming.utterances import LONGEST, Recorder, Utterance
@@ -31,6 +33,8 @@ class Stream:
         keep_audio: give each utterance's audio in `utterances`. To bound the memory, `max_speech`
             is then 30 s unless set, and no option may be infinite.
         pre_roll: seconds from before its start that an utterance's audio includes.
+        early: give an "onset" as soon as the newest audio sounds like speech. The next event is
+            then "start" or "cancel", and every start has its onset. It needs "hybrid-live".
 
     Attributes:
         utterances: with `keep_audio`, one for each end event of the latest `push` or `flush`.
@@ -71,6 +75,7 @@ class Stream:
         channels: int = 1,
         keep_audio: bool = False,
         pre_roll: float = 0.3,
+        early: bool = False,
     ) -> None:
         self._batch = StreamBatch(
             1,
@@ -84,10 +89,12 @@ class Stream:
             max_speech=max_speech,
             min_level=min_level,
             encoding=encoding,
+            early=early,
         )
         self._detector = self._batch._detector
         self._packets = Packets(encoding, channels)
         self._channels_heard: int | None = None
+        self._mixer = Mixer(self.sample_rate)
         self._recorder = Recorder(self.sample_rate, pre_roll) if keep_audio else None
         self.utterances: list[Utterance] = []
         if keep_audio:
@@ -111,22 +118,43 @@ class Stream:
         """The probability of speech in the latest frame judged; 0 before any."""
         return float(self._batch.probabilities[0])
 
+    @property
+    def open_utterance(self) -> Utterance | None:
+        """With `keep_audio`, the utterance that has started but not ended, as heard so far.
+
+        Its audio only grows, from the start that it will have in `utterances`. It can run past
+        the end that it will have there.
+        """
+        if not self._recorder:
+            raise ValueError("open_utterance needs a Stream with keep_audio=True")
+        return self._recorder.so_far() if self._batch._tracker.is_open(0) else None
+
     def push(self, chunk: Tensor | np.ndarray | bytes) -> list[Event]:
         """Take any number of samples, and give the events now certain.
 
         Args:
             chunk: `(time,)`, `(time, channels)` or `(channels, time)`, float or integer PCM; or
-                bytes, which may end within a sample. Channels are averaged.
+                bytes, which may end within a sample. Channels are averaged; if they cancel each
+                other out, there is a warning.
 
         Raises:
             ValueError: the shape is wrong, or a sample is NaN or infinite. The chunk is not taken.
         """
         self.utterances = []
+        rest, layout = self._packets.rest, (self._channels_heard, self._is_time_first)
         if isinstance(chunk, (Tensor, np.ndarray)):
-            samples = self._as_row(as_samples(chunk, self._batch._encoding))
+            samples = as_samples(chunk, self._batch._encoding)
+            if samples.dim() == 1:
+                samples = samples.unsqueeze(0)
+            else:
+                samples, layout = self._channels_first(samples)
         else:
-            samples = _averaged(as_samples(self._packets.unpack(as_bytes(chunk)), self.encoding))
+            whole, rest = self._packets.unpack(as_bytes(chunk))
+            samples = as_samples(whole, self.encoding)
+        if samples.shape[0] > 1:
+            samples = self._mixer.mix(samples)
         events = [event for _, event in self._batch._advance(samples)]
+        self._packets.rest, (self._channels_heard, self._is_time_first) = rest, layout
         if self._recorder:
             self._recorder.add(to_float(samples[0].detach(), torch.float32).cpu().numpy())
             self.utterances = self._recorder.cut(events)
@@ -137,15 +165,20 @@ class Stream:
         """End the audio and give its last events. The next `push` begins anew, at time 0."""
         events = [event for _, event in self._batch.flush()]
         self._packets.rest, self._channels_heard = b"", None
+        self._mixer = Mixer(self.sample_rate)
         if self._recorder:
             self.utterances = self._recorder.cut(events)
             self._recorder.restart()
         return events
 
-    def _as_row(self, samples: Tensor) -> Tensor:
-        """`(1, time)`. Which axis of a short chunk holds the channels, earlier chunks tell best."""
-        if samples.dim() == 1:
-            return samples.unsqueeze(0)
+    def __setstate__(self, kept: dict[str, Any]) -> None:
+        vars(self).update(kept)
+        vars(self).setdefault("_mixer", Mixer(self.sample_rate))  # earlier releases had none
+
+    def _channels_first(self, samples: Tensor) -> tuple[Tensor, tuple[int | None, bool]]:
+        """`(channels, time)`, and the layout to remember: it tells which axis of a short chunk
+        holds the channels.
+        """
         if samples.dim() == 2:
             rows, columns = samples.shape
             known = self._channels_heard or self._packets.channels
@@ -156,8 +189,8 @@ class Stream:
             channels, time = (columns, rows) if is_turned else (rows, columns)
             if 1 <= channels <= MOST_CHANNELS:
                 if is_turned or time > 1:
-                    self._channels_heard, self._is_time_first = channels, is_turned
-                return _averaged(samples.t() if is_turned else samples)
+                    return samples.t() if is_turned else samples, (channels, is_turned)
+                return samples, (self._channels_heard, self._is_time_first)
         wanted = "(time,), (time, channels) or (channels, time)"
         raise ValueError(f"a chunk must be {wanted}, not {list(samples.shape)}")
 
@@ -168,9 +201,3 @@ class Stream:
     def _check_bounded(self, name: str, value: float) -> None:
         if self._recorder and value == math.inf:
             raise ValueError(f"with keep_audio, {name} must be finite, or memory has no bound")
-
-
-def _averaged(channels: Tensor) -> Tensor:
-    if channels.shape[0] == 1:
-        return channels
-    return to_float(channels, torch.float32).mean(0, keepdim=True)

@@ -25,7 +25,10 @@ DEFAULT = "hybrid-live"
 
 
 class Event(NamedTuple):
-    """`kind` is "start" or "end"; `time` is where, in seconds since the stream began."""
+    """`kind` is "start" or "end"; `time` is where, in seconds since the stream began.
+
+    With `early`, there are also "onset" and "cancel". No start that follows lies before their time.
+    """
 
     kind: str
     time: float
@@ -47,7 +50,7 @@ class StreamBatch:
 
     Args:
         size: the number of streams.
-        sample_rate, detector, encoding: as for `Stream`.
+        sample_rate, detector, encoding, early: as for `Stream`.
         threshold, min_speech, min_silence, pad, pad_end, max_speech: as for `torchepd.detect`.
         min_level: likewise. A row that waits for the floor delays all rows, by up to 0.2 s.
     """
@@ -65,6 +68,8 @@ class StreamBatch:
     _tracker: Tracker
     _received: int
     _latest: np.ndarray
+    _hints: np.ndarray  # of the frames that the floor holds back
+    _early = False  # as in the pickles of releases without it
 
     def __init__(
         self,
@@ -80,15 +85,18 @@ class StreamBatch:
         max_speech: float | None = None,
         min_level: float | None = None,
         encoding: str = "s16le",
+        early: bool = False,
     ) -> None:
         if not isinstance(size, int) or size < 1:
             raise ValueError(f"size must be a whole number of streams, 1 or more, not {size!r}")
         usual = usual_rate(encoding)
-        self._size, self._encoding = size, encoding
+        self._size, self._encoding, self._early = size, encoding, early
         self._sample_rate = usual if sample_rate is None else sample_rate
         model = configured(detector, threshold, min_speech, min_silence, pad, max_speech, pad_end)
         self._detector = with_floor_and_chunks(model, min_level)
         self._prepare()
+        if early:
+            self._step.require_early("onsets")
         self._restart()
 
     @property
@@ -130,11 +138,13 @@ class StreamBatch:
         rows = range(self.size) if row is None else [row]
         with torch.inference_mode(), no_autocast(self._device):
             state = self._state if row is None else self._step.take(self._state, row)
-            found, _, samples = self._step.hear_the_end(state)
+            found, samples = self._step.hear_the_end(state)
         probs = found.cpu().numpy()
         if self._floor:
             own = slice(rows[0], rows[-1] + 1)
             probs = self._floor.finish(own, samples.cpu().numpy(), probs, self.min_level)
+            if self._early:
+                self._hints[own] = False
         length = -(-self._received * self._rate // self.sample_rate)
         events = []
         for at, index in enumerate(rows):
@@ -169,18 +179,32 @@ class StreamBatch:
                 chunks = chunks.to(self._detector.anchor.dtype)
             chunks = chunks.to(self._device)
         with torch.inference_mode():
-            probs, _, samples = self._step.hear(chunks, self._state)
+            probs, early, samples = self._step.hear(chunks, self._state)
         self._received += chunks.shape[1]
         latest = probs.numpy() if probs.is_cpu else probs.cpu().numpy()
+        hints = early.numpy(force=True) > 0.0 if self._early else None
         if self._floor:
-            # Only a cut cares how unlike speech a pause is.
-            unimportant = self.threshold if self.max_speech == math.inf else 0.0
-            latest = self._floor.advance(samples.cpu().numpy(), latest, self.min_level, unimportant)
+            latest, hints = self._above(self._floor, samples.cpu().numpy(), latest, hints)
         if latest.shape[1] == 0:
             return []
         self._latest = latest
-        edges = self._tracker.advance(latest, latest > self._detector.threshold)
+        edges = self._tracker.advance(latest, latest > self._detector.threshold, hints)
         return [(row, Event(kind, at / self._rate)) for row, kind, at in edges]
+
+    def _above(
+        self, floor: Floor, samples: np.ndarray, probs: np.ndarray, hints: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The frames that the floor lets go. A hint cannot wait, so it must be loud itself."""
+        floor.hear(samples)
+        if hints is not None:
+            loud = floor.loud(hints.shape[1], self._step.core.trail, self.min_level)
+            hints = np.concatenate([self._hints, hints & loud], 1)
+        # Only a cut cares how unlike speech a pause is.
+        unimportant = self.threshold if self.max_speech == math.inf else 0.0
+        probs = floor.advance(probs, self.min_level, unimportant)
+        if hints is not None:
+            hints, self._hints = np.split(hints, [probs.shape[1]], 1)
+        return probs, hints
 
     def _earliest_start(self, row: int) -> float:
         """The time of the open segment's start; without one, a time that no start will precede."""
@@ -216,11 +240,11 @@ class StreamBatch:
     def _restart(self) -> None:
         with torch.inference_mode():
             self._state = self._step.initial_state(self.size)
-        self._tracker = Tracker(self.size, self._rules())
+        self._tracker = Tracker(self.size, self._rules(), self._early)
         self._received = 0
         self._began = [0] * self.size
         self._latest = np.zeros((self.size, 1), np.float32)
-        self._floor = None
+        self._floor, self._hints = None, np.zeros((self.size, 0), bool)
         self._start_floor()
 
     def _start_floor(self) -> None:

@@ -13,7 +13,12 @@ from torchepd.segments.rules import cut_frame, cut_guard, cut_range
 
 NEVER = 2**62
 
-Edge = tuple[int, str, int]  # row, "start" or "end", samples since that row began
+PATIENCE = (
+    15  # frames for which an onset outlasts its last hint; the detector has caught up by then
+)
+LONGEST_DOUBT = 50  # frames for which hints alone keep an onset open
+
+Edge = tuple[int, str, int]  # row, an event's kind, samples since that row began
 
 
 class Rules(NamedTuple):
@@ -33,12 +38,17 @@ class Rules(NamedTuple):
 
 
 class Tracker:
-    """Turns the frames of several streams into edges. A row with nothing due costs no Python."""
+    """Turns the frames of several streams into edges. A row with nothing due costs no Python.
 
-    def __init__(self, rows: int, rules: Rules) -> None:
+    Args:
+        early: also give onsets, and cancel those that come to nothing.
+    """
+
+    def __init__(self, rows: int, rules: Rules, early: bool = False) -> None:
         self._frames = 0
         self._recent = _Recent()
-        self._rows = [_Row(row, 0, rules, self._recent) for row in range(rows)]
+        kind = _EarlyRow if early else _Row
+        self._rows = [kind(row, 0, rules, self._recent) for row in range(rows)]
         self._speaking = np.zeros((rows, 1), bool)
         self._adopt(rules)
 
@@ -50,9 +60,13 @@ class Tracker:
     def change(self, rules: Rules) -> None:
         """Judge the frames to come by new rules. Edges that were given stand."""
         for row in self._rows:
-            row.advance(self._frames, [], self._frames * rules.hop, [])  # it may have slept
+            row.advance(self._frames, [], [], self._frames * rules.hop, [])  # it may have slept
             row.adopt(rules)
         self._adopt(rules)
+
+    def is_open(self, row: int) -> bool:
+        """Whether a segment has started, and not ended."""
+        return self._rows[row].start < NEVER
 
     def earliest_start(self, row: int) -> int:
         """The open segment's start; without one, a position that no start will precede."""
@@ -60,8 +74,14 @@ class Tracker:
         coming = min(own.run_start, self._frames * self._rules.hop) - self._rules.pad
         return (coming if own.start == NEVER else own.start) - own.origin
 
-    def advance(self, probs: np.ndarray, speech: np.ndarray) -> list[Edge]:
-        """Take the next `(rows, frames)`."""
+    def advance(
+        self, probs: np.ndarray, speech: np.ndarray, hints: np.ndarray | None = None
+    ) -> list[Edge]:
+        """Take the next `(rows, frames)`.
+
+        Args:
+            hints: for onsets, whether the newest audio seemed speech when each frame was settled.
+        """
         first, hop = self._frames, self._rules.hop
         self._frames += speech.shape[1]
         now = self._frames * hop
@@ -70,15 +90,20 @@ class Tracker:
             self._recent.add(first, probs, oldest // hop)
         edges: list[Edge] = []
         if len(self._rows) == 1:  # too few for arrays to pay
-            self._rows[0].advance(first, speech[0].tolist(), now, edges)
+            own = [] if hints is None else hints.tolist()[0]
+            self._rows[0].advance(first, speech.tolist()[0], own, now, edges)
             if self._cutting:
                 self._held[0] = self._rows[0].held()
             return edges
-        woken = ((speech != self._speaking).any(1) | (self._due <= now)).nonzero()[0]
+        news = speech != self._speaking
+        if hints is not None:
+            news |= hints & ~self._speaking
+        woken = (news.any(1) | (self._due <= now)).nonzero()[0]
         if len(woken):
             rows = [self._rows[index] for index in woken.tolist()]
-            for row, flags in zip(rows, speech[woken].tolist(), strict=True):
-                row.advance(first, flags, now, edges)
+            hinted = [[]] * len(rows) if hints is None else hints[woken].tolist()
+            for row, flags, own in zip(rows, speech[woken].tolist(), hinted, strict=True):
+                row.advance(first, flags, own, now, edges)
             self._speaking[woken, 0] = [row.speaking for row in rows]
             self._due[woken] = [row.due() for row in rows]
             if self._cutting:
@@ -89,7 +114,7 @@ class Tracker:
         """End one row with its last `(frames,)`; what follows `length` there is a new stream."""
         edges: list[Edge] = []
         self._rows[row].finish(self._frames, probs, speech.tolist(), length, edges)
-        self._rows[row] = _Row(row, length, self._rules, self._recent)
+        self._rows[row] = type(self._rows[row])(row, length, self._rules, self._recent)
         self._speaking[row], self._due[row], self._held[row] = False, NEVER, NEVER
         return edges
 
@@ -148,7 +173,9 @@ class _Row:
             cut_guard(rules.hop, rules.after, rules.max_speech), 2
         )
 
-    def advance(self, first: int, flags: list[bool], now: int, edges: list[Edge]) -> None:
+    def advance(
+        self, first: int, flags: list[bool], hints: list[bool], now: int, edges: list[Edge]
+    ) -> None:
         for frame, flag in enumerate(flags, first):
             if flag != self.speaking and (at := frame * self.rules.hop) >= self.origin:
                 self._settle(at, edges)
@@ -161,7 +188,7 @@ class _Row:
         self, first: int, probs: np.ndarray, flags: list[bool], length: int, edges: list[Edge]
     ) -> None:
         self.tail, self.tail_first = probs, first
-        self.advance(first, flags, length, edges)
+        self.advance(first, flags, [], length, edges)
         if self.start < NEVER:
             self._close(min(self.end + self.rules.after, length), edges)
 
@@ -218,3 +245,57 @@ class _Row:
         cut = max((first + cut_frame(torch.from_numpy(probs))) * rules.hop, self.start + 2)
         edges.append((self.index, "end", cut - 1 - self.origin))
         self._open(cut, edges)
+
+
+class _EarlyRow(_Row):
+    """A row that gives an onset at the first hint of speech, and at the latest before a start."""
+
+    def __init__(self, index: int, origin: int, rules: Rules, recent: _Recent) -> None:
+        super().__init__(index, origin, rules, recent)
+        self.onset, self.hinted = NEVER, -NEVER  # the frames of the open onset and the last hint
+        self.is_muted = False  # hints that outlast their onset must pause before they count again
+
+    def advance(
+        self, first: int, flags: list[bool], hints: list[bool], now: int, edges: list[Edge]
+    ) -> None:
+        is_talking = self.start < NEVER and self.speaking and all(flags)
+        if not hints or is_talking or (self.onset == NEVER and not any(hints)):
+            super().advance(first, flags, [], now, edges)
+            return
+        for frame, (flag, hint) in enumerate(zip(flags, hints, strict=True), first):
+            now = (frame + 1) * self.rules.hop
+            super().advance(frame, [flag], [], now, edges)
+            if self.start == NEVER and now > self.origin:
+                self._weigh(frame, hint, now, edges)
+
+    def finish(
+        self, first: int, probs: np.ndarray, flags: list[bool], length: int, edges: list[Edge]
+    ) -> None:
+        super().finish(first, probs, flags, length, edges)
+        if self.onset < NEVER:
+            edges.append((self.index, "cancel", length - self.origin))
+
+    def due(self) -> int:
+        is_unsure = self.start == NEVER and min(self.onset, self.run_start) < NEVER
+        return 0 if is_unsure else super().due()
+
+    def _weigh(self, frame: int, hint: bool, now: int, edges: list[Edge]) -> None:
+        is_stale = frame - self.hinted > PATIENCE
+        earliest = max(min(self.run_start, now) - self.rules.pad, self.free) - self.origin
+        if hint:
+            self.hinted, self.is_muted = frame, self.is_muted and not is_stale
+        if self.onset == NEVER:
+            if hint and not self.is_muted:
+                self.onset = frame
+                edges.append((self.index, "onset", earliest))
+        elif self.run_start == NEVER and (
+            frame - self.hinted > PATIENCE or frame - self.onset > LONGEST_DOUBT
+        ):
+            self.onset, self.is_muted = NEVER, True
+            edges.append((self.index, "cancel", earliest))
+
+    def _open(self, start: int, edges: list[Edge]) -> None:
+        if self.onset == NEVER:
+            edges.append((self.index, "onset", start - self.origin))
+        self.onset, self.is_muted = NEVER, False
+        super()._open(start, edges)

@@ -44,11 +44,16 @@ class Recorder:
         for kind, time in events:
             if kind == "start":
                 self.forget(time)
-            else:
+            elif kind == "end":
                 start = self._first / self._rate
                 audio = np.frombuffer(self._take(time), np.float32)
                 utterances.append(Utterance(start, self._first / self._rate, audio))
         return utterances
+
+    def so_far(self) -> Utterance:
+        """All that is kept, as a copy."""
+        audio = np.frombuffer(self._kept.copy(), np.float32)
+        return Utterance(self._first / self._rate, (self._first + len(audio)) / self._rate, audio)
 
     def forget(self, start: float) -> None:
         """Drop what an utterance that starts at `start` seconds would not need."""

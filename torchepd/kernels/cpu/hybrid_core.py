@@ -33,6 +33,7 @@ class _Sizes(NamedTuple):
     layers: tuple[tuple[int, int], ...]  # taps and dilation
     stride: int  # frames a step
     scores: int  # a frame
+    outputs: int  # a step: its frames' scores, and perhaps the early logit
     states: int
     lag: int
 
@@ -52,7 +53,7 @@ def admits_core(core: Any, memory: Any, *_: Any) -> bool:
 
 def advance(
     core: Any, memory: Any, at: int, steps: int, received: int, last: bool
-) -> tuple[Tensor, Any]:
+) -> tuple[Tensor, Tensor, Any]:
     sizes, constants = cast(_Prepared, _prepared[core])
     samples, sums, belief, waiting, pasts = memory
     (batch, time), used = samples.shape, steps * sizes.spectra * sizes.hop
@@ -62,8 +63,9 @@ def advance(
     shapes += [((taps - 1) * dilation * batch, sizes.width) for taps, dilation in sizes.layers]
     require([x.shape for x in kept] == shapes)
     probs = samples.new_empty(batch, steps * sizes.stride)
-    run((_write, sizes), (batch, steps, time), (samples, *constants), (probs, *kept))
-    return probs, type(memory)(samples.narrow(1, used, time - used), *kept[:3], kept[3:])
+    early = torch.empty_like(probs)
+    run((_write, sizes), (batch, steps, time), (samples, *constants), (probs, early, *kept))
+    return probs, early, type(memory)(samples.narrow(1, used, time - used), *kept[:3], kept[3:])
 
 
 def _prepare(core: Any) -> _Prepared | None:
@@ -76,7 +78,8 @@ def _prepare(core: Any) -> _Prepared | None:
     layers = tuple((x.taps, x.dilation) for x in network.layers)
     shapes = contrast.outline.shape[1]
     front = mel.hop, contrast.stride, shapes, contrast.decay
-    sizes = _Sizes(*front, width, layers, core.stride, scores, states, core.lag)
+    head = core.stride, scores, core.stride * scores + core.has_early
+    sizes = _Sizes(*front, width, layers, *head, states, core.lag)
     matrices = []
     for layer, (outputs, inputs) in zip(
         (network.stem, *network.layers, network.head), _matrix_shapes(sizes), strict=True
@@ -96,7 +99,7 @@ def _matrix_shapes(sizes: _Sizes) -> list[tuple[int, int]]:
     """Each layer's outputs and inputs."""
     stem = sizes.width, sizes.spectra * (BANDS + 1) + sizes.shapes
     middle = [(sizes.width, taps * sizes.width) for taps, _ in sizes.layers]
-    return [stem, *middle, (sizes.stride * sizes.scores, sizes.width)]
+    return [stem, *middle, (sizes.outputs, sizes.width)]
 
 
 def _padded(outputs: int) -> int:
@@ -113,7 +116,7 @@ class _Kernel:
         self.lanes, self.sizes = lanes, sizes
         self.batch, self.steps, self.time = code.integers(3)
         self.samples, self.window, whole, self.outline = (code.array(FLOAT) for _ in range(4))
-        self.matrices, self.hmm, self.probs = (code.array(FLOAT) for _ in range(3))
+        self.matrices, self.hmm, self.probs, self.early = (code.array(FLOAT) for _ in range(4))
         self.sums, self.belief, self.waiting = (code.array(FLOAT) for _ in range(3))
         self.pasts = [code.array(FLOAT) for _ in sizes.layers]
         self.rows = rows = self.batch * self.steps
@@ -271,6 +274,8 @@ class _Kernel:
             both = [belief[n] * future[n] for n in range(states)]
             speech, every = _times(both, arcs.at(states * states), 2)
             self.probs[stream * self.frames + frame] = (speech / every).at_least(0.0).at_most(1.0)
+            outputs = (frame // self.sizes.stride * self.batch + stream) * self.head_line
+            self.early[stream * self.frames + frame] = self.scores[outputs + self.sizes.outputs - 1]
 
 
 def _times(vector: list[Value], matrix: Array, columns: int) -> list[Value]:
