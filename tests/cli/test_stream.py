@@ -101,3 +101,10 @@ def test_events_are_printed_while_the_input_is_still_open():
 def test_encoded_audio_is_not_taken_for_samples(run, header):
     status, events, message = run(header + PCM.tobytes(), "--detector", "discrete-hmm")
     assert (status, events) == (1, []) and "not raw PCM" in message
+
+
+@pytest.mark.filterwarnings("default")
+def test_cancelling_channels_get_one_line(run):
+    status, events, message = run(np.stack([PCM, -PCM], 1).tobytes(), "--channels", "2")
+    assert (status, events, len(message.splitlines())) == (0, [], 1)
+    assert message.startswith("torchepd stream: warning: the channels")

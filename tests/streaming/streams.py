@@ -3,11 +3,19 @@
 import functools
 import itertools
 
+import torch
+
 import torchepd
 from tests.speech import scene
+from torchepd import checkpoints
 
 NAMES = ["hybrid-live", "discrete-hmm"]
 load = functools.cache(torchepd.load)
+
+
+def untrained(**settings):
+    torch.manual_seed(0)
+    return checkpoints.build("hybrid-live", **settings).requires_grad_(False)
 
 
 def offline(audio, rate, **options):

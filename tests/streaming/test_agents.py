@@ -226,3 +226,58 @@ def test_a_pickled_batch_can_end_a_row():
     events += batch.flush(0) + run(batch, rows[:, 12000:], [9000])
     assert [e for row, e in events if row == 0][:2] == expected(AUDIO[:12000])
     assert [e for row, e in events if row == 1] == expected(AUDIO)
+
+
+def test_the_open_utterance_grows_into_the_one_that_ends():
+    stream, heard, checked = Stream(8000, keep_audio=True), np.zeros(0, np.float32), 0
+    is_open, received = False, 0
+    for chunk in chunked(AUDIO, [400]):
+        received += len(chunk)
+        for event in stream.push(chunk):
+            is_open = event.kind == "start"
+        for utterance in stream.utterances:
+            np.testing.assert_array_equal(heard[: len(utterance.audio)], utterance.audio)
+            heard, checked = heard[:0], checked + 1
+        so_far = stream.open_utterance
+        assert (so_far is not None) == is_open
+        if so_far:
+            heard = np.concatenate([heard, so_far.audio[len(heard) :]])
+            np.testing.assert_array_equal(heard, AUDIO[round(so_far.start * 8000) : received])
+            assert so_far.end == received / 8000
+    assert checked >= 2
+    with pytest.raises(ValueError, match="keep_audio"):
+        _ = Stream().open_utterance
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+@pytest.mark.parametrize("waiting", [0, 1, 3])
+def test_refused_bytes_leave_the_stream_as_it_was(channels, waiting):
+    data = np.repeat(AUDIO, channels).astype("<f4").tobytes()
+    stream, cut = Stream(8000, encoding="f32le", channels=channels), 8000 + waiting
+    events = stream.push(data[:cut])
+    with pytest.raises(ValueError, match="NaN"):
+        stream.push(b"\xff" * 402)
+    assert events + stream.push(data[cut:]) + stream.flush() == expected(AUDIO)
+
+
+def test_a_refused_chunk_tells_nothing_of_the_channels():
+    stream = Stream(8000)
+    with pytest.raises(ValueError, match="NaN"):
+        stream.push(np.full((500, 3), np.nan))
+    assert stream.push(np.tile(PCM[:3], (2, 1))) == []
+    assert run(stream, PCM[3:], [9000]) == expected()
+
+
+@pytest.mark.parametrize("size", [160, 10**6])
+def test_channels_that_cancel_each_other_out_warn_once(size):
+    opposed = np.stack([AUDIO + 0.1, 0.1 - 0.9 * AUDIO])
+    with pytest.warns(UserWarning, match="cancel each other out") as caught:
+        run(Stream(8000), opposed, [size])
+    assert [warning.filename.endswith("streams.py") for warning in caught] == [True]
+
+
+@pytest.mark.filterwarnings("error")
+def test_channels_that_are_merely_unlike_do_not_warn():
+    silence = 0 * AUDIO
+    for rows in ([AUDIO, *[silence] * 7], [AUDIO, AUDIO[::-1]], [silence + 0.3, silence - 0.3]):
+        run(Stream(8000), np.stack(rows), [9000])

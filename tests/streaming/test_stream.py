@@ -11,8 +11,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchepd
-from tests.streaming.streams import NAMES, chunked, load, of_row, offline, run, short_scene
-from torchepd import checkpoints, kernels
+from tests.streaming.streams import (
+    NAMES,
+    chunked,
+    load,
+    of_row,
+    offline,
+    run,
+    short_scene,
+    untrained,
+)
+from torchepd import kernels
 from torchepd.kernels.llvm import compiler, loading
 from torchepd.streaming import Stream, StreamBatch
 from torchepd.streaming.step import Step, shared_step
@@ -53,16 +62,11 @@ def stepped(detector, audio, sizes, copy_at=None):
     return torch.cat([*parts, step.finish(state)[0]], 1)
 
 
-def untrained(**settings):
-    torch.manual_seed(0)
-    return checkpoints.build("hybrid-live", **settings).requires_grad_(False)
-
-
 @pytest.mark.parametrize(
     ("batch", "settings"),
     [
         (3, {"stride": 4, "spectra": 2, "delay": 2, "lag": 2, "width": 70, "layers": [[2, 3]]}),
-        (2, {}),
+        (2, {"early": True}),
         (2, {"stride": 1, "delay": 0, "lag": 0, "width": 8}),
         (2, {"stride": 3, "delay": 1, "lag": 5, "width": 16, "layers": [[1, 1], [4, 7]]}),
         (200, {"width": 16}),
@@ -148,10 +152,14 @@ def test_float64_chunks_reach_a_device_that_has_no_such_type(simulated):
     assert [event for _, event in events] == offline(rows[0], 8000, detector="hybrid-live")
 
 
+def against_speech(detector):
+    return 100.0 * (torch.arange(detector.network.head.out_features) % 3 == 0)
+
+
 def test_streams_share_a_step_only_while_their_weights_are_equal():
     detector, audio = torchepd.load("hybrid-live"), short_scene()
     assert run(Stream(detector=detector), audio, [9000])
-    detector.network.head.bias.sub_(100 * torch.tensor([1.0, 0.0, 0.0]).repeat(detector.stride))
+    detector.network.head.bias.sub_(against_speech(detector))
     assert run(Stream(detector=detector), audio, [9000]) == []
 
 
@@ -187,7 +195,7 @@ def test_the_kernel_on_processors_with_shorter_vectors(lanes, monkeypatch):
 def test_a_hook_holds_in_its_own_stream_and_in_no_other():
     detector, audio = torchepd.load("hybrid-live"), short_scene()
     assert run(Stream(), audio, [9000])
-    never = 100 * torch.tensor([1.0, 0.0, 0.0]).repeat(detector.stride)
+    never = against_speech(detector)
     detector.network.head.register_forward_hook(lambda _, __, scores: scores - never)
     assert run(Stream(detector=detector), audio, [9000]) == []
     assert run(Stream(), audio, [9000])

@@ -1,0 +1,89 @@
+"""`early=True`: the rules on made-up frames, and the early output on its way to them."""
+
+import re
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.streaming.streams import chunked, untrained
+from tests.streaming.test_tracker import HOP, random_frames, rules
+from torchepd import kernels
+from torchepd.streaming import Stream, StreamBatch
+from torchepd.streaming.step import Step
+from torchepd.streaming.tracker import Rules, Tracker
+
+GRAMMAR = re.compile("(onset (cancel |start end ))*")
+
+
+def is_well_formed(kinds):
+    return GRAMMAR.fullmatch("".join(f"{kind} " for kind in kinds))
+
+
+def tracked(rules, probs, speech, hints, size):
+    tracker, edges = Tracker(len(probs), rules, hints is not None), []
+    for first in range(0, probs.shape[1], size):
+        parts = [x[:, first : first + size] for x in (probs, speech, hints) if x is not None]
+        edges += tracker.advance(*parts)
+    edges += tracker.finish(0, probs[0, :0], speech[0, :0], probs.shape[1] * HOP)
+    return [(kind, at) for row, kind, at in edges if row == 0]
+
+
+@settings(max_examples=150)
+@given(rules, st.integers(0, 10**6), st.integers(1, 12))
+def test_onsets_are_answered_change_nothing_else_and_depend_on_no_chunk(rules, seed, size):
+    rng = np.random.default_rng(seed)
+    (probs, speech), hints = random_frames(rng, 2, 200), random_frames(rng, 2, 200)[1]
+    speech &= random_frames(rng, 2, 200)[1]
+    edges = tracked(rules, probs[:1], speech[:1], hints[:1], 1)
+    assert edges == tracked(rules, probs, speech, hints, size)
+    assert edges == tracked(rules, probs[:1], speech[:1], hints[:1], size)
+    assert is_well_formed(kind for kind, _ in edges)
+    assert [at for _, at in edges] == sorted(at for _, at in edges)
+    plain = tracked(rules, probs, speech, None, size)
+    assert [edge for edge in edges if edge[0] in ("start", "end")] == plain
+
+
+@pytest.mark.parametrize(
+    ("hinted", "spoken", "expected"),
+    [
+        (range(10, 30), range(17, 37), {10: "onset", 19: "start", 41: "end"}),
+        (range(10, 12), (), {10: "onset", 27: "cancel"}),
+        ((), range(17, 37), {19: "onset start", 41: "end"}),
+        (range(10, 12), range(25, 27), {10: "onset", 31: "cancel"}),  # it waits for short speech
+        ([*range(10, 80), 85, 110], (), {10: "onset", 61: "cancel", 110: "onset", 126: "cancel"}),
+    ],
+    ids=["speech", "click", "unhinted", "too short", "endless"],
+)
+def test_when_each_event_comes(hinted, spoken, expected):
+    tracker, found = Tracker(1, Rules(HOP, 30, 50, 10, 10**17), early=True), {}
+    for frame in range(140):
+        speech, hint = np.array([[frame in spoken]]), np.array([[frame in hinted]])
+        if edges := tracker.advance(speech, speech, hint):
+            found[frame] = " ".join(kind for _, kind, _ in edges)
+    assert found == expected
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("settings", [{}, {"stride": 3, "delay": 1, "lag": 5}])
+def test_each_frame_comes_with_the_newest_steps_early_logit(settings, compiled, monkeypatch):
+    monkeypatch.setattr(kernels, "enabled", compiled)
+    detector = untrained(width=16, layers=[[3, 2]], early=True, **settings)
+    audio = torch.randn(2, 12000) * torch.linspace(0, 9, 12000).sin()
+    step = Step(detector, 16000)
+    state = step.initial_state(2)
+    early = torch.cat([step.hear(chunk, state)[1] for chunk in chunked(audio, [700, 90, 1500])], 1)
+    logits = detector.network(detector.features(audio, torch.tensor([12000] * 2)))[:, :, -1]
+    newest = (torch.arange(early.shape[1]) + detector.lag) // detector.stride + detector.delay
+    assert early.shape[1] > 60
+    torch.testing.assert_close(early, logits[:, newest], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("detector", ["discrete-hmm", untrained(width=8)], ids=["hmm", "older"])
+def test_a_detector_without_an_early_output_is_refused(detector):
+    with pytest.raises(ValueError, match="no early output"):
+        Stream(detector=detector, early=True)
+    with pytest.raises(ValueError, match="no early output"):
+        StreamBatch(2, detector=detector, early=True)
