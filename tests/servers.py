@@ -94,6 +94,7 @@ def _index(folder):
 @pytest.fixture
 def web(tmp_path_factory, monkeypatch):
     monkeypatch.setattr(download, "FIRST_PAUSE", 0.001)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
     with Web(tmp_path_factory.mktemp("web")) as server:
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         yield server

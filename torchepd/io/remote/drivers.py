@@ -15,22 +15,14 @@ from typing import Any, Protocol
 from urllib.parse import quote, unquote, urljoin, urlsplit
 
 from torchepd.io import names
+from torchepd.io.remote import clients
 
 Stamp = tuple[int, int]  # a file's size, and its time of change in nanoseconds
 NO_STAMP = (0, 0)
-# By scheme: the package that fsspec needs for it, and our extra that installs that.
-PACKAGES = {
-    "s3": ("s3fs", "s3"),
-    "gs": ("gcsfs", "gcs"),
-    "https": ("aiohttp", "http"),
-    "http": ("aiohttp", "http"),
-}
 LARGEST_BLOCK = 2**23  # bytes
-_SILENCE = 60  # seconds that a server may send nothing
 _LARGEST_INDEX = 2**28  # bytes
+_FAULTY = ("Bad Request", "Bucket is requester pays")  # as gcsfs begins what no retry mends
 _LINK = re.compile(r"""(?i)<a\s[^<>]*?href\s*=\s*(?:"([^"]*)"|'([^']*)'|([^\s>]+))""")
-# A forked child that let go of its parent's file systems would close the parent's connections.
-_KEPT: dict[int, Any] = {}
 
 
 class Driver(Protocol):
@@ -64,7 +56,7 @@ class Web:
         self.size: int | None = None
         self.has_ranges = False
         self._url, self._version = url, ""
-        self._system = _file_system(scheme, encoded=True, get_client=_session)
+        self._system = _file_system(scheme)
 
     def chunks(self, start: int, count: int | None) -> Generator[bytes, None, None]:
         wanted = {"Range": f"bytes={start}-{start + count - 1}"} if count else {}
@@ -144,6 +136,11 @@ class Web:
                 system.loop.call_soon_threadsafe(answer.release)
         except aiohttp.ClientSSLError:
             raise OSError("the server's certificate or encryption is not to be trusted") from None
+        except aiohttp.ClientHttpProxyError as error:
+            kind = ConnectionError if error.status >= 500 else OSError
+            raise kind(f"the proxy answered with HTTP {error.status}") from None
+        except aiohttp.ClientProxyConnectionError as error:
+            raise ConnectionError(f"could not connect to the proxy ({error.strerror})") from None
         except aiohttp.ClientConnectorError as error:
             raise ConnectionError(f"could not connect ({error.strerror})") from None
         except TimeoutError:
@@ -170,7 +167,7 @@ class Bucket:
     def __init__(self, scheme: str, url: str) -> None:
         self.size: int | None = None
         self._url = url
-        self._system = _file_system(scheme, use_listings_cache=False)
+        self._system = _file_system(scheme)
         self._file: Any = None
 
     def chunks(self, start: int, count: int | None) -> Generator[bytes, None, None]:
@@ -203,29 +200,10 @@ class Bucket:
         return found
 
 
-def _file_system(scheme: str, **options: Any) -> Any:
-    import fsspec
-
-    package, extra = PACKAGES[scheme]
-    try:
-        fsspec.get_filesystem_class(scheme)
-    except ImportError:
-        raise OSError(f"reading {scheme}:// needs {package}: install torchepd[{extra}]") from None
+def _file_system(scheme: str) -> Any:
+    kind = clients.kind_for(scheme)
     with _in_our_words():
-        system = fsspec.filesystem(scheme, **options)
-    return _KEPT.setdefault(id(system), system)
-
-
-async def _session(**options: Any) -> Any:
-    """By default aiohttp ends a download after five minutes, and respells a redirection.
-
-    It also throws away what it has read ahead when a connection drops, so it may read little ahead.
-    """
-    import aiohttp
-
-    timeout = aiohttp.ClientTimeout(sock_connect=_SILENCE, sock_read=_SILENCE)
-    ours: dict[str, Any] = {"timeout": timeout, "requote_redirect_url": False, "read_bufsize": 1024}
-    return aiohttp.ClientSession(**{**ours, **options}, auto_decompress=False)
+        return clients.shared(kind, scheme)
 
 
 def _check_status(status: int) -> None:
@@ -246,10 +224,23 @@ def _in_our_words() -> Iterator[None]:
     except FileNotFoundError:
         raise FileNotFoundError("no such file or folder") from None
     except Exception as error:  # the packages' errors have no common base
-        cause = names.printable(names.without_secrets(str(error))) or type(error).__name__
-        if isinstance(error, PermissionError) or "Credential" in type(error).__name__:
+        cause = (
+            names.printable(names.without_secrets(" ".join(str(error).split())))
+            or type(error).__name__
+        )
+        if _is_refusal(error):
             raise PermissionError(f"access was refused ({cause})") from None
-        raise ConnectionError(cause) from None
+        raise (OSError if cause.startswith(_FAULTY) else ConnectionError)(cause) from None
+
+
+def _is_refusal(error: Exception) -> bool:
+    """gcsfs gives a 403 as a plain `OSError`, and a 401 as an error with a `code`."""
+    return (
+        isinstance(error, PermissionError)
+        or re.search("Credential|RefreshError", type(error).__name__) is not None
+        or str(error).startswith("Forbidden")
+        or getattr(error, "code", None) == HTTPStatus.UNAUTHORIZED
+    )
 
 
 def _stamp(details: dict[str, Any]) -> Stamp:

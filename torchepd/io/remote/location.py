@@ -13,8 +13,9 @@ from typing import IO, cast
 from urllib.parse import quote, unquote
 
 from torchepd.io import names
+from torchepd.io.remote.clients import PACKAGES
 from torchepd.io.remote.download import Download, naming, patiently
-from torchepd.io.remote.drivers import NO_STAMP, PACKAGES, Bucket, Driver, Stamp, Web
+from torchepd.io.remote.drivers import NO_STAMP, Bucket, Driver, Stamp, Web
 
 _IN_MEMORY = 2**26  # bytes of a copy
 _DEEPEST = 40  # folders; a web server's may lead in a circle
