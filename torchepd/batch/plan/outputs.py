@@ -10,7 +10,7 @@ from torchepd.batch.plan.inputs import Inputs
 from torchepd.batch.plan.jobs import Job
 from torchepd.batch.plan.options import Options
 from torchepd.io import names
-from torchepd.io.audio.excerpts import CONTAINERS
+from torchepd.io.audio.conversion import CONTAINERS
 
 
 def with_targets(inputs: Inputs, output: Path, options: Options) -> list[Job]:

@@ -31,7 +31,6 @@ class Decoder(Protocol):
         frames: the length that the header declares; 0 where it declares none.
         tracks: how many audio tracks the file has.
         container, subtype: in libsndfile's terms, to write the like.
-        centre: of three or more channels, the front centre, if it knows that there is one.
         steps: as in `Clock`, so far.
         warnings: once all is read, the damage that was met with.
     """
@@ -43,7 +42,6 @@ class Decoder(Protocol):
     tracks: int
     container: str
     subtype: str
-    centre: int | None
     steps: list[tuple[float, float]]
     warnings: list[str]
 
@@ -89,7 +87,6 @@ class Libsndfile:
         self.tracks = 1
         self.container: str = self._sound.format
         self.subtype: str = self._sound.subtype
-        self.centre: int | None = None
         self.is_empty: bool = self._sound.frames == 0
         self.steps: list[tuple[float, float]] = []
         self.warnings: list[str] = []

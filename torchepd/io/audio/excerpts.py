@@ -1,57 +1,43 @@
-"""Copying stretches of a recording into files of their own, at its rate, depth and channels."""
+"""Copying stretches of a recording into files of their own."""
 
-import errno
-import os
-from collections.abc import Iterable, Iterator, Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import soundfile
 
-from torchepd.io.atomic import replacing
+from torchepd.io.audio import encoder
+from torchepd.io.audio.conversion import Conversion, as_mono, frames_at, resampled
 from torchepd.io.audio.file import AudioFile
+from torchepd.io.audio.metadata import Metadata
+from torchepd.io.audio.samples import PART
 from torchepd.io.audio.sources import AudioSource
 from torchepd.segments.joining import fade_in
 
-CONTAINERS = {
-    ".aif": "AIFF",
-    ".aifc": "AIFF",
-    ".aiff": "AIFF",
-    ".au": "AU",
-    ".caf": "CAF",
-    ".flac": "FLAC",
-    ".mp3": "MP3",
-    ".oga": "OGG",
-    ".ogg": "OGG",
-    ".opus": "OGG",
-    ".rf64": "RF64",
-    ".sph": "NIST",
-    ".w64": "W64",
-    ".wav": "WAV",
-}
-_FLOATING = ("FLOAT", "DOUBLE", "VORBIS", "OPUS", "MPEG_LAYER_III")
-_DEEP = ("PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ALAC_20", "ALAC_24", "ALAC_32")
-_SYSTEM_ERROR = 2  # libsndfile's code
-_LARGEST_WAV = 2**32 - 2**16  # bytes
-_WRITE_FRAMES = 16384  # libsndfile's Vorbis encoder overflows its stack on long writes
+_AS_IT_IS = Conversion()
 
 
 class Excerpt(NamedTuple):
-    """A new file, and the `[start, end]` frames that are joined to make it."""
+    """A new file, and the source's `[start, end]` frames that are joined to make it.
+
+    Attributes:
+        whole: the source's length, if the spans are to stay in their places, with silence between.
+    """
 
     path: Path
     spans: list[list[int]]
+    whole: int = 0
 
     @property
     def frames(self) -> int:
-        """Its length."""
-        return sum(end - start for start, end in self.spans)
+        """Its length, at the source's rate."""
+        return self.whole or sum(end - start for start, end in self.spans)
 
-
-def writable_suffix(source: Path) -> str:
-    """The extension of `source` if such files can be written, else ".wav"."""
-    return source.suffix if source.suffix.lower() in CONTAINERS else ".wav"
+    def duration(self, rate: int, conversion: Conversion) -> float:
+        """The seconds that are written, from a source at `rate`."""
+        new_rate = conversion.rate(rate, self.path)
+        return frames_at(self.frames, rate, new_rate) / new_rate
 
 
 def write_excerpts(
@@ -59,25 +45,41 @@ def write_excerpts(
     excerpts: Sequence[Excerpt],
     channel: int | None = None,
     track: int | None = None,
+    conversion: Conversion = _AS_IT_IS,
 ) -> None:
-    """Write excerpts that are sorted and do not overlap; all channels, or one. Joints are faded.
+    """Write sorted excerpts of one format that do not overlap; all channels, or one.
 
     Raises:
         ValueError: the source is damaged, or does not fit the target's format.
         OSError: a target cannot be written.
     """
     with AudioFile(source, track) as audio:
-        floating = audio.decoder.subtype in _FLOATING
-        tape = _Tape(audio.pieces("float64" if floating else "int32"))
-        rows = slice(None) if channel is None else slice(channel, channel + 1)
-        rise = fade_in(audio.rate).numpy()
+        is_mixed = conversion.mono and channel is None and audio.channels > 1
+        channels = 1 if is_mixed or channel is not None else audio.channels
+        encoding = encoder.encoding_for(audio, excerpts[0].path, channels, conversion)
+        metadata = Metadata(audio.tags, audio.speakers if channels > 1 else [])
+        is_copied = not is_mixed and encoding.rate == audio.rate
+        dtype = (
+            "int32" if is_copied and audio.decoder.subtype not in encoder.FLOATING else "float64"
+        )
+        pieces = audio.pieces(dtype)
+        if is_mixed:
+            pieces = as_mono(pieces, audio.centre)
+        elif channel is not None:
+            pieces = (piece[channel : channel + 1] for piece in pieces)
+        tape, rise = _Tape(pieces), fade_in(audio.rate).numpy()
         for excerpt in excerpts:
-            parts, target = tape.joined(excerpt.spans, rise), excerpt.path
-            with replacing(target, sole_writer=True) as scratch:
-                scratch.touch()  # says why, should the folder not be writable
-                channels = len(range(audio.channels)[rows])
-                with _writer(scratch, target, audio, channels, excerpt.frames) as sound:
-                    _write(sound, (part[rows] for part in parts), target)
+            if excerpt.whole:
+                parts = tape.muted(excerpt, rise, np.zeros((channels, PART), dtype))
+            else:
+                parts = tape.joined(excerpt.spans, rise)
+            if encoding.rate != audio.rate:
+                parts = resampled(parts, audio.rate, encoding.rate)
+            frames = frames_at(excerpt.frames, audio.rate, encoding.rate)
+            try:
+                encoder.write(excerpt.path, parts, frames, encoding, metadata)
+            except encoder.UnfitError as error:
+                raise ValueError(f"{audio.path}: {error}") from None
 
 
 class _Tape:
@@ -91,11 +93,27 @@ class _Tape:
     def joined(self, spans: list[list[int]], rise: np.ndarray) -> Iterator[np.ndarray]:
         """One span after another, under the gains `rise` after each joint and reversed before."""
         for index, (first, last) in enumerate(spans):
-            size = min(len(rise), (last - first) // 2)
-            after, before = size * (index > 0), size * (index < len(spans) - 1)
-            yield from self._faded(first, rise[:after])
-            yield from self._between(first + after, last - before)
-            yield from self._faded(last - before, rise[:before][::-1])
+            yield from self._span(first, last, rise, index > 0, index < len(spans) - 1)
+
+    def muted(
+        self, excerpt: Excerpt, rise: np.ndarray, silence: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """The spans in their places, faded where they meet the `(channels, time)` `silence`."""
+        done, end = 0, excerpt.frames
+        for (first, last), (following, _) in itertools.pairwise([*excerpt.spans, [end, end]]):
+            yield from _repeated(silence, first - done)
+            yield from self._span(first, last, rise, first > done, last < following)
+            done = last
+        yield from _repeated(silence, end - done)
+
+    def _span(
+        self, first: int, last: int, rise: np.ndarray, fades_in: bool, fades_out: bool
+    ) -> Iterator[np.ndarray]:
+        size = min(len(rise), (last - first) // 2)
+        after, before = size * fades_in, size * fades_out
+        yield from self._faded(first, rise[:after])
+        yield from self._between(first + after, last - before)
+        yield from self._faded(last - before, rise[:before][::-1])
 
     def _faded(self, first: int, gains: np.ndarray) -> Iterator[np.ndarray]:
         if parts := list(self._between(first, first + len(gains))):
@@ -104,7 +122,7 @@ class _Tape:
 
     def _between(self, first: int, last: int) -> Iterator[np.ndarray]:
         while first < last:
-            part = self._piece[:, first - self._start : last - self._start][:, :_WRITE_FRAMES]
+            part = self._piece[:, first - self._start : last - self._start][:, :PART]
             if part.size:
                 first += part.shape[1]
                 yield part
@@ -115,42 +133,10 @@ class _Tape:
                 self._piece = following
 
 
-def _writer(
-    scratch: Path, target: Path, audio: AudioFile, channels: int, frames: int
-) -> soundfile.SoundFile:
-    """Open with the source's encoding, or the nearest one that the target's format has."""
-    suffix, own = target.suffix.lower(), audio.decoder.subtype
-    container = CONTAINERS[suffix]
-    if container == "WAV" and audio.decoder.container in ("WAVEX", "RF64"):
-        container = audio.decoder.container
-    width = {"PCM_16": 2, "PCM_24": 3, "DOUBLE": 8}.get(own, 4 if own in _DEEP else 2)
-    if container.startswith("WAV") and frames * channels * width > _LARGEST_WAV:
-        container = "RF64"
-    nearest = ["PCM_24" if own in _DEEP else "PCM_16", soundfile.default_subtype(container)]
-    for subtype in ["OPUS"] if suffix == ".opus" else [own, *nearest]:
-        if soundfile.check_format(container, subtype):
-            name = str(scratch) if os.name == "nt" else os.fsencode(scratch)
-            try:
-                return soundfile.SoundFile(
-                    name, "w", audio.rate, channels, subtype, None, container
-                )
-            except soundfile.LibsndfileError as error:
-                if error.code == _SYSTEM_ERROR:
-                    raise _disk_error(target) from error
-    raise ValueError(
-        f"{audio.path}: {suffix} cannot hold {channels} channel(s) at {audio.rate} Hz; try .wav"
-    )
+def _repeated(silence: np.ndarray, frames: int) -> Iterator[np.ndarray]:
+    return (silence[:, :left] for left in range(frames, 0, -silence.shape[1]))
 
 
-def _write(sound: soundfile.SoundFile, parts: Iterable[np.ndarray], target: Path) -> None:
-    for part in parts:
-        if part.dtype == np.int32 and sound.subtype in _FLOATING:
-            part = part / 2.0**31
-        try:
-            sound.write(np.ascontiguousarray(part.T))
-        except (soundfile.LibsndfileError, AssertionError) as error:  # it asserts on a short write
-            raise _disk_error(target) from error
-
-
-def _disk_error(target: Path) -> OSError:
-    return OSError(errno.EIO, "could not be written; is the disk full?", str(target))
+def writable_suffix(source: Path) -> str:
+    """The extension of `source` if such files can be written, else ".wav"."""
+    return _AS_IT_IS.suffix(source.name)

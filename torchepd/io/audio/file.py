@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
-from functools import partial
-from typing import Self
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import numpy as np
 
@@ -15,10 +15,11 @@ from torchepd.io.audio.decoders import (
     UndecodableError,
     check_track,
 )
-from torchepd.io.audio.headers import WavLength, completed, untagged, wav_length
+from torchepd.io.audio.headers import WavLength, completed, is_bare_wav, untagged, wav_length
 from torchepd.io.audio.samples import (
     HIGHEST_RATE,
     LOWEST_RATE,
+    SPEAKERS,
     Part,
     grouped,
     joined,
@@ -27,6 +28,10 @@ from torchepd.io.audio.samples import (
 )
 from torchepd.io.audio.sources import AudioSource, View, name_of, opened
 
+if TYPE_CHECKING:
+    from torchepd.io.audio.ffmpeg.decoder import FFmpeg
+
+_Answer = TypeVar("_Answer")
 _PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"[playlist]", b"v=0")
 _STRAY_BYTES = 4096  # more than this after a WAV's audio is more audio
 
@@ -110,23 +115,28 @@ class AudioFile:
         """The way to a player's times, for what has been read so far."""
         return Clock(tuple(self.decoder.steps))
 
+    @cached_property
+    def speakers(self) -> list[str]:
+        """FFmpeg's name for each channel's speaker, if the file has a layout of three or more."""
+        names = self._asked(lambda ffmpeg: ffmpeg.speakers(), []) if self.channels > 2 else []
+        return names if len(names) == self.channels and set(names) <= set(SPEAKERS) else []
+
     @property
     def centre(self) -> int | None:
-        """The channel for dialogue, where the file declares a layout of three or more with one.
+        """The channel for dialogue, where `speakers` has one."""
+        return self.speakers.index("FC") if "FC" in self.speakers else None
 
-        Ask before reading.
-        """
-        if self.channels < 3 or not isinstance(self.decoder, Libsndfile):
-            return self.decoder.centre
-        # libsndfile keeps the layout to itself, and may share the file's position.
-        position = self._view.file.tell()
-        try:
-            with closing(self._ffmpeg()) as other:
-                return other.centre if other.channels == self.channels else None
-        except UndecodableError:
-            return None
-        finally:
-            self._view.file.seek(position)
+    @property
+    def tags(self) -> dict[str, str]:
+        """Its title, artist and so on, by FFmpeg's names."""
+        if self.decoder.container == "WAV" and is_bare_wav(self._view):  # spares loading FFmpeg
+            return {}
+        return self._asked(lambda ffmpeg: ffmpeg.tags(), {})
+
+    @property
+    def bit_rate(self) -> float:
+        """The codec's bits a second; 0 where they cannot be told."""
+        return self._asked(lambda ffmpeg: ffmpeg.bit_rate(), 0.0)
 
     @property
     def no_speech_warning(self) -> str:
@@ -231,7 +241,20 @@ class AudioFile:
             return self._ffmpeg()
         return decoder
 
-    def _ffmpeg(self, *, to_the_end: bool = False, cause: str = "format not recognised") -> Decoder:
+    def _asked(self, question: Callable[["FFmpeg"], _Answer], unknown: _Answer) -> _Answer:
+        """Ask a decoder of its own about the file: libsndfile keeps most of a header to itself."""
+        position = self._view.file.tell()  # which libsndfile may share
+        try:
+            with closing(self._ffmpeg()) as other:
+                return question(other)
+        except UndecodableError:
+            return unknown
+        finally:
+            self._view.file.seek(position)
+
+    def _ffmpeg(
+        self, *, to_the_end: bool = False, cause: str = "format not recognised"
+    ) -> "FFmpeg":
         from torchepd.io.audio.ffmpeg.decoder import FFmpeg
 
         try:

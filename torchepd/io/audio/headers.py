@@ -63,6 +63,12 @@ def wav_length(view: View) -> WavLength | None:
     return None
 
 
+def is_bare_wav(view: View) -> bool:
+    """Whether a WAV file holds its format and its samples, and nothing else."""
+    head = view.at(0, 44)
+    return head[36:40] == b"data" and view.size <= 45 + int.from_bytes(head[40:], "little")
+
+
 def completed(view: View) -> View:
     """An AIFF or AU file whose length was left at 0, with it filled in. Any other as it is."""
     head = view.at(0, 12)

@@ -11,6 +11,8 @@ import numpy as np
 
 Part = np.ndarray | Sequence[np.ndarray]  # `(channels, time)`, of any sample type
 LOWEST_RATE, HIGHEST_RATE = 1_000, 1_536_000
+# In the order of a WAV file's channels, and of the bits that declare them.
+SPEAKERS = "FL FR FC LFE BL BR FLC FRC BC SL SR TC TFL TFC TFR TBL TBC TBR".split()  # noqa: SIM905
 PART = 2**16  # frames in one, roughly
 _SMALL = 3 * 2**20  # bytes; from 4 MB, NumPy asks for huge pages, which the system must clear
 

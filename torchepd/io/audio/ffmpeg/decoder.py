@@ -33,7 +33,6 @@ class FFmpeg:
         codec, is_whole = self._track.codec, len(self._sections) == 1
         self.rate = self.decoded_rate = int(codec.sample_rate)
         self.channels: int = codec.layout.nb_channels
-        self.centre = self._track.centre
         self.tracks = self._track.count
         self.container, self.subtype = _encoding(self._track)
         if self.subtype == "OPUS" and (is_whole or self._sections[1].lost):
@@ -60,6 +59,18 @@ class FFmpeg:
 
     def close(self) -> None:
         self._track.close()
+
+    def speakers(self) -> list[str]:
+        """As in `AudioFile`."""
+        return self._track.speakers
+
+    def tags(self) -> dict[str, str]:
+        """As in `AudioFile`."""
+        return self._track.tags
+
+    def bit_rate(self) -> float:
+        """As in `AudioFile`. Nothing can be read afterwards."""
+        return self._track.bit_rate()
 
     def _open(self, section: Section) -> Track:
         return Track(self._view.of(section.parts), self._index, to_the_end=self._to_the_end)

@@ -98,6 +98,11 @@ def _intact_pages(view: View) -> Iterator[tuple[int, bytes]]:
         position = view.find(_CAPTURE, position + 1)
 
 
+def sealed(page: bytes) -> bytes:
+    """An Ogg page with its checksum put right."""
+    return page[:22] + _checksum(page) + page[26:]
+
+
 def _checksum(page: bytes) -> bytes:
     """Ogg's CRC is zlib's with every bit order reversed, and nothing inverted."""
     blanked = (page[:22] + bytes(4) + page[26:]).translate(_MIRRORED)
@@ -107,8 +112,7 @@ def _checksum(page: bytes) -> bytes:
 
 def _not_last(page: bytes) -> bytes:
     """FFmpeg works out when a stream's first audio starts, unless that page is also its last."""
-    page = page[:5] + bytes([page[5] & ~_LAST]) + page[6:]
-    return page[:22] + _checksum(page) + page[26:]
+    return sealed(page[:5] + bytes([page[5] & ~_LAST]) + page[6:])
 
 
 def _mp4_sections(view: View) -> Iterator[Section]:

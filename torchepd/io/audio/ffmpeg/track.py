@@ -31,6 +31,7 @@ _UNDECLARED = ("asf", "flv", "matroska", "mpeg", "mpegts", "nut", "ogg")  # a tr
 # Demuxers that pass over damage in silence, with the padding that an intact file may hold.
 _PADDING = {"asf": 0, "flv": 0, "matroska": 0, "mpeg": 4096, "nut": 0, "rm": 0}
 _RETRIES = 256
+_MEASURED = 30_000  # packets: about ten minutes
 
 
 class Track:
@@ -74,15 +75,26 @@ class Track:
         return (self._input.start_time or 0) / av.time_base
 
     @property
-    def centre(self) -> int | None:
-        """Which of three or more decoded rows is the front centre, if the layout says so."""
+    def speakers(self) -> list[str]:
+        """FFmpeg's name for the speaker of each decoded row, such as "FC" for the front centre."""
         layout = self.codec.layout
-        speakers = [channel.name for channel in layout.channels] if layout.nb_channels > 2 else []
-        return (
-            row_order(layout, self._is_ogg).index(speakers.index("FC"))
-            if "FC" in speakers
-            else None
-        )
+        return [layout.channels[index].name for index in row_order(layout, self._is_ogg)]
+
+    @property
+    def tags(self) -> dict[str, str]:
+        """The file's and the track's, by FFmpeg's names."""
+        tags = self.stream.metadata | self._input.metadata
+        return {_text(name): _text(value) for name, value in tags.items()}
+
+    def bit_rate(self) -> float:
+        """Bits a second, without the container's; 0 if unknown. It uses up the first packets."""
+        if self.codec.name == "vorbis" and self.codec.bit_rate:
+            return self.codec.bit_rate  # nominal, which is what its encoder goes by
+        size = ticks = 0
+        for packet in itertools.islice(self._demuxed(), _MEASURED):
+            if not isinstance(packet, Loss) and packet.duration:
+                size, ticks = size + packet.size, ticks + packet.duration
+        return 8 * size / (ticks * self.tick) if ticks * self.tick > 0 else 0.0
 
     @property
     def declared_seconds(self) -> float:
@@ -166,7 +178,7 @@ def _opened(view: View, options: dict[str, str]) -> Any:
         view.seek(0)
         every = _LOCAL_ONLY | _BY_INDEX | options | more
         try:
-            return av.open(view, "r", container_options=every, metadata_errors="ignore")
+            return av.open(view, "r", container_options=every, metadata_errors="surrogateescape")
         except (av.FFmpegError, OSError) as error:
             raise UndecodableError("") from error
 
@@ -177,6 +189,15 @@ def _opened(view: View, options: dict[str, str]) -> Any:
         return container
     container.close()
     return attempt(_TRUE_POSITIONS if kind == "aac" else _LONG_SEARCH)
+
+
+def _text(tag: str) -> str:
+    """What is not UTF-8 is taken for Windows' Western text, as most such tags are."""
+    data = tag.encode(errors="surrogateescape")
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("cp1252", "replace")
 
 
 def _chosen(streams: Any, index: int | None) -> Any:
