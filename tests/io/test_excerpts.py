@@ -139,7 +139,9 @@ def test_vorbis_keeps_its_bit_rate(tmp_path, level):
     source = tmp_path / "a.ogg"
     source.write_bytes(written("OGG", "VORBIS", voice(), compression_level=level))
     cut(source.read_bytes(), tmp_path / "b.ogg")
-    assert kbits_of(tmp_path / "b.ogg") == pytest.approx(kbits_of(source), rel=0.1)
+    assert kbits_of(tmp_path / "b.ogg") == pytest.approx(kbits_of(source), rel=0.2)
+    with av.open(source) as old, av.open(tmp_path / "b.ogg") as new:
+        assert new.streams[0].bit_rate == pytest.approx(old.streams[0].bit_rate, rel=0.02)
 
 
 def test_another_codec_does_not_inherit_a_bit_rate(tmp_path):
