@@ -62,6 +62,7 @@ class Composer:
         banks, talkers = Banks(FFT_SIZE, rooms), Talkers([r for r in speech if r.segments])
         speechless = [*(Recording("", n) for n in noise), *(r for r in speech if not r.segments)]
         backdrop = Backdrop(speechless, talkers, banks)
+        self.recorded = talkers  # what `excerpt` draws from
         singers = Talkers(songs) if songs else None
         self.stage = Stage(talkers, singers, backdrop, banks, Mixer(backdrop), chances or Chances())
 
@@ -89,7 +90,7 @@ class Composer:
     def excerpt(self, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
         """Like `scene`, but recordings just as they are, one after another."""
         audio, labels = np.zeros(LENGTH, np.float32), np.zeros(FRAMES, np.int8)
-        at, talkers = 0, self.stage.talkers
+        at, talkers = 0, self.recorded
         while at < LENGTH:
             at = say(audio, labels, talkers.as_recorded(rng, talkers.long), at)
         return audio, labels
