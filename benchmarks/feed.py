@@ -29,7 +29,7 @@ from torchepd.batch.work.pipeline import Pipeline
 from torchepd.batch.work.transfers import Transfers
 from torchepd.batch.work.windows import Window
 from torchepd.cli import YOUNG_OBJECTS
-from torchepd.inference import blocks
+from torchepd.inference.pieces import pieces_at
 from torchepd.io.audio.file import AudioFile
 
 HOURS = {"mix": 2.0, "wav": 20.0}
@@ -65,7 +65,7 @@ def decode(jobs: Sequence[Job]) -> None:
     """Decode, mix and resample, and throw the samples away."""
     for job in jobs:
         with AudioFile(job.path) as audio:
-            for _ in blocks.pieces_at(audio, clips.RATE):
+            for _ in pieces_at(audio, clips.RATE):
                 pass
 
 

@@ -91,7 +91,9 @@ def main() -> None:
         totals = np.zeros((2, 3, 2))
         for call in calls(kind, args.calls, args.seconds, args.tuning):
             leaks = talkers.Leaks(RATE)
-            each, lengths = blocks.judge(detector, leaks.through([torch.from_numpy(call.audio)]))
+            each, lengths = blocks.detect_frames(
+                detector, leaks.through([torch.from_numpy(call.audio)])
+            )
             own = talkers.without(each, leaks.spans(), detector.hop)
             for total, frames in zip(totals, (own, each), strict=True):
                 found = np.zeros_like(call.speech)

@@ -9,6 +9,7 @@ from tests.recordings import speech, write
 from torchepd.detectors import METHODS
 from torchepd.dsp.resample import resample
 from torchepd.inference import blocks
+from torchepd.inference.pieces import _resampler, file_pieces, resampled
 from torchepd.io.audio import file as audio
 
 
@@ -17,7 +18,7 @@ from torchepd.io.audio import file as audio
 )
 def test_resampling_in_pieces_gives_the_whole(rate, length, size):
     rows = torch.randn(2, length, generator=torch.Generator().manual_seed(length))
-    pieces = list(blocks.resampled(rows.split(size, 1), rate, 16000))
+    pieces = list(resampled(rows.split(size, 1), rate, 16000))
     torch.testing.assert_close(torch.cat(pieces, 1), resample(rows, rate, 16000))
 
 
@@ -29,7 +30,7 @@ def test_blocks_give_the_result_of_the_whole(name):
     one = np.concatenate([speech(seed, detector.sample_rate) * 3.0**-seed for seed in range(3)])
     row = torch.tensor(np.resize(one, 5 * detector.context + 3 * len(one) + 77))[None]
     whole = detector(row)
-    found, lengths = blocks.judge(detector, row.split(70_001, 1), block=50_000)
+    found, lengths = blocks.detect_frames(detector, row.split(70_001, 1), block=50_000)
     assert whole.speech.any() and lengths.tolist() == [row.shape[1]]
     torch.testing.assert_close(found.probs, whole.probs, atol=1e-3, rtol=0)
     assert torch.equal(found.speech, whole.speech)
@@ -62,7 +63,7 @@ def test_pcm_is_kept_only_where_it_is_exact(tmp_path, rate, subtype, channel, ke
     found = []
     for keep_pcm in (False, True):
         with audio.AudioFile(path) as file:
-            pieces = blocks.file_pieces(file, torchepd.load(), channel, keep_pcm=keep_pcm)
+            pieces = file_pieces(file, torchepd.load(), channel, keep_pcm=keep_pcm)
             found.append(torch.cat(list(pieces), 1))
     floats, other = found
     assert torch.equal(floats, other / 32768 if kept else other)
@@ -72,7 +73,7 @@ def test_pcm_is_kept_only_where_it_is_exact(tmp_path, rate, subtype, channel, ke
 def test_half_precision_around_detect_changes_nothing(channels):
     rows = np.outer([1, -0.5, 0.2][:channels], speech(0, 44100))
     expected = torchepd.detect(rows, 44100)
-    blocks._resampler.cache_clear()
+    _resampler.cache_clear()
     torch.set_default_dtype(torch.bfloat16)
     try:
         with torch.autocast("cpu"):
@@ -97,7 +98,7 @@ def test_a_whole_recording_method_refuses_before_decoding(tmp_path, monkeypatch)
     with pytest.raises(ValueError, match=r"a\.wav: longer than"):
         torchepd.detect(write(tmp_path / "a.wav"), detector=detector)
     with pytest.raises(ValueError, match="longer than"):
-        blocks.judge(detector, iter(lambda: torch.zeros(1, 1000), None))
+        blocks.detect_frames(detector, iter(lambda: torch.zeros(1, 1000), None))
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from tests.speech import scene, utterance
 from torchepd.batch import detect_files
 from torchepd.dsp.level import near_level
 from torchepd.inference import blocks
-from torchepd.inference.configure import with_floor_and_chunks
+from torchepd.inference.configure import with_options
 from torchepd.segments.chunks import to_chunks
 
 RATE, HOP = 16000, 160
@@ -92,7 +92,7 @@ def test_unbroken_speech_is_cut_at_its_dips():
 
 
 def test_a_scripted_batch_gives_each_rows_own_chunks():
-    detector = with_floor_and_chunks(torchepd.load("energy"), -50, 5, 2)
+    detector = with_options(torchepd.load("energy"), min_level=-50, max_chunk=5, min_chunk=2)
     rows = [torch.from_numpy(scene(seed)[0]) for seed in (0, 1)] + [torch.zeros(9000)]
     found = torch.jit.script(detector).segments(*padded(rows))
     assert 4 <= len(found) <= 6
@@ -122,7 +122,7 @@ def test_a_floor_leaves_out_the_distant_talker_and_none_of_the_near_one():
     everything = detector.segments(audio)
     near = everything[everything[:, 1] < audio.shape[1] // 2]
     assert 0 < len(near) < len(everything)
-    floored = with_floor_and_chunks(detector, -35, None, None)
+    floored = with_options(detector, min_level=-35)
     torch.testing.assert_close(floored.segments(audio), near, atol=800, rtol=0)
     assert torch.equal(floored.segments((audio * 32768).short()), floored.segments(audio))
     assert torch.equal(detector.segments(audio), everything)
@@ -130,25 +130,25 @@ def test_a_floor_leaves_out_the_distant_talker_and_none_of_the_near_one():
 
 @pytest.mark.parametrize("name", ["hybrid", "hybrid-live", "discrete-hmm"])
 def test_a_floor_gives_the_same_in_blocks(name):
-    detector = with_floor_and_chunks(torchepd.load(name), -24, None, None)
+    detector = with_options(torchepd.load(name), min_level=-24)
     audio = near_and_far().repeat(6)[None]
-    found, _ = blocks.judge(detector, audio.split(30_000, 1), block=50_000)
+    found, _ = blocks.detect_frames(detector, audio.split(30_000, 1), block=50_000)
     assert found.speech.any() and torch.equal(found.speech, detector(audio).speech)
 
 
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ((40, None, None), "below 0 dBFS"),
-        ((float("nan"), None, None), "below 0 dBFS"),
-        ((None, 0.1, None), "max_chunk must"),
-        ((None, 5, 6), "min_chunk must"),
-        ((None, None, 2), "needs a max_chunk"),
+        ({"min_level": 40}, "below 0 dBFS"),
+        ({"min_level": float("nan")}, "below 0 dBFS"),
+        ({"max_chunk": 0.1}, "max_chunk must"),
+        ({"max_chunk": 5, "min_chunk": 6}, "min_chunk must"),
+        ({"min_chunk": 2}, "needs a max_chunk"),
     ],
 )
 def test_wrong_options_are_named(options, cause):
     with pytest.raises(ValueError, match=cause):
-        with_floor_and_chunks(torchepd.load("energy"), *options)
+        with_options(torchepd.load("energy"), **options)
 
 
 def test_python_and_the_commands_give_the_same_chunks(tmp_path, capsys):

@@ -6,8 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchepd.segments.joining import with_short_pauses
-from torchepd.segments.options import check_options
-from torchepd.segments.rules import frames_to_segments, mean_probs, to_samples
+from torchepd.segments.rules import check_options, frames_to_segments, mean_probs, to_samples
 
 HOP = 10
 NEVER = 10**9
@@ -103,4 +102,4 @@ def test_seconds_round_to_the_nearest_sample():
 def test_a_bad_option_is_named(name, value):
     options = {"threshold": 0.5, "min_speech": 0, "min_silence": 0, "pad": 0, "max_speech": 9}
     with pytest.raises(ValueError, match=name):
-        check_options(**options | {name: value})
+        check_options(options | {name: value})

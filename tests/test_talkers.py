@@ -140,7 +140,7 @@ def test_segments_are_those_of_the_same_call_without_leaks():
 
     def segments(audio):
         listener = talkers.Leaks(RATE)
-        found, lengths = blocks.judge(detector, listener.through([torch.from_numpy(audio)]))
+        found, lengths = blocks.detect_frames(detector, listener.through([torch.from_numpy(audio)]))
         own = talkers.without(found, listener.spans(), detector.hop)
         return detector.segments_of(own, lengths, min_silence=0.5)
 

@@ -1,7 +1,6 @@
 """Checkpoints: safetensors files whose JSON metadata says how to rebuild the model."""
 
 import json
-import math
 import os
 from importlib import import_module
 from pathlib import Path
@@ -16,11 +15,11 @@ from torchepd.detectors import AS_PUBLISHED, DEFAULT, METHODS, NAMED
 from torchepd.detectors.base import Detector
 from torchepd.detectors.model import Model, uncompiled
 from torchepd.io.atomic import replacing
+from torchepd.segments.options import restored_options, stored_options
 
 FORMAT_VERSION = 1
 _INSTALLED = Path(__file__).with_name("weights")
 WEIGHTS = _INSTALLED if _INSTALLED.is_dir() else Path(__file__).parents[1] / "checkpoints"
-OPTIONS = ("threshold", "min_speech", "min_silence", "pad", "max_speech")
 
 _LOCATIONS = {name: f"torchepd.detectors.{method.location}" for name, method in NAMED.items()} | {
     name: f"torchepd.recognition.{location}" for name, location in recognition.METHODS.items()
@@ -76,12 +75,6 @@ def method_of(model: Model) -> str:
     raise ValueError(f"{type(model).__name__} is not a registered method")
 
 
-def stored_options(detector: Detector) -> dict[str, float | None]:
-    """The segment options as JSON holds them: infinity as None, and `pad_end` only if it is set."""
-    options = {name: getattr(detector, name) for name in (*OPTIONS, "pad_end")}
-    return {k: None if math.isinf(v) else v for k, v in options.items() if v is not None}
-
-
 def save(model: Model, path: str | os.PathLike[str], *, credits: str | None = None) -> None:
     """Write a checkpoint, with the model's settings and segment options.
 
@@ -122,10 +115,8 @@ def read(path: str | os.PathLike[str]) -> Model:
         with torch.random.fork_rng(devices=[]):  # loading must not disturb a seeded program
             model = build(method, **description["settings"])
         model.load_state_dict(tensors)
-        later = {"pad_end"}.intersection(description["options"])
-        for name in (*OPTIONS, *later) if isinstance(model, Detector) else ():
-            value = description["options"][name]
-            setattr(model, name, math.inf if value is None else float(value))
+        if isinstance(model, Detector):
+            vars(model).update(restored_options(description["options"]))
         model.__dict__["credits"] = description["credits"]
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         cause = " ".join(str(error).split())

@@ -5,7 +5,9 @@ takes a padded batch with lengths, and gives both back.
 """
 
 import copy
+import math
 import os
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -15,16 +17,18 @@ from torchepd.detectors import DEFAULT
 from torchepd.detectors.base import Detector, to_float
 from torchepd.dsp import mfcc
 from torchepd.dsp.channels import mix_down
+from torchepd.dsp.lengths import require_tensor
 from torchepd.dsp.padding import ceil_div, row_lengths
 from torchepd.dsp.precision import autocasting, beyond_autocast
 from torchepd.dsp.shrink import WaveShrink
 from torchepd.inference.at_rate import AtRate
-from torchepd.inference.configure import configured, with_floor_and_chunks
+from torchepd.inference.configure import DetectorLike, configured
+from torchepd.inference.layout import is_time_first
 from torchepd.inference.scripting import computing_in_float64
 from torchepd.kernels.torch_private import result_of, set_apart
-from torchepd.segments.joining import fade_joints, with_short_pauses
-from torchepd.segments.options import check_seconds
-from torchepd.segments.rules import to_samples
+from torchepd.segments.joining import fade_joints, silence, with_short_pauses
+from torchepd.segments.options import given_options
+from torchepd.segments.rules import check_seconds, to_samples
 
 __all__ = ["MFCC", "RemoveSilence", "Trim", "WaveletDenoise"]
 
@@ -33,13 +37,13 @@ class _Cutter(nn.Module):
     """Keeps the spans that `_kept` chooses, given a row's speech."""
 
     def __init__(
-        self, detector: Detector, sample_rate: int, no_speech: str, min_level: float | None
+        self, detector: DetectorLike, sample_rate: int, no_speech: str, options: dict[str, float]
     ) -> None:
         super().__init__()
         if no_speech not in ("empty", "keep", "raise"):
             raise ValueError(f'no_speech must be "empty", "keep" or "raise", not {no_speech!r}')
-        detector = with_floor_and_chunks(detector, min_level, float("inf"), 0.0)
-        self.finder = AtRate(detector, sample_rate)
+        uncut = {"max_speech": math.inf, "max_chunk": math.inf, "min_chunk": 0.0}
+        self.finder = AtRate(configured(detector, **options | uncut), sample_rate)
         self.sample_rate = self.finder.sample_rate
         self.no_speech = no_speech
 
@@ -50,6 +54,7 @@ class _Cutter(nn.Module):
     @torch.jit.export
     def with_spans(self, waveform: Tensor) -> tuple[Tensor, Tensor]:
         """The cut `waveform`, and what it was made of: `(n, 2)` int64, start and end samples."""
+        require_tensor(waveform)
         if waveform.dim() == 0:
             raise ValueError("a waveform must be (..., time), not a scalar")
         spans = self._spans(waveform.unsqueeze(0), None)
@@ -57,7 +62,7 @@ class _Cutter(nn.Module):
 
     @torch.jit.export
     def batched(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Cut each row. Gives the new rows, padded with zeros, and their lengths.
+        """Cut each row. Gives the new rows, padded with silence, and their lengths.
 
         Args:
             waveforms: `(batch, ..., time)`, float or integer PCM.
@@ -71,6 +76,7 @@ class _Cutter(nn.Module):
         self, waveforms: Tensor, lengths: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """`batched(waveforms, lengths)`, and the spans: `(batch, n, 2)`, padded with empty ones."""
+        require_tensor(waveforms)
         if waveforms.dim() < 2:
             raise ValueError(f"waveforms must be (batch, ..., time), not {list(waveforms.shape)}")
         spans = self._spans(waveforms, lengths)
@@ -80,7 +86,8 @@ class _Cutter(nn.Module):
             return waveforms.narrow(-1, 0, 0), new_lengths, table
         rows = [self._joined(row, spans[index]) for index, row in enumerate(waveforms.unbind(0))]
         longest = max([row.shape[-1] for row in rows])
-        padded = [nn.functional.pad(row, [0, longest - row.shape[-1]]) for row in rows]
+        rest = silence(waveforms)
+        padded = [nn.functional.pad(row, [0, longest - row.shape[-1]], value=rest) for row in rows]
         return torch.stack(padded), new_lengths, table
 
     @torch.jit.export
@@ -109,6 +116,12 @@ class _Cutter(nn.Module):
         seconds = shifted.clamp(starts.gather(1, index), ends.gather(1, index)) / self.sample_rate
         dtype = torch.float64 if times.dtype == torch.float64 else torch.float32
         return seconds.reshape(times.shape).to(dtype).to(times.device)
+
+    @torch.jit.unused  # which hands it on to a scripted copy
+    def apply(self, fn: Callable[[nn.Module], None]) -> Self:
+        """Call `fn` on this module alone, so that initialising a model spares the detector."""
+        fn(self)
+        return self
 
     def _kept(self, speech: list[list[int]], length: int) -> list[list[int]]:
         return speech
@@ -159,13 +172,12 @@ class _Cutter(nn.Module):
         channels = waveforms.flatten(1, -2)
         if channels.shape[1] == 1 or channels.shape[0] == 0:
             return channels.select(1, 0)
-        if channels.shape[1] > max(channels.shape[2], 8) and channels.shape[2] > 0:
+        if channels.shape[1] > 0 and is_time_first(channels.shape[1], channels.shape[2]):
             shape = list(waveforms.shape[1:])
             raise ValueError(f"audio must be (..., time), but {shape} looks like its transpose")
-        sizes: list[int] = self.finder.detector.checked_lengths(
-            channels.select(1, 0), lengths
-        ).tolist()
-        mono = torch.zeros_like(channels[:, 0], dtype=self.finder.detector.anchor.dtype)
+        detector = self.finder.detector
+        sizes: list[int] = detector.checked_lengths(channels.select(1, 0), lengths).tolist()
+        mono = torch.zeros_like(channels[:, 0], dtype=detector.anchor.dtype)
         for index, size in enumerate(sizes):
             mono[index, :size] = mix_down(to_float(channels[index, :, :size], mono.dtype))
         return mono
@@ -206,8 +218,7 @@ class Trim(_Cutter):
     ) -> None:
         if ends not in ("both", "start", "end"):
             raise ValueError(f'ends must be "both", "start" or "end", not {ends!r}')
-        model = configured(detector, threshold, min_speech, min_silence, pad, float("inf"), pad_end)
-        super().__init__(model, sample_rate, no_speech, min_level)
+        super().__init__(detector, sample_rate, no_speech, given_options(locals()))
         self.ends = ends
 
     def _kept(self, speech: list[list[int]], length: int) -> list[list[int]]:
@@ -251,8 +262,7 @@ class RemoveSilence(_Cutter):
         pad_end: float | None = None,
         min_level: float | None = None,
     ) -> None:
-        model = configured(detector, threshold, min_speech, min_silence, pad, float("inf"), pad_end)
-        super().__init__(model, sample_rate, no_speech, min_level)
+        super().__init__(detector, sample_rate, no_speech, given_options(locals()))
         check_seconds("max_pause", max_pause)
         self.max_pause = None if max_pause is None else float(max_pause)
 
@@ -297,7 +307,7 @@ class WaveletDenoise(_Filter):
 
     def forward(self, waveform: Tensor) -> Tensor:
         """`waveform`, `(..., time)`, denoised."""
-        return self.batched(waveform.unsqueeze(0), None)[0][0]
+        return self.batched(waveform[None], None)[0][0]
 
     @torch.jit.export
     def batched(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -322,7 +332,7 @@ class MFCC(_Filter):
 
     def forward(self, waveform: Tensor) -> Tensor:
         """`waveform`, `(..., time)`, as `(..., coefficients, frames)`."""
-        return self.batched(waveform.unsqueeze(0), None)[0][0]
+        return self.batched(waveform[None], None)[0][0]
 
     @torch.jit.export
     def batched(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -352,6 +362,7 @@ def _as_tensor(spans: list[list[list[int]]], device: torch.device) -> Tensor:
 
 def _as_rows(waveforms: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
     """Every channel as a float row, each row's samples, and each recording's."""
+    require_tensor(waveforms)
     if waveforms.dim() < 2:
         raise ValueError("a waveform must be (..., time), and a batch (batch, ..., time)")
     dtype = torch.float64 if waveforms.dtype == torch.float64 else torch.float32

@@ -7,7 +7,8 @@ import torch
 from torchepd import checkpoints
 from torchepd.detectors.base import Detector
 from torchepd.detectors.model import uncompiled
-from torchepd.dsp.resample import resample
+from torchepd.inference.blocks import joined
+from torchepd.inference.pieces import resampled
 from torchepd.io.audio.file import read_mono
 from torchepd.recognition.base import Recogniser
 
@@ -42,12 +43,11 @@ def recognise(
     """
     model = recogniser if isinstance(recogniser, Recogniser) else load(recogniser)
     device = model.owners.device
-    detector = uncompiled(detector)
-    if detector is not None and not isinstance(detector, Detector):
+    if isinstance(detector, str | os.PathLike):
         detector = checkpoints.load(detector).to(device)
     samples, rate = read_mono(audio)
-    row = resample(torch.from_numpy(samples).to(device), rate, model.sample_rate)
+    pieces = resampled([torch.from_numpy(samples).to(device)[None]], rate, model.sample_rate)
     try:
-        return model.recognise(row[None], detector=detector)[0]
+        return model.recognise(joined(list(pieces)), detector=uncompiled(detector))[0]
     except ValueError as error:
         raise ValueError(f"{audio}: {error}") from error

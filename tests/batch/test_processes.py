@@ -24,7 +24,7 @@ from torchepd.batch import detect_files
 from torchepd.batch.plan import jobs
 from torchepd.batch.plan.jobs import Outcome
 from torchepd.batch.work import batching, transfers
-from torchepd.batch.work.windows import Buffer, Window, lay_out
+from torchepd.batch.work.windows import Buffer, Decoded, Window, lay_out
 from torchepd.inference import blocks
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="workers are threads elsewhere")
@@ -66,11 +66,13 @@ def test_windows_of_any_length_come_through_slots_of_any_size(lengths, count, si
     sent = [Window(n, 0.0, None, [(pcm, floats)[n % 2][i]]) for i, n in enumerate(lengths)]
     near, far = multiprocessing.Pipe()
     with near, far, ThreadPoolExecutor(1) as worker:
-        worker.submit(transfers.send_windows, [*sent, Outcome()], memory, far.send, far.recv)
+        worker.submit(
+            transfers.send_windows, [*sent, Decoded(Outcome())], memory, far.send, far.recv
+        )
         *found, end = transfers.received_windows(
             memory, lambda x: Buffer(x.copy()), near.send, near.recv
         )
-    assert end == Outcome()
+    assert end == Decoded(Outcome())
     for window, expected in zip(found, floats, strict=True):
         lay_out(window.samples(), arrived := np.empty(window.length, np.float32))
         np.testing.assert_array_equal(arrived, expected)

@@ -10,7 +10,7 @@ from recipes.growth import grown
 from recipes.relabel import with_loud_frames
 from tests.speech import utterance
 from torchepd import checkpoints
-from torchepd.checkpoints import stored_options
+from torchepd.segments.options import stored_options
 from torchepd.training.recordings import Recording
 from torchepd.training.scenes import supply as scenes
 from torchepd.training.scenes.composer import Composer

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.streaming.streams import NAMES, chunked, load, of_row, offline, run, short_scene
-from torchepd.inference.configure import with_floor_and_chunks
+from torchepd.inference.configure import with_options
 from torchepd.streaming import Stream, StreamBatch
 
 
@@ -27,7 +27,7 @@ def talk_and_echo(rate=16000):
     st.fixed_dictionaries({}, optional={"max_speech": st.just(0.7), "min_silence": st.just(1.0)}),
 )
 def test_any_chunking_gives_the_offline_events(name, rate, sizes, level, options):
-    audio, detector = talk_and_echo(rate) + 0.1, with_floor_and_chunks(load(name), level)
+    audio, detector = talk_and_echo(rate) + 0.1, with_options(load(name), min_level=level)
     events = run(Stream(rate, detector=detector, **options), audio, [*sizes, 1501])
     assert events == offline(audio, rate, detector=detector, **options) != []
 

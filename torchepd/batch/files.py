@@ -17,9 +17,10 @@ from torchepd.batch.work import dispatch
 from torchepd.batch.work.pipeline import Pipeline
 from torchepd.detectors import DEFAULT
 from torchepd.detectors.base import Detector
-from torchepd.inference.configure import configured, with_floor_and_chunks
+from torchepd.inference.configure import configured
 from torchepd.io.names import is_url
 from torchepd.segments import Segment
+from torchepd.segments.options import given_options
 
 Source = str | os.PathLike[str]
 
@@ -119,8 +120,7 @@ def detect_files(
         ray=ray,
         gpus=gpus,
     )
-    model = configured(detector, threshold, min_speech, min_silence, pad, max_speech, pad_end)
-    model = with_floor_and_chunks(model, min_level, max_chunk, min_chunk)
+    model = configured(detector, **given_options(locals()))
     sources = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
     return _detected(sources, dispatch.prepare(model, options))
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from torchepd.cli import options
 from torchepd.io.audio.clock import CLOCKS
 from torchepd.io.names import is_url
+from torchepd.segments.options import CHUNK_OPTIONS, OPTIONS
 
 if TYPE_CHECKING:
     from torchepd.batch.commands import Command
@@ -55,8 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser, *, pieces: bool = True) -> No
         parser.add_argument(
             "--invert", action="store_true", help="take the pauses in place of the speech"
         )
-    options.add_detection_options(parser)
-    _add_floor_and_chunks(parser, pieces)
+    options.add_detection_options(parser, [n for n in OPTIONS if pieces or n not in CHUNK_OPTIONS])
     group = parser.add_argument_group("large runs")
     group.add_argument("--resume", action="store_true", help="continue an interrupted run")
     group.add_argument(
@@ -122,11 +122,8 @@ def run_cut(args: argparse.Namespace, cut: str) -> int:
 
 
 def _detector(args: argparse.Namespace) -> "Detector":
-    from torchepd.inference.configure import with_floor_and_chunks
-
     # The command moves the detector itself: under Ray, the GPUs are on other machines.
-    detector = options.load_detector(argparse.Namespace(**vars(args) | {"device": "cpu"}))
-    return with_floor_and_chunks(detector, args.min_level, args.max_chunk, args.min_chunk)
+    return options.load_detector(argparse.Namespace(**vars(args) | {"device": "cpu"}))
 
 
 def _idle_detector(args: argparse.Namespace) -> "Detector":
@@ -134,24 +131,11 @@ def _idle_detector(args: argparse.Namespace) -> "Detector":
     from torchepd.detectors.base import Detector
 
     given = [*options.segment_options(args)]
-    given += [n for n in ("min_level", "max_chunk", "min_chunk") if getattr(args, n) is not None]
     given += ["channel talkers"] * (args.channel == "talkers")
     if given:
         flag = given[0].replace("_", "-")
         raise ValueError(f"--use-labels cuts just where the labels say, so it takes no --{flag}")
     return Detector(sample_rate=16000, hop=160)
-
-
-def _add_floor_and_chunks(parser: argparse.ArgumentParser, chunks: bool) -> None:
-    group = parser.add_argument_group("level and chunks" if chunks else "level")
-    flags = [
-        ("--min-level", "DBFS", "leave out speech quieter than this, such as -40"),
-        ("--max-chunk", "SECONDS", "group segments into chunks up to this long, cut at pauses"),
-        ("--min-chunk", "SECONDS", "and at least this long, where the recording allows"),
-    ]
-    for flag, metavar, text in flags if chunks else flags[:1]:
-        group.add_argument(flag, type=float, metavar=metavar, help=text)
-    parser.set_defaults(max_chunk=None, min_chunk=None)
 
 
 def _channel(text: str) -> int | str:

@@ -1,15 +1,19 @@
 """Options that several commands share."""
 
 import argparse
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from torchepd.detectors import DEFAULT
+from torchepd.segments.options import CHUNK_OPTIONS, OPTIONS, Range, given_options
 
 if TYPE_CHECKING:
     from torchepd.detectors.base import Detector
 
-SEGMENT_OPTIONS = ("threshold", "min_speech", "min_silence", "pad", "pad_end", "max_speech")
+# Every command that runs a detector takes these. Each of the others is for some commands only.
+SEGMENT_OPTIONS = [name for name in OPTIONS if name not in ("min_level", *CHUNK_OPTIONS)]
 
 
 def add_detector(parser: argparse.ArgumentParser, default: str = DEFAULT) -> None:
@@ -29,37 +33,32 @@ def add_device(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_segment_options(parser: argparse.ArgumentParser) -> None:
-    """Add a flag for each of `SEGMENT_OPTIONS`."""
+def add_segment_options(
+    parser: argparse.ArgumentParser, names: Iterable[str] = SEGMENT_OPTIONS
+) -> None:
+    """Add a flag for each of these options of the table."""
     group = parser.add_argument_group("segments (each defaults to the detector's own)")
-    fraction = _number(float, lambda value: 0 < value < 1, "a number strictly between 0 and 1")
-    seconds = _number(float, lambda value: value >= 0, "0 seconds or more")
-    longest = _number(float, lambda value: value >= 0.05, "0.05 seconds or more")
-    for flag, kind, metavar, text in [
-        ("--threshold", fraction, "P", "between 0 and 1; higher finds less speech"),
-        ("--min-speech", seconds, "SECONDS", "drop speech shorter than this"),
-        ("--min-silence", seconds, "SECONDS", "bridge pauses shorter than this"),
-        ("--pad", seconds, "SECONDS", "add this at both ends of a segment"),
-        ("--pad-end", seconds, "SECONDS", "add this at the end, in place of --pad"),
-        ("--max-speech", longest, "SECONDS", "cut longer speech where it is least speech-like"),
-    ]:
-        group.add_argument(flag, type=kind, metavar=metavar, help=text)
+    for name in names:
+        _, limits, text = OPTIONS[name]
+        flag = f"--{name.replace('_', '-')}"
+        group.add_argument(flag, type=number_in(limits), metavar=limits.unit, help=text)
 
 
-def add_detection_options(parser: argparse.ArgumentParser) -> None:
+def add_detection_options(
+    parser: argparse.ArgumentParser, names: Iterable[str] = SEGMENT_OPTIONS
+) -> None:
     """Add `--detector`, `--device` and the segment options."""
     add_detector(parser)
     add_device(parser)
     parser.add_argument(
         "--half-encoder", action="store_true", help="run hybrid-large's encoder in half precision"
     )
-    add_segment_options(parser)
+    add_segment_options(parser, names)
 
 
 def segment_options(args: argparse.Namespace) -> dict[str, float]:
     """The segment options that were given, as keywords for `torchepd.detect`."""
-    given = {name: getattr(args, name, None) for name in SEGMENT_OPTIONS}
-    return {name: value for name, value in given.items() if value is not None}
+    return given_options(vars(args))
 
 
 def load_detector(args: argparse.Namespace) -> "Detector":
@@ -77,18 +76,16 @@ def load_detector(args: argparse.Namespace) -> "Detector":
 
 def whole_number(least: int) -> Callable[[str], float]:
     """An argument type for integers from `least` up."""
-    return _number(int, lambda value: value >= least, f"a whole number, {least} or more")
+    return number_in(Range(least, math.inf, f"a whole number, {least} or more"), int)
 
 
-def _number(
-    kind: Callable[[str], float], fits: Callable[[float], bool], wanted: str
-) -> Callable[[str], float]:
+def number_in(limits: Range, kind: Callable[[str], float] = float) -> Callable[[str], float]:
+    """An argument type for the numbers of a range."""
+
     def parse(text: str) -> float:
-        try:
-            if fits(value := kind(text)):
+        with suppress(ValueError):
+            if limits.lowest <= (value := kind(text)) <= limits.highest:
                 return value
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(f"expected {wanted}, not {text!r}")
+        raise argparse.ArgumentTypeError(f"expected {limits.wanted}, not {text!r}")
 
     return parse

@@ -7,13 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from torchepd.detectors.model import Model
-from torchepd.dsp.lengths import checked_lengths, like_lengths
+from torchepd.dsp.lengths import checked_lengths, like_lengths, require_tensor
 from torchepd.dsp.level import near_level
 from torchepd.dsp.padding import ceil_div, fill_padding, inside, on_host
 from torchepd.dsp.precision import autocasting
-from torchepd.segments.chunks import check_chunk_lengths, to_chunks
-from torchepd.segments.options import check_options
-from torchepd.segments.rules import frames_to_segments, to_samples
+from torchepd.segments.options import OPTIONS
+from torchepd.segments.rules import apply_rules, check_options
 
 
 class Detection(NamedTuple):
@@ -64,12 +63,15 @@ def _listed(spans: Tensor) -> list[float]:
 class Detector(Model):
     """Finds speech in a padded batch. `torchepd.load` makes one; a method subclasses it.
 
+    Args:
+        options: the method's own defaults for the segment options below.
+
     Attributes:
         sample_rate: the rate of the waveforms that it takes, in Hz.
         hop: samples a frame.
         threshold, min_speech, min_silence, pad, max_speech: the defaults of `segments`.
         pad_end: likewise; None makes it follow `pad`.
-        min_level: dBFS; what is quieter is no speech. Checkpoints store neither it nor the next.
+        min_level: dBFS; what is quieter is no speech.
         max_chunk, min_chunk: seconds; with a finite `max_chunk`, segments are grouped into chunks.
         credits: the data that its weights were trained on.
         context, alignment: samples. A frame's result depends on `context` to either side, or, if
@@ -88,7 +90,15 @@ class Detector(Model):
         torch.Size([0, 3])
     """
 
+    threshold: float
+    min_speech: float
+    min_silence: float
+    pad: float
     pad_end: float | None
+    max_speech: float
+    min_level: float
+    max_chunk: float
+    min_chunk: float
 
     def __init__(
         self,
@@ -98,10 +108,7 @@ class Detector(Model):
         context: int = -1,
         alignment: int = 0,
         tile: int = 400_000,
-        threshold: float = 0.5,
-        min_speech: float = 0.05,
-        min_silence: float = 0.2,
-        pad: float = 0.03,
+        **options: float,
     ) -> None:
         super().__init__()
         self.sample_rate = sample_rate
@@ -109,15 +116,9 @@ class Detector(Model):
         self.context = context
         self.alignment = alignment or hop
         self.tile = tile
-        self.threshold = threshold
-        self.min_speech = min_speech
-        self.min_silence = min_silence
-        self.pad = pad
-        self.pad_end = None
-        self.max_speech = float("inf")
-        self.min_level = float("-inf")
-        self.max_chunk = float("inf")
-        self.min_chunk = 0.0
+        if unknown := options.keys() - OPTIONS.keys():
+            raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+        vars(self).update({name: option.default for name, option in OPTIONS.items()} | options)
         # Follows `.to()`, so a detector without weights has a device and a dtype too.
         self.anchor: Tensor
         self.register_buffer("anchor", torch.zeros(1), persistent=False)
@@ -141,7 +142,7 @@ class Detector(Model):
     def forward(
         self, waveforms: Tensor, lengths: Tensor | None = None, threshold: float | None = None
     ) -> Detection:
-        """Judge each frame.
+        """Decide on each frame.
 
         NaN or infinity raises on the CPU. Elsewhere raising would stall the device, so such a
         row's `probs` are NaN, and `segments` raises.
@@ -151,12 +152,14 @@ class Detector(Model):
             lengths: `(batch,)` samples of each row; what lies past them is ignored.
             threshold: between 0 and 1; higher finds less speech.
         """
-        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this exact form)
+        if not torch.jit.is_scripting():
+            require_tensor(waveforms)
             if autocasting(waveforms):  # half precision cannot hold spectra or log-likelihoods
                 with torch.autocast(waveforms.device.type, enabled=False):
                     return Detector.forward(self, waveforms, lengths, threshold)
         chosen = self.threshold if threshold is None else threshold
-        check_options(chosen, 0.0, 0.0, 0.0, float("inf"))
+        given: dict[str, float | None] = {"threshold": chosen, "min_level": self.min_level}
+        check_options(given)
         samples = self.checked_lengths(waveforms, lengths)
         batch, time = waveforms.shape
         width, is_padded = (time + self.hop - 1) // self.hop, _any_under(samples, time)
@@ -201,7 +204,10 @@ class Detector(Model):
             pad_end: seconds added at the end, in place of `pad`.
         """
         with torch.no_grad():
-            found = self.forward(waveforms, lengths, threshold)
+            if torch.jit.is_scripting():
+                found = self.forward(waveforms, lengths, threshold)
+            else:  # with the hooks
+                found = self(waveforms, lengths, threshold)
         samples = self.checked_lengths(waveforms, lengths)
         return self.segments_of(found, samples, min_speech, min_silence, pad, max_speech, pad_end)
 
@@ -216,30 +222,18 @@ class Detector(Model):
         max_speech: float | None = None,
         pad_end: float | None = None,
     ) -> Tensor:
-        """`segments` for frames already judged; `lengths` is `(batch,)` samples."""
-        shortest = self.min_speech if min_speech is None else min_speech
-        pause = self.min_silence if min_silence is None else min_silence
-        margin = self.pad if pad is None else pad
-        longest = self.max_speech if max_speech is None else max_speech
-        after = self.pad_end if pad is None and pad_end is None else pad_end
-        check_options(self.threshold, shortest, pause, margin, longest, after)
-        check_chunk_lengths(self.max_chunk, self.min_chunk)
-        probs, hop, rate = found.probs, self.hop, self.sample_rate
-        require_finite(probs)
-        spans = frames_to_segments(
-            found.speech,
-            probs,
-            lengths,
-            hop,
-            to_samples(shortest, rate),
-            to_samples(pause, rate),
-            to_samples(margin, rate),
-            to_samples(longest, rate),
-            to_samples(margin if after is None else after, rate),
-        )
-        if self.max_chunk == float("inf"):
-            return spans
-        return to_chunks(spans, probs, lengths, hop, rate, self.max_chunk, self.min_chunk)
+        """`segments` for frames already found; `lengths` is `(batch,)` samples."""
+        options: dict[str, float | None] = {
+            "min_speech": self.min_speech if min_speech is None else min_speech,
+            "min_silence": self.min_silence if min_silence is None else min_silence,
+            "pad": self.pad if pad is None else pad,
+            "pad_end": self.pad_end if pad is None and pad_end is None else pad_end,
+            "max_speech": self.max_speech if max_speech is None else max_speech,
+            "max_chunk": self.max_chunk,
+            "min_chunk": self.min_chunk,
+        }
+        require_finite(found.probs)
+        return apply_rules(found.speech, found.probs, lengths, self.hop, self.sample_rate, options)
 
     def frame_count(self, samples: Tensor) -> Tensor:
         """Frames that cover `samples`."""

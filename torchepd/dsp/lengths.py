@@ -21,6 +21,13 @@ def on_host(x: Tensor) -> bool:
     return x.is_cpu
 
 
+def require_tensor(audio: Tensor) -> None:
+    """Raise `TypeError` for an array or a list, which a script's signature refuses by itself."""
+    if not torch.jit.is_scripting():  # noqa: SIM102
+        if not isinstance(audio, Tensor):
+            raise TypeError(f"audio must be a tensor, not {type(audio).__name__}; use torch.tensor")
+
+
 def checked_lengths(lengths: Tensor | None, rows: Tensor, unit: str) -> Tensor:
     """The steps of each of `(batch, steps, ...)` rows, as int64 on their device; all by default.
 

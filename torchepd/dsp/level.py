@@ -6,12 +6,6 @@ from torch import Tensor
 from torchepd.dsp.padding import ceil_div, fill_padding
 
 
-def check_level(level: float) -> None:
-    """Raise `ValueError` for a floor that nothing reaches, such as one whose sign was left out."""
-    if not level < 0.0:
-        raise ValueError(f"min_level must be below 0 dBFS, such as -40, not {level}")
-
-
 def near_level(
     waveforms: Tensor, lengths: Tensor, hop: int, sample_rate: int, level: float
 ) -> Tensor:
@@ -24,7 +18,6 @@ def near_level(
         waveforms: `(batch, time)` float, with 1 as full scale.
         lengths: `(batch,)` samples.
     """
-    check_level(level)
     whole = torch.nn.functional.pad(
         fill_padding(waveforms, lengths), [0, -waveforms.shape[1] % hop]
     )

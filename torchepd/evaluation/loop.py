@@ -12,7 +12,7 @@ from torchepd.checkpoints import load
 from torchepd.detectors.base import Detector
 from torchepd.detectors.model import uncompiled
 from torchepd.evaluation.trials import File, Noise, Trial, labelled_entries, mix, read_trial
-from torchepd.inference import blocks
+from torchepd.inference.recording import detect_samples
 from torchepd.io.labels.manifests import Entry
 from torchepd.metrics import FRAME, Scores, Spans
 
@@ -100,9 +100,7 @@ def evaluate(
 def run_detector(detector: Detector, audio: np.ndarray, sample_rate: int) -> Found:
     """What `torchepd.detect` finds in mono float samples, with the frames' probabilities."""
     samples = torch.tensor(audio, dtype=torch.float32)[None]
-    pieces = blocks.resampled([samples], sample_rate, detector.sample_rate)
-    found, lengths = blocks.judge(detector, pieces)
-    [segments] = blocks.to_segments(detector, found, lengths, [len(audio) / sample_rate])
+    segments, found = detect_samples(detector, samples, sample_rate)
     spans = [(segment.start, segment.end) for segment in segments]
     return Found(spans, found.probs[0].numpy(), detector.hop / detector.sample_rate)
 

@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from torchepd import __version__
-from torchepd.checkpoints import method_of, stored_options
+from torchepd.checkpoints import method_of
 from torchepd.detectors.base import Detector
 from torchepd.dsp.precision import full_precision
 from torchepd.export import check, graphs
@@ -21,6 +21,7 @@ from torchepd.inference.at_rate import AtRate
 from torchepd.inference.configure import configured
 from torchepd.inference.scripting import no_deprecation_notice, script
 from torchepd.io.atomic import replacing
+from torchepd.segments.options import given_options, stored_options
 from torchepd.streaming.step import Step
 
 FORMATS = ("torchscript", "onnx", "pt2")
@@ -65,7 +66,7 @@ def export(
     """
     target = Path(path)
     format = format or {".onnx": "onnx", ".pt2": "pt2"}.get(target.suffix.lower(), "torchscript")
-    own = configured(detector, threshold, min_speech, min_silence, pad, max_speech, pad_end)
+    own = configured(detector, **given_options(locals()))
     own = own.cpu().float()
     _check_request(method_of(own), format, streaming)
     if isinstance(detector, str | os.PathLike) and _same_file(Path(detector), target):

@@ -11,8 +11,9 @@ from torchepd.checkpoints import method_of
 from torchepd.detectors.two_hmm import TwoHMM
 from torchepd.detectors.word_hmm import WordHMM
 from torchepd.hmm import GaussianMixture
+from torchepd.inference.configure import DetectorLike, loaded
 from torchepd.plots.canvas import GREY, Figure, colour
-from torchepd.plots.excerpt import Audio, DetectorLike, loaded, read
+from torchepd.plots.excerpt import Audio, read
 
 DEVIATIONS = 2.0
 
@@ -47,7 +48,7 @@ def ellipsoids(
     if audio is not None:
         if not isinstance(source, WordHMM | TwoHMM):
             raise ValueError("only a detector can turn audio into features")
-        frames = source.features(*read(audio, sample_rate).heard_by(source))[0].cpu().numpy()
+        frames = source.features(*read(audio, sample_rate).input_of(source))[0].cpu().numpy()
         frames = frames[:: len(frames) // 2000 + 1]
     if axes is not None:
         panels = [(axes, chosen)]

@@ -17,10 +17,11 @@ from torchepd.detectors.discrete_hmm import SymbolHMM
 from torchepd.detectors.model import uncompiled
 from torchepd.detectors.word_hmm import WordHMM
 from torchepd.dsp.shrink import WaveShrink
-from torchepd.inference import blocks
+from torchepd.inference.configure import DetectorLike, loaded
+from torchepd.inference.recording import detect_samples
 from torchepd.metrics import Spans, merged
 from torchepd.plots.canvas import COLOURS, GREY, Figure, colour, literal
-from torchepd.plots.excerpt import Audio, DetectorLike, Excerpt, loaded, read
+from torchepd.plots.excerpt import Audio, Excerpt, read
 
 COLUMNS = 2000  # about two for each pixel; finer detail is summarised
 STATES_LIMIT = 600.0  # seconds; states are decoded in one piece, so longer recordings go without
@@ -150,9 +151,7 @@ def _labelled(
 def _lane(
     axes: Any, recording: Excerpt, detector: Detector, shade: str, start: float, end: float
 ) -> None:
-    waveforms, lengths = recording.heard_by(detector)
-    found, counted = blocks.judge(detector, [waveforms])
-    [segments] = blocks.to_segments(detector, found, counted, [recording.duration])
+    segments, found = detect_samples(detector, recording.samples, recording.rate)
     step = detector.hop / detector.sample_rate
     shown = slice(int(start / step), math.ceil(end / step))
     times = ((np.arange(found.probs.shape[1]) + 0.5) * step)[shown]
@@ -160,7 +159,7 @@ def _lane(
     axes.plot(times, found.probs[0, shown].numpy(), color=shade, linewidth=1.1)
     axes.set(ylim=(-0.08, 1.08), yticks=[0, 1], ylabel="P(speech)")
     is_short = recording.duration <= STATES_LIMIT
-    if is_short and (decoded := state_path(detector, waveforms, lengths)):
+    if is_short and (decoded := state_path(detector, *recording.input_of(detector))):
         path, names = decoded
         twin = axes.twinx()
         twin.step(times, path[shown].cpu().numpy(), "k", where="mid", linewidth=0.6, alpha=0.7)

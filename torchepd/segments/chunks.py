@@ -10,17 +10,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchepd.segments.rules import cut_guard
 
-
-def check_chunk_lengths(max_chunk: float, min_chunk: float) -> None:
-    """Raise `ValueError` for seconds out of range, NaN included."""
-    if not max_chunk >= 0.5:
-        raise ValueError(f"max_chunk must be 0.5 seconds or more, not {max_chunk}")
-    if not (min_chunk >= 0.0 and min_chunk <= max_chunk):
-        raise ValueError(f"min_chunk must lie between 0 seconds and max_chunk, not {min_chunk}")
-    if min_chunk > 0.0 and math.isinf(max_chunk):
-        raise ValueError("min_chunk needs a max_chunk")
+def cut_guard(hop: int, pad_end: int, max_speech: int) -> int:
+    """Samples that a cut keeps from a segment's end, whose fading edge would else attract it."""
+    return min(max_speech // 4, 20 * hop + pad_end)
 
 
 def to_chunks(

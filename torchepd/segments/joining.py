@@ -25,6 +25,11 @@ def with_short_pauses(spans: list[list[int]], max_pause: int) -> list[list[int]]
     return kept
 
 
+def silence(samples: Tensor) -> float:
+    """The value at rest: 0, but for unsigned PCM the middle of its range."""
+    return 0.0 if samples.is_signed() else 2.0 ** (8 * samples.element_size() - 1)
+
+
 def fade_in(sample_rate: int) -> Tensor:
     """The gains of the 5 ms after a joint, `(samples,)` float32; reversed, of those before it."""
     count = to_samples(0.005, sample_rate)
@@ -35,8 +40,7 @@ def fade_in(sample_rate: int) -> Tensor:
 def fade_joints(joined: Tensor, spans: list[list[int]], sample_rate: int) -> None:
     """Fade `(..., time)`, made of `spans`, in place. Nothing overlaps, so times map back."""
     rise = fade_in(sample_rate).to(joined.device)
-    rest = 0.0 if joined.is_signed() else 2.0 ** (8 * joined.element_size() - 1)  # silence
-    joint = 0
+    rest, joint = silence(joined), 0
     for start, end in spans[:-1]:
         joint += end - start
         before, after = min(len(rise), joint), min(len(rise), joined.shape[-1] - joint)

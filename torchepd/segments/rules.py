@@ -4,10 +4,63 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchepd.segments import options as table
+from torchepd.segments.chunks import cut_guard, to_chunks
+
+
+def check_options(options: dict[str, float | None]) -> None:
+    """Raise `ValueError` for any of these options that is out of its range, NaN included."""
+    for name, lowest, highest, wanted in table.RANGES:
+        value = options.get(name)
+        if value is not None and not (value >= lowest and value <= highest):
+            raise ValueError(f"{name} must be {wanted}, not {value}")
+    longest, shortest = options.get("max_chunk"), options.get("min_chunk")
+    if longest is not None and shortest is not None:
+        if shortest > longest:
+            raise ValueError(f"min_chunk must not exceed max_chunk, but is {shortest}")
+        if shortest > 0.0 and longest == float("inf"):
+            raise ValueError("min_chunk needs a max_chunk")
+
+
+def check_seconds(name: str, value: float | None) -> None:
+    """Raise `ValueError` for a duration that is negative or NaN."""
+    if value is not None and not value >= 0.0:
+        raise ValueError(f"{name} must be 0 seconds or more, not {value}")
+
 
 def to_samples(seconds: float, sample_rate: int) -> int:
     """The nearest sample count; infinity becomes one that no recording reaches."""
     return int(min(seconds * sample_rate + 0.5, 1e17))
+
+
+def apply_rules(
+    speech: Tensor,
+    probs: Tensor,
+    lengths: Tensor,
+    hop: int,
+    rate: int,
+    options: dict[str, float | None],
+) -> Tensor:
+    """`frames_to_segments`, and then any chunks, by `options` in seconds as the table has them."""
+    check_options(options)
+    seconds: dict[str, float] = {}
+    for name, value in options.items():
+        if value is not None:
+            seconds[name] = float(value)
+    found = frames_to_segments(
+        speech,
+        probs,
+        lengths,
+        hop,
+        to_samples(seconds["min_speech"], rate),
+        to_samples(seconds["min_silence"], rate),
+        to_samples(seconds["pad"], rate),
+        to_samples(seconds["max_speech"], rate),
+        to_samples(seconds.get("pad_end", seconds["pad"]), rate),
+    )
+    if seconds["max_chunk"] == float("inf"):
+        return found
+    return to_chunks(found, probs, lengths, hop, rate, seconds["max_chunk"], seconds["min_chunk"])
 
 
 def frames_to_segments(
@@ -50,11 +103,6 @@ def frames_to_segments(
     if len(found) == 0:
         return torch.zeros([0, 3], dtype=torch.int64, device=speech.device)
     return torch.tensor(found, dtype=torch.int64, device=speech.device)
-
-
-def cut_guard(hop: int, pad_end: int, max_speech: int) -> int:
-    """Samples that a cut keeps from a segment's end, whose fading edge would else attract it."""
-    return min(max_speech // 4, 20 * hop + pad_end)
 
 
 def cut_range(start: int, end: int, hop: int, pad_end: int, max_speech: int) -> tuple[int, int]:

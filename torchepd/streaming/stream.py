@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchepd.api import MOST_CHANNELS, is_time_first
-from torchepd.checkpoints import OPTIONS
 from torchepd.detectors.base import Detector, to_float
+from torchepd.inference.layout import MOST_CHANNELS, is_time_first
+from torchepd.segments.options import ALWAYS_STORED
 from torchepd.streaming.mixer import Mixer
 from torchepd.streaming.pcm import Packets, as_bytes, as_samples
 from torchepd.streaming.stream_batch import DEFAULT, Event, StreamBatch, option
@@ -100,7 +100,7 @@ class Stream:
         if keep_audio:
             if max_speech is None and math.isinf(self.max_speech):
                 self.max_speech = LONGEST
-            for name in (*OPTIONS, "pad_end"):
+            for name in (*ALWAYS_STORED, "pad_end"):
                 self._check_bounded(name, getattr(self, name))
 
     @property

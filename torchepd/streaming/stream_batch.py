@@ -9,13 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchepd.checkpoints import OPTIONS
 from torchepd.detectors.base import Detector
-from torchepd.dsp.level import check_level
 from torchepd.dsp.precision import no_autocast
-from torchepd.inference.configure import configured, with_floor_and_chunks
-from torchepd.segments.options import check_options
-from torchepd.segments.rules import to_samples
+from torchepd.inference.configure import configured
+from torchepd.segments.options import given_options
+from torchepd.segments.rules import check_options, to_samples
 from torchepd.streaming.floor import Floor
 from torchepd.streaming.pcm import as_samples, usual_rate
 from torchepd.streaming.step import shared_step
@@ -92,8 +90,7 @@ class StreamBatch:
         usual = usual_rate(encoding)
         self._size, self._encoding, self._early = size, encoding, early
         self._sample_rate = usual if sample_rate is None else sample_rate
-        model = configured(detector, threshold, min_speech, min_silence, pad, max_speech, pad_end)
-        self._detector = with_floor_and_chunks(model, min_level)
+        self._detector = configured(detector, **given_options(locals()))
         self._prepare()
         if early:
             self._step.require_early("onsets")
@@ -217,11 +214,7 @@ class StreamBatch:
             value = float(value)
         elif (name, value) != ("pad_end", None):
             raise TypeError(f"{name} must be a number, not {value!r}")
-        options = {each: getattr(self, each) for each in (*OPTIONS, "pad_end")}
-        if name == "min_level":
-            check_level(value)
-        else:
-            check_options(**options | {name: value})
+        check_options({name: value})
         setattr(self._detector, name, value)
         self._start_floor()
         self._tracker.change(self._rules())

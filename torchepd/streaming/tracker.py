@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchepd.segments.rules import cut_frame, cut_guard, cut_range
+from torchepd.segments.chunks import cut_guard
+from torchepd.segments.rules import cut_frame, cut_range
 
 NEVER = 2**62
 

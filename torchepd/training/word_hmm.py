@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchepd import hmm
-from torchepd.checkpoints import OPTIONS
 from torchepd.detectors.dnhmm import DNHMM
 from torchepd.detectors.published.common import first_to_last
 from torchepd.detectors.published.word_hmm import Chain
@@ -15,6 +14,7 @@ from torchepd.detectors.word_hmm import WordHMM
 from torchepd.dsp.padding import inside
 from torchepd.dsp.statistics import percentile_threshold
 from torchepd.dsp.wavelets import DWT
+from torchepd.segments.options import options_of
 from torchepd.training.data import SILENCE, SPEECH, UNKNOWN, Batch
 from torchepd.training.hmms.baum_welch import BaumWelchTask, Observation
 from torchepd.training.job import Job, Plan
@@ -142,7 +142,7 @@ def with_learnable_wavelet(detector: WordHMM) -> DNHMM:
     settings: dict[str, Any] = detector.settings | {"learn_wavelet": True}
     twin = DNHMM(**settings)
     twin.load_state_dict(twin.state_dict() | detector.state_dict())
-    vars(twin).update({name: getattr(detector, name) for name in (*OPTIONS, "pad_end", "credits")})
+    vars(twin).update(options_of(detector), credits=detector.credits)
     return twin
 
 

@@ -5,8 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from torchepd.batch.plan.options import Options
 from torchepd.inference.blocks import named
 from torchepd.io import names
@@ -75,9 +73,6 @@ class Outcome(NamedTuple):
     Attributes:
         rows: the segments of the mix, one channel, or each, on the samples' clock.
         steps: those of the `Clock` that leads to a player's times.
-        if_speechless: a warning for the case that the rows, still to be found, hold no speech.
-        leaked: until the rows are found, each channel's samples that hold only other talkers.
-        is_film: until then, whether the windows are of two rows that are to give one.
         members: a shard's recordings, with their own outcomes.
     """
 
@@ -86,11 +81,8 @@ class Outcome(NamedTuple):
     frames: int = 0
     channels: int = 0
     steps: tuple[tuple[float, float], ...] = ()
-    if_speechless: str = ""
     warning: str = ""
     error: str = ""
-    leaked: Sequence[np.ndarray] = ()
-    is_film: bool = False
     members: Sequence[tuple[Job, "Outcome"]] = ()
 
     @property

@@ -1,10 +1,12 @@
 """How recordings are to be processed, besides the detector."""
 
+import numbers
 from dataclasses import dataclass
 from pathlib import Path
 
+from torchepd.inference.layout import checked_index
 from torchepd.io.audio.clock import check_clock
-from torchepd.segments.options import check_seconds
+from torchepd.segments.rules import check_seconds
 
 EACH, TALKERS = "each", "talkers"  # the ways to give every channel a row of its own
 
@@ -43,8 +45,9 @@ class Options:
             )
         if self.workers is not None and self.workers < 0:
             raise ValueError(f"workers must be 0 or more, not {self.workers}")
-        if self.track is not None and not _is_index(self.track):
-            raise ValueError(f"track must be an index from 0, not {self.track!r}")
+        vars(self)["track"] = checked_index("track", self.track)  # NumPy's integers are no JSON
+        if not isinstance(self.channel, str):
+            vars(self)["channel"] = checked_index("channel", self.channel)
         check_clock(self.clock)
         check_seconds("max_pause", self.max_pause)
         if self.ray is not None and self.device not in ("auto", "cpu", "cuda"):
@@ -65,4 +68,4 @@ class Options:
 
 
 def _is_index(value: object) -> bool:
-    return isinstance(value, int) and value >= 0
+    return isinstance(value, numbers.Integral) and int(value) >= 0

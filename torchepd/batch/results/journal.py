@@ -3,7 +3,6 @@
 import errno
 import hashlib
 import json
-import math
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -11,27 +10,28 @@ from typing import Any
 
 from torchepd.batch.plan.jobs import Job, Outcome, member_job
 from torchepd.batch.plan.options import Options
-from torchepd.checkpoints import OPTIONS
 from torchepd.detectors.base import Detector
 from torchepd.io.archives import Member
 from torchepd.segments import Segment
+from torchepd.segments.options import ALWAYS_STORED, OPTIONS, options_of
 
 _MARK = b"torchepd progress"
-_LATER_OPTIONS = {"min_level": -math.inf, "max_chunk": math.inf, "min_chunk": 0.0}  # and defaults
-_STORED = Outcome._fields.index("error") + 1  # the fields of an outcome that a line holds
+_SECOND_OPTIONS = ("min_level", "max_chunk", "min_chunk")  # which version 2 always lists
 _UNSTAMPED = (".wav", ".flac", ".aif", ".aiff", ".au", ".sph")
 
 
 def fingerprints(detector: Detector, options: Options) -> dict[int, str]:
     """For each version of the file that can tell: what differs between runs that must not mix."""
     track, column = options.track, options.column
-    segmenting = [float(getattr(detector, name)) for name in OPTIONS]
-    later = [float(getattr(detector, name)) for name in _LATER_OPTIONS]
+    own = options_of(detector)
+    segmenting = [float(own.pop(name) or 0) for name in ALWAYS_STORED]
+    later = [float(own.pop(name) or 0) for name in _SECOND_OPTIONS]
     first: list[object] = [type(detector), detector.settings, segmenting, options.cut]
     described: dict[int, list[object]] = {2: [*first, later, track, column]}
-    if [later, track, column] == [list(_LATER_OPTIONS.values()), None, "audio"]:
+    if [later, track, column] == [[OPTIONS[n].default for n in _SECOND_OPTIONS], None, "audio"]:
         described[1] = first
-    newer = {"pad_end": detector.pad_end, "max_pause": options.max_pause}
+    newer = {name: value for name, value in own.items() if value != OPTIONS[name].default}
+    newer["max_pause"] = options.max_pause
     newer |= {name: 1.0 for name in ("invert", "use_labels") if getattr(options, name)}
     newer["half_encoder"] = getattr(detector, "half_encoder", None) or None
     if given := {name: value for name, value in newer.items() if value is not None}:
@@ -156,17 +156,26 @@ class Journal:
 def _stored(outcome: Outcome) -> Sequence[object]:
     """For JSON. It ends with the empty error, by which a whole line is known."""
     members = [
-        [job.member.name, job.id, job.member.key, job.target, own[:_STORED]]
+        [job.member.name, job.id, job.member.key, job.target, _stored(own)]
         for job, own in outcome.members
         if job.member
     ]
-    return [members, ""] if members else outcome[:_STORED]
+    if members:
+        return [members, ""]
+    shape = outcome.rate, outcome.frames, outcome.channels
+    return [outcome.rows, *shape, outcome.steps, "", outcome.warning, ""]  # the sixth is unused
 
 
 def _restored(stored: list[Any]) -> Outcome:
-    outcome = Outcome(*stored)
-    rows = [[Segment(*segment) for segment in row] for row in outcome.rows]
-    return outcome._replace(rows=rows, steps=tuple((at, lead) for at, lead in outcome.steps))
+    rows, rate, frames, channels, steps, _, warning, _ = stored
+    return Outcome(
+        rows=[[Segment(*segment) for segment in row] for row in rows],
+        rate=rate,
+        frames=frames,
+        channels=channels,
+        steps=tuple((at, lead) for at, lead in steps),
+        warning=warning,
+    )
 
 
 def _renewed(key: bytes, stored: bytes) -> bytes:
@@ -175,7 +184,7 @@ def _renewed(key: bytes, stored: bytes) -> bytes:
     if len(notes) > 2:  # appended since
         return stored
     if frames and not any(notes) and json.loads(key)[0].lower().endswith(_UNSTAMPED):
-        return json.dumps(_stored(Outcome(rows, rate, frames, channels))).encode()
+        return json.dumps([rows, rate, frames, channels, [], "", "", ""]).encode()
     return b""
 
 

@@ -112,5 +112,5 @@ def _outcomes(entries: list[Entry], jobs: Sequence[Job], written: int) -> dict[s
         if row and row.duration and row.segments is not None and job.stamp[1] <= written:
             frames, rate = row.duration.as_integer_ratio()  # gives back the very same float
             segments = [Segment(start, end, 1.0) for start, end in row.segments]
-            known[job.id] = Outcome([segments], rate, frames)
+            known[job.id] = Outcome(rows=[segments], rate=rate, frames=frames)
     return known

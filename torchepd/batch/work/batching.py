@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from torchepd.batch.work.transfers import Transfers
 from torchepd.batch.work.windows import Frames, Window
 from torchepd.detectors.base import Detection, Detector, to_float
 from torchepd.inference import blocks
 from torchepd.inference.devices import failure, free_memory, is_out_of_memory, selected
+from torchepd.inference.recording import to_segments
 
 CPU_BATCH, GPU_BATCH = 2**22, 2**24  # samples, padding included
 POOLED_BATCHES = 6  # sorted together for a GPU, so that each batch finds windows of like length
@@ -67,12 +69,12 @@ class Batcher:
             raise failure(self.device, error) from error
 
     def _launches(self, waiting: list[Window]) -> Iterator[tuple[list[Window], Fetch]]:
-        suspects = 0  # windows that go singly, as one of them has spoilt a batch
-        pardoned = None  # the last window that failed alone, and was given a second try
+        singly = 0  # windows that go singly, as one of them has spoilt a batch
+        retried = None  # the last window that failed alone, and was given a second try
         while waiting:
             with self._turn:
                 width = coarse(waiting[0].length)
-                batch = waiting[: 1 if suspects else max(self.budget // width, 1)]
+                batch = waiting[: 1 if singly else max(self.budget // width, 1)]
                 batch = [window for window in batch if 4 * window.length + 4 >= width]
                 result = self._attempt(batch, width)
                 if not isinstance(result, _Setback):
@@ -80,15 +82,15 @@ class Batcher:
                 elif result.lacks_memory and self._make_room(len(batch), width):
                     continue
                 elif len(batch) > 1:
-                    suspects = len(batch)
+                    singly = len(batch)
                     continue
-                elif not self._on_cpu and pardoned is not batch[0]:
+                elif not self._on_cpu and retried is not batch[0]:
                     self._require_health(with_memory=result.lacks_memory)
-                    pardoned = batch[0]
+                    retried = batch[0]
                     continue
                 else:
                     batch[0].settle(ValueError(result.cause))
-            suspects = max(suspects - 1, 0)
+            singly = max(singly - 1, 0)
             del waiting[: len(batch)]
             if not isinstance(result, _Setback):
                 yield batch, result
@@ -112,9 +114,8 @@ class Batcher:
         return width > self.budget and self.detector.context >= 0
 
     def _in_blocks(self, window: Window) -> Fetch:
-        samples = to_float(torch.tensor(window.on_host()), torch.float32).unsqueeze(0)
         block = self.budget - 2 * self.detector.context
-        found, _ = blocks.judge(self.detector, [samples], block=block)
+        found, _ = blocks.detect_frames(self.detector, [_samples(window)[None]], block=block)
         return lambda: [found.probs, found.speech]
 
     def _make_room(self, count: int, width: int) -> bool:
@@ -173,9 +174,16 @@ class Batcher:
             batch, probs, speech = [batch[index] for index in short], probs[short], speech[short]
         lengths = torch.tensor([window.length for window in batch])
         found = Detection(probs, speech, self.detector.frame_count(lengths))
-        segments = blocks.to_segments(self.detector, found, lengths, [w.duration for w in batch])
+        rows = None
+        if blocks.has_own_segments(self.detector):
+            rows = pad_sequence([_samples(window) for window in batch], batch_first=True)
+        segments = to_segments(self.detector, found, lengths, [w.duration for w in batch], rows)
         for window, result in zip(batch, segments, strict=True):
             window.settle(result)
+
+
+def _samples(window: Window) -> Tensor:
+    return to_float(torch.tensor(window.on_host()), torch.float32)
 
 
 def _fitting(detector: Detector) -> int:

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torchepd.batch.plan.jobs import Group, Outcome, Task
-from torchepd.batch.work.pipeline import Decoded, Pipeline, Pooled, held
+from torchepd.batch.work.pipeline import Pipeline, Pooled, held
 from torchepd.batch.work.threads import Threads
+from torchepd.batch.work.windows import Decoded
 from torchepd.batch.work.workers import Workers
 from torchepd.inference.devices import usable_cores
 

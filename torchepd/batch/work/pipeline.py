@@ -7,7 +7,6 @@ however many workers there are and wherever a run is resumed.
 import errno
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from torchepd.batch.plan.jobs import (
     TASK_BYTES,
@@ -23,20 +22,14 @@ from torchepd.batch.plan.options import TALKERS, Options
 from torchepd.batch.work import segments
 from torchepd.batch.work.batching import GPU_BATCH, Batcher, coarse
 from torchepd.batch.work.sources import Sources
-from torchepd.batch.work.windows import Window
+from torchepd.batch.work.windows import Decoded, Window
 from torchepd.inference import blocks, talkers
+from torchepd.inference.pieces import file_pieces
 from torchepd.io.audio.excerpts import write_excerpts
 from torchepd.io.audio.file import AudioFile
 
 _MOST_HELD = 2 * GPU_BATCH  # samples of a task, whose size on disk says little of them
 _DISK_FAILURES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EIO)
-
-
-class Decoded(NamedTuple):
-    """A recording's outcome, less the segments that its windows are to give."""
-
-    outcome: Outcome
-    windows: Sequence[Window] = ()
 
 
 Pooled = list[tuple[Task, list[Decoded]]]  # tasks that wait to share batches
@@ -67,6 +60,8 @@ class Pipeline:
     def __init__(self, batcher: Batcher, options: Options) -> None:
         self.batcher = batcher
         self.options = options
+        if options.channel == TALKERS and blocks.has_own_segments(batcher.detector):
+            raise ValueError('channel="talkers" works on frames, so `segments` must be our own')
         self._sources = Sources(options.column)
 
     def process(self, group: Group) -> list[list[Outcome]]:
@@ -106,15 +101,16 @@ class Pipeline:
         """As `Sources.fetched`."""
         return self._sources.fetched(task)
 
-    def decode(self, task: Task) -> Iterator[Window | Outcome]:
-        """For each job its windows, by time and then by channel, and its outcome less segments."""
+    def decode(self, task: Task) -> Iterator[Window | Decoded]:
+        """For each job its windows, by time and then by channel, and then the rest of it."""
         for job in task:
             try:
-                yield Outcome(error=job.error) if job.error else (yield from self._windows(job))
+                refused = Decoded(Outcome(error=job.error))
+                yield refused if job.error else (yield from self._windows(job))
             except Exception as error:  # whatever one file does, the run goes on
-                yield failed(job, error)
+                yield Decoded(failed(job, error))
 
-    def collect(self, decoding: Iterable[Window | Outcome]) -> list[Decoded]:
+    def collect(self, decoding: Iterable[Window | Decoded]) -> list[Decoded]:
         """The recordings in what `decode` gives. Long ones go to the detector as they come."""
         recordings: list[Decoded] = []
         own: list[Window] = []
@@ -122,8 +118,8 @@ class Pipeline:
         long: list[Window] = []
         samples = width = 0
         for item in decoding:
-            if isinstance(item, Outcome):
-                recordings.append(Decoded(item, own))
+            if isinstance(item, Decoded):
+                recordings.append(item._replace(windows=own))
                 own = []
                 continue
             own.append(item)
@@ -144,7 +140,7 @@ class Pipeline:
         """Batch together what is left of some tasks; each one's jobs with their outcomes."""
         self.batcher(_waiting(recording for _, recordings in pooled for recording in recordings))
         return [
-            [(job, self._outcome(job, *own)) for job, own in zip(task, recordings, strict=True)]
+            [(job, self._outcome(job, own)) for job, own in zip(task, recordings, strict=True)]
             for task, recordings in pooled
         ]
 
@@ -156,20 +152,24 @@ class Pipeline:
         """Release what was read last."""
         self._sources.close()
 
-    def _windows(self, job: Job) -> Generator[Window, None, Outcome]:
+    def _windows(self, job: Job) -> Generator[Window, None, Decoded]:
         detector = self.batcher.detector
         leaks = talkers.Leaks(detector.sample_rate) if job.channel == TALKERS else None
-        is_film = False
+        is_surround = False
         with AudioFile(self._sources.of(job), self.options.track) as audio:
             if job.labels is None:
-                pieces = blocks.file_pieces(audio, detector, job.channel, keep_pcm=True)
+                pieces = file_pieces(audio, detector, job.channel, keep_pcm=True)
                 pieces = leaks.through(pieces) if leaks else pieces
                 block = blocks.BLOCK // (audio.channels if isinstance(job.channel, str) else 1)
                 is_first = True
                 for channels, kept, is_last in blocks.windows(detector, pieces, block):
-                    is_film = job.channel is None and len(channels) > 1
-                    # Leaks are taken out of frames and a film's rows joined by them, however short.
-                    is_short = is_first and is_last and not (is_film or (leaks and audio.frames))
+                    if job.channel is None and blocks.has_own_segments(detector):
+                        channels = channels[:1]  # it takes samples, so only the mix
+                    is_surround = job.channel is None and len(channels) > 1
+                    # Leaks are taken out of frames, and two rows joined by them, however short.
+                    is_short = (
+                        is_first and is_last and not (is_surround or (leaks and audio.frames))
+                    )
                     part, duration = None if is_short else kept, audio.frames / audio.rate
                     for samples in channels.numpy():
                         yield Window(len(samples), duration, part, [samples])
@@ -177,15 +177,26 @@ class Pipeline:
             else:  # only reading it tells its length, its clock and its faults
                 for _ in audio.rows(job.channel or 0, keep_pcm=True):
                     pass
-        shape = (audio.rate, audio.frames, audio.channels)
-        notes = (audio.clock.steps, audio.no_speech_warning, audio.warning)
-        return Outcome((), *shape, *notes, "", leaks.spans() if leaks else (), is_film)
+        outcome = Outcome(
+            rate=audio.rate,
+            frames=audio.frames,
+            channels=audio.channels,
+            steps=audio.clock.steps,
+            warning=audio.warning,
+        )
+        return Decoded(
+            outcome,
+            is_surround=is_surround,
+            leaked=leaks.spans() if leaks else (),
+            if_speechless=audio.no_speech_warning,
+        )
 
-    def _outcome(self, job: Job, outcome: Outcome, windows: Sequence[Window]) -> Outcome:
+    def _outcome(self, job: Job, recording: Decoded) -> Outcome:
+        outcome = recording.outcome
         if outcome.error or outcome.rows or outcome.members:  # a worker has taken every step
             return outcome
         if job.labels is None:
-            outcome = segments.detected(self.batcher.detector, job, outcome, windows)
+            outcome = segments.detected(self.batcher.detector, job, recording)
         else:
             outcome = segments.labelled(job, outcome)
         return segments.inverted(outcome) if self.options.invert else outcome

@@ -5,33 +5,37 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchepd.batch.plan.jobs import Job, Outcome, failed
-from torchepd.batch.work.windows import Frames, Window
+from torchepd.batch.work.windows import Decoded, Frames, Window
 from torchepd.detectors.base import Detection, Detector
-from torchepd.inference import blocks, talkers
+from torchepd.inference import talkers
+from torchepd.inference.recording import in_any_row, to_segments
 from torchepd.segments import Segment
 
 _SLIVER = 0.002  # seconds; less is only what keeps two pieces of speech apart
 
 
-def detected(detector: Detector, job: Job, outcome: Outcome, windows: Sequence[Window]) -> Outcome:
-    """`outcome` with the segments of its `windows`, once each of those has its result."""
+def detected(detector: Detector, job: Job, recording: Decoded) -> Outcome:
+    """A recording's outcome with its segments, once each of its windows has its result."""
+    outcome, windows = recording.outcome, recording.windows
     rows: list[list[Segment]] = []
     for window in windows:
         if isinstance(window.result, ValueError):
             return failed(job, window.result)
         if isinstance(window.result, list):
             rows.append(window.result)
-    if outcome.is_film:
-        rows.append(_joined(detector, [windows[::2], windows[1::2]], (), outcome.duration))
-    elif not rows:
-        count = outcome.channels if isinstance(job.channel, str) else 1
-        for row in range(count):
-            leaked = outcome.leaked[row : row + 1]
-            rows.append(_joined(detector, [windows[row::count]], leaked, outcome.duration))
-    outcome = Outcome(rows, *outcome[1:8])
-    return outcome if any(rows) else outcome.warned(outcome.if_speechless)
+    if not rows:
+        count = outcome.channels if isinstance(job.channel, str) else 1 + recording.is_surround
+        found, lengths = _joined(detector, windows, count)
+        if recording.is_surround:
+            found, lengths = in_any_row(found), lengths[:1]
+        if recording.leaked:
+            found = talkers.without(found, recording.leaked, detector.hop)
+        rows = to_segments(detector, found, lengths, [outcome.duration] * len(lengths))
+    outcome = outcome._replace(rows=rows)
+    return outcome if any(rows) else outcome.warned(recording.if_speechless)
 
 
 def labelled(job: Job, outcome: Outcome) -> Outcome:
@@ -57,20 +61,14 @@ def inverted(outcome: Outcome) -> Outcome:
     return outcome._replace(rows=rows)
 
 
-def _joined(
-    detector: Detector, rows: list[Sequence[Window]], leaked: Sequence[np.ndarray], duration: float
-) -> list[Segment]:
-    """The segments in the windows of one channel, or of a film's two rows."""
-    parts = [own.result for row in rows for own in row if isinstance(own.result, Frames)]
-    probs, speech = (
-        torch.from_numpy(np.concatenate(x)).view(len(rows), -1) for x in zip(*parts, strict=True)
-    )
-    beyond = -rows[0][-1].length % detector.hop  # samples by which the last frame passes the end
-    lengths = torch.tensor([probs.shape[1] * detector.hop - beyond])
-    found = blocks.in_any_row(Detection(probs, speech, detector.frame_count(lengths)))
-    if leaked:
-        found = talkers.without(found, leaked, detector.hop)
-    return blocks.to_segments(detector, found, lengths, [duration])[0]
+def _joined(detector: Detector, windows: Sequence[Window], rows: int) -> tuple[Detection, Tensor]:
+    """The frames of a long recording's windows, and each row's samples."""
+    by_row = [window.result for row in range(rows) for window in windows[row::rows]]
+    parts = zip(*(own for own in by_row if isinstance(own, Frames)), strict=True)
+    probs, speech = (torch.from_numpy(np.concatenate(x)).view(rows, -1) for x in parts)
+    beyond = -windows[-1].length % detector.hop  # samples by which the last frame passes the end
+    lengths = torch.full([rows], probs.shape[1] * detector.hop - beyond)
+    return Detection(probs, speech, detector.frame_count(lengths)), lengths
 
 
 def _samples_time(played: float, steps: Sequence[tuple[float, float]]) -> float:

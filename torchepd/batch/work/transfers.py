@@ -15,8 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchepd.batch.plan.jobs import Outcome
-from torchepd.batch.work.windows import Buffer, Extent, Window, lay_out
+from torchepd.batch.work.windows import Buffer, Decoded, Extent, Window, lay_out
 from torchepd.detectors.base import to_float
 from torchepd.inference.devices import failure, is_out_of_memory, selected
 
@@ -34,7 +33,7 @@ def shared_slots() -> np.ndarray:
 
 
 def send_windows(
-    decoding: Iterable[Window | Outcome],
+    decoding: Iterable[Window | Decoded],
     slots: np.ndarray,
     send: Callable[[Any], None],
     receive: Callable[[], Any],
@@ -46,7 +45,7 @@ def send_windows(
     described: list[Any] = []
     slot, sent, used = slots[0], 0, 0
     for item in decoding:
-        if isinstance(item, Outcome):
+        if isinstance(item, Decoded):
             described.append(item)
             continue
         samples = item.on_host()
@@ -69,7 +68,7 @@ def received_windows(
     keep: Callable[[np.ndarray], Buffer],
     send: Callable[[Any], None],
     receive: Callable[[], Any],
-) -> Iterator[Window | Outcome]:
+) -> Iterator[Window | Decoded]:
     """What `send_windows` was given. `keep` copies a slot's samples to where they are to wait."""
     unclaimed: deque[Extent] = deque()
     count, is_last = 0, False
@@ -81,7 +80,7 @@ def received_windows(
         if not is_last:
             send(FREED)
         for item in described:
-            if isinstance(item, Outcome):
+            if isinstance(item, Decoded):
                 yield item
             else:
                 length, duration, kept = item

@@ -1,12 +1,13 @@
 """Samples on their way from a decoder to the detector, and what comes back for them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from torchepd.batch.plan.jobs import Outcome
 from torchepd.segments import Segment
 
 
@@ -71,6 +72,24 @@ class Window:
     def settle(self, result: WindowResult) -> None:
         """Take the result, and let go of the samples."""
         self.result, self.pieces = result, []
+
+
+class Decoded(NamedTuple):
+    """A recording between its decoding and its segments.
+
+    Attributes:
+        outcome: so far without rows, unless a worker has taken every step.
+        windows: by time, and then by channel.
+        is_surround: whether they are of two rows, the mix and the centre, that are to give one.
+        leaked: each channel's spans of samples that hold only other talkers.
+        if_speechless: a warning for the case that no speech is found.
+    """
+
+    outcome: Outcome
+    windows: Sequence[Window] = ()
+    is_surround: bool = False
+    leaked: Sequence[np.ndarray] = ()
+    if_speechless: str = ""
 
 
 def lay_out(pieces: Iterable[Tensor | np.ndarray], target: np.ndarray) -> None:

@@ -23,9 +23,9 @@ from torchepd.batch.plan.jobs import Group, Job, Outcome, Task
 from torchepd.batch.plan.options import Options
 from torchepd.batch.work import transfers
 from torchepd.batch.work.batching import Batcher
-from torchepd.batch.work.pipeline import Decoded, Pipeline, ShardProgress
+from torchepd.batch.work.pipeline import Pipeline, ShardProgress
 from torchepd.batch.work.threads import Threads
-from torchepd.batch.work.windows import Window
+from torchepd.batch.work.windows import Decoded, Window
 
 CAN_FORK = sys.platform == "linux"  # elsewhere, system libraries do not survive it
 Item = TypeVar("Item")
@@ -64,7 +64,7 @@ class _Process(Pipeline):
             self._held = held.pop_all()
         self._held.enter_context(batcher.transfers.pinned(self._slots))
 
-    def decode(self, task: Task) -> Iterator[Window | Outcome]:
+    def decode(self, task: Task) -> Iterator[Window | Decoded]:
         self._send(("decode", task))
         keep = self.batcher.transfers.receive
         return transfers.received_windows(self._slots, keep, self._send, self._receive)
@@ -207,13 +207,13 @@ class Workers:
         while True:
             with suppress(_DiedError):
                 return self._on_idle(lambda worker: worker.stream(shard, progress))
-            suspects, progress.at_hand = progress.at_hand, ()
-            if suspects and len(progress.done) >= progress.singly:
-                progress.singly = len(progress.done) + len(suspects)
+            at_hand, progress.at_hand = progress.at_hand, ()
+            if at_hand and len(progress.done) >= progress.singly:
+                progress.singly = len(progress.done) + len(at_hand)
                 continue
-            blamed = suspects[0] if suspects else shard
+            blamed = at_hand[0] if at_hand else shard
             progress.done.append((blamed, Outcome(error=f"{blamed.path}: {_DIED}")))
-            if not suspects:
+            if not at_hand:
                 return Outcome(members=progress.done)
 
     def _on_idle(self, work: Callable[[Pipeline], Item]) -> Item:
