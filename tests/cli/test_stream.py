@@ -108,3 +108,9 @@ def test_cancelling_channels_get_one_line(run):
     status, events, message = run(np.stack([PCM, -PCM], 1).tobytes(), "--channels", "2")
     assert (status, events, len(message.splitlines())) == (0, [], 1)
     assert message.startswith("torchepd stream: warning: the channels")
+
+
+def test_early_adds_an_onset_before_each_start(run):
+    status, events, _ = run(PCM.tobytes(), "--early")
+    assert [event for event in events if event["kind"] in ("start", "end")] == expected(PCM)
+    assert (status, events[0]["kind"]) == (0, "onset")

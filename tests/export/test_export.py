@@ -254,6 +254,9 @@ def test_a_file_that_disagrees_is_not_written(tmp_path, monkeypatch):
         ("discrete-hmm -o a.onnx --streaming", "torchscript only"),
         ("hybrid-live -o a.pt2 --streaming", "torchscript or onnx"),
         ("hybrid-live -o a.onnx --streaming --sample-rate 16001", "whole number of samples"),
+        ("hybrid -o a.onnx --format silero", "for hybrid-live"),
+        ("hybrid-live -o a.onnx --format silero --pad 0.1", "cannot honour pad"),
+        ("hybrid-live -o a.onnx --format silero --sample-rate 48000", "not 48000"),
         ("own.safetensors -o own.safetensors", "the checkpoint itself"),
     ],
 )

@@ -1,5 +1,7 @@
 """`early=True`: the rules on made-up frames, and the early output on its way to them."""
 
+import itertools
+import pickle
 import re
 
 import numpy as np
@@ -8,7 +10,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.streaming.streams import chunked, untrained
+from tests.streaming.streams import chunked, of_row, offline, run, short_scene, untrained
+from tests.streaming.test_floor import talk_and_echo
 from tests.streaming.test_tracker import HOP, random_frames, rules
 from torchepd import kernels
 from torchepd.streaming import Stream, StreamBatch
@@ -87,3 +90,42 @@ def test_a_detector_without_an_early_output_is_refused(detector):
         Stream(detector=detector, early=True)
     with pytest.raises(ValueError, match="no early output"):
         StreamBatch(2, detector=detector, early=True)
+
+
+def arrivals(stream, audio, size):
+    chunks = enumerate(chunked(audio, [size]), 1)
+    return [(event, count * size) for count, chunk in chunks for event in stream.push(chunk)]
+
+
+@pytest.mark.parametrize("rate", [16000, 8000])
+def test_onsets_come_before_starts_which_come_as_without_them(rate):
+    audio = short_scene(rate=rate)
+    found = arrivals(Stream(rate, early=True, keep_audio=True), audio, rate // 100)
+    assert is_well_formed(event.kind for event, _ in found)
+    plain = [(event, at) for event, at in found if event.kind in ("start", "end")]
+    assert plain == arrivals(Stream(rate), audio, rate // 100)
+    leads = [b - a for (_, a), (event, b) in itertools.pairwise(found) if event.kind == "start"]
+    assert max(leads) >= 0.03 * rate
+    events = [event for event, _ in found]
+    assert run(Stream(rate, early=True), audio, [9001]) == events
+    batch = StreamBatch(2, rate, early=True)
+    assert of_row(run(batch, np.stack([audio[::-1], audio]), [777]), 1) == events
+
+
+def test_an_onset_that_is_open_survives_a_pickle_and_is_cancelled_by_the_end():
+    audio, stream = short_scene(), Stream(early=True, min_speech=5.0)
+    assert [event.kind for event in stream.push(audio[:24000])][-1] == "onset"
+    assert pickle.loads(pickle.dumps(stream)).flush() == [("cancel", 1.5)]
+
+
+@pytest.mark.parametrize("size", [320, 5001])
+def test_echo_under_the_floor_gives_no_onset(size):
+    audio = talk_and_echo()
+    everything = run(Stream(early=True), audio, [size])
+    events = run(Stream(early=True, min_level=-40), audio, [size])
+    assert is_well_formed(event.kind for event in events)
+    assert events[-1].time < len(audio) / 32000 < everything[-1].time
+    plain = [event for event in events if event.kind in ("start", "end")]
+    assert plain == offline(audio, 16000, detector="hybrid-live", min_level=-40)
+    assert events[0].time == pytest.approx(everything[0].time, abs=0.05)
+    assert events == run(Stream(early=True, min_level=-40), audio, [1234])

@@ -12,8 +12,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", required=True, metavar="FILE", help="the file to write")
     parser.add_argument(
         "--format",
-        choices=("torchscript", "onnx", "pt2"),
-        help="default: onnx or pt2 if FILE ends so, else torchscript",
+        choices=("torchscript", "onnx", "pt2", "silero"),
+        help="default: onnx or pt2 if FILE ends so, else torchscript; silero writes "
+        "hybrid-live as an ONNX file that takes the place of Silero VAD's",
     )
     parser.add_argument(
         "--sample-rate",

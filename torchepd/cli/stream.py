@@ -31,10 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="interleaved; they are averaged (default: 1)",
     )
     options.add_detector(parser, "hybrid-live")
-    options.add_segment_options(parser)
-    parser.add_argument(
-        "--min-level", type=float, metavar="DBFS", help="leave out speech quieter than this"
-    )
+    options.add_segment_options(parser, [*options.SEGMENT_OPTIONS, "min_level"])
     parser.add_argument(
         "--early",
         action="store_true",
@@ -49,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
     from torchepd.streaming import Stream
     from torchepd.streaming.pcm import read_packets
 
-    given = {name: getattr(args, name) for name in ("min_level", "encoding", "channels", "early")}
+    given = {name: getattr(args, name) for name in ("encoding", "channels", "early")}
     stream = Stream(args.sample_rate, detector=options.load_detector(args), **given)
     source = cast(BufferedIOBase, sys.stdin.buffer)
     try:

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.export.step_graph import StepGraph
 from torchepd.inference.at_rate import AtRate
 from torchepd.inference.scripting import no_deprecation_notice
@@ -64,6 +66,27 @@ def check_onnx_step(path: Path, model: AtRate, graph: StepGraph) -> None:
         _compare(
             (probs, speech, frames), (true_probs[:, :settled], true_speech[:, :settled], frames)
         )
+
+
+def check_silero(path: Path, detector: HybridLive) -> None:
+    """Raise `ValueError` unless the file, driven as Silero's is, follows the network's outputs."""
+    from torchepd.export import silero
+
+    run, mel = _onnx_runner(path), detector.log_mel
+    for model in (AtRate(detector, rate) for rate in silero.RATES):
+        size, sr = silero.CHUNK * model.sample_rate // detector.sample_rate, model.sample_rate
+        for waveforms, _ in _probes(sr):
+            features = detector.features(*model.resampled(waveforms, None))
+            probs = detector.network(features)[:, :, silero.OUTPUTS].sigmoid()
+            output, first = torch.zeros(len(waveforms), 1), 0
+            state = torch.zeros(2, len(waveforms), silero.SILERO_STATE)
+            for count, chunk in enumerate(waveforms.unfold(1, size, size).unbind(1), 1):
+                stop = (model.resample.ready(count * size) - mel.beyond) // mel.hop
+                early, late = pad(probs[:, first:stop], [0, 0, 1, 0]).amax(1).split(1, 1)
+                expected, first = early.maximum(late * (output > silero.HOLD)), stop
+                output, state = run(chunk, state, torch.tensor(sr))
+                if not (output - expected).abs().max() <= TOLERANCE:
+                    raise ValueError(f"the export differs from the detector at {sr} Hz")
 
 
 def _onnx_runner(path: Path) -> Callable[..., list[Tensor]]:

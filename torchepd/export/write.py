@@ -14,6 +14,7 @@ from torch import nn
 from torchepd import __version__
 from torchepd.checkpoints import method_of
 from torchepd.detectors.base import Detector
+from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.dsp.precision import full_precision
 from torchepd.export import check, graphs
 from torchepd.export.step_graph import StepGraph, write_onnx_step
@@ -22,9 +23,9 @@ from torchepd.inference.configure import configured
 from torchepd.inference.scripting import no_deprecation_notice, script
 from torchepd.io.atomic import replacing
 from torchepd.segments.options import given_options, stored_options
-from torchepd.streaming.step import Step
+from torchepd.streaming.step import Step, require_early
 
-FORMATS = ("torchscript", "onnx", "pt2")
+FORMATS = ("torchscript", "onnx", "pt2", "silero")
 GRAPH_METHODS = ("hybrid", "hybrid-large", "hybrid-live")
 
 
@@ -48,7 +49,7 @@ def export(
         detector: a name, a checkpoint's path or a loaded detector.
         path: the file to write.
         format: "torchscript", "onnx" or "pt2"; by default the one that `path` ends in, else
-            TorchScript.
+            TorchScript. "silero" writes hybrid-live as an ONNX file for Silero VAD's hosts.
         sample_rate: of the audio that the file will take; by default the detector's own.
         streaming: write the streaming step instead, as TorchScript or, for hybrid-live, as ONNX.
         threshold, min_speech, min_silence, pad, pad_end, max_speech: become the file's defaults.
@@ -66,14 +67,18 @@ def export(
     """
     target = Path(path)
     format = format or {".onnx": "onnx", ".pt2": "pt2"}.get(target.suffix.lower(), "torchscript")
-    own = configured(detector, **given_options(locals()))
-    own = own.cpu().float()
+    options = given_options(locals())
+    own = configured(detector, **options).cpu().float()
     _check_request(method_of(own), format, streaming)
+    if format == "silero":
+        _check_silero_request(own, sample_rate, list(options))
     if isinstance(detector, str | os.PathLike) and _same_file(Path(detector), target):
         raise ValueError(f"{target}: is the checkpoint itself; choose another output")
     model = AtRate(own, own.sample_rate if sample_rate is None else sample_rate).eval()
     with replacing(target) as scratch, torch.no_grad(), full_precision():
-        if streaming:
+        if format == "silero":
+            _write_silero(model, scratch)
+        elif streaming:
             _write_step(model, format, scratch)
         elif format == "torchscript":
             _write_torchscript(model, scratch, _notes(model))
@@ -84,6 +89,15 @@ def export(
         else:
             graphs.write_pt2(model, scratch, _notes(model))
             check.check_pt2(scratch, model)
+
+
+def _write_silero(model: AtRate, path: Path) -> None:
+    from torchepd.export import silero  # which imports onnx
+
+    assert isinstance(model.detector, HybridLive)
+    about = {"version": __version__, "method": "hybrid-live", "credits": model.detector.credits}
+    silero.write_silero(model.detector, path, {"torchepd.json": json.dumps(about)})
+    check.check_silero(path, model.detector)
 
 
 def _write_step(model: AtRate, format: str, path: Path) -> None:
@@ -112,14 +126,27 @@ def _check_request(method: str, format: str, streaming: bool) -> None:
         raise ValueError(f"unknown format {format!r}; choose one of: {', '.join(FORMATS)}")
     if format == "torchscript":
         return
-    if streaming and format != "onnx":
+    if format == "silero" and method != "hybrid-live":
+        raise ValueError(f"the silero format is for hybrid-live, not {method}")
+    if streaming and format == "pt2":
         raise ValueError(f"the streaming step exports as torchscript or onnx, not as {format}")
     if method not in GRAPH_METHODS:
         raise ValueError(
             f"{method} exports as torchscript only; {format} is for {', '.join(GRAPH_METHODS)}"
         )
-    if format == "onnx" and not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
+    if format != "pt2" and not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
         raise ImportError("ONNX export needs more packages: pip install 'torchepd[onnx]'")
+
+
+def _check_silero_request(detector: Detector, sample_rate: int | None, options: list[str]) -> None:
+    require_early(detector, "the silero format")
+    if sample_rate not in (None, 8000, 16000):
+        raise ValueError(f"a silero file takes both 16000 and 8000 Hz, but not {sample_rate}")
+    if options or detector.min_level > -math.inf:
+        raise ValueError(
+            f"the silero format cannot honour {', '.join(options) or 'min_level'}: its host "
+            "finds the segments, by options of its own"
+        )
 
 
 def _same_file(one: Path, other: Path) -> bool:

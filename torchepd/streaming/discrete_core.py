@@ -11,7 +11,7 @@ class DiscreteCore(nn.Module):
 
     def __init__(self, detector: DiscreteHMM) -> None:
         super().__init__()
-        self.detector, self.has_early, self.trail = detector, False, detector.delay
+        self.detector, self.trail = detector, detector.delay
 
     def initial_state(self, batch: int) -> list[Tensor]:
         energies, waiting, scores = self.detector.start(batch)

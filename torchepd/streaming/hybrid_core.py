@@ -65,7 +65,6 @@ class HybridCore(nn.Module):
             self.weights = self.durations.weights()
             self.transitions = self.durations.log_transitions().exp()
         self.frame_scores = self.stride * len(self.weights)  # of a step; the early logit follows
-        self.has_early = self.network.head.out_features > self.frame_scores
         self.trail = self.delay * self.stride + self.lag  # frames heard past the last one settled
 
     def initial_state(self, batch: int) -> list[Tensor]:

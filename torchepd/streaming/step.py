@@ -33,9 +33,9 @@ class Step(FullPrecision):
     The method's own work is done by a *core*, a module with `initial_state(batch)` and
     `forward(samples, before, last, state)`. It takes samples at the detector's rate that follow
     `before` earlier ones, and returns `probs` for the frames that they settle (if they are the
-    `last`, for all that remain), `early` and the next state. If the core `has_early`, that holds
-    for each of those frames the logit that the newest audio was speech when it was settled. Each
-    tensor in its state is `(n * batch, any)`, with the streams interleaved.
+    `last`, for all that remain), `early` and the next state. If the detector has an early output,
+    that holds for each of those frames the logit that the newest audio was speech when it was
+    settled. Each tensor in the state is `(n * batch, any)`, with the streams interleaved.
 
     Attributes:
         sample_rate: of the chunks, in Hz.
@@ -115,14 +115,6 @@ class Step(FullPrecision):
         taken[-1] = state[-1]
         return taken
 
-    def require_early(self, purpose: str) -> None:
-        """Raise `ValueError` for a detector that has no output for the newest audio."""
-        if not self.core.has_early:
-            raise ValueError(
-                f"this detector has no early output, which is needed for {purpose}; use the "
-                "hybrid-live that comes with torchepd, or one fine-tuned from it"
-            )
-
     def _resampled(
         self, unresampled: Tensor, chunks: Tensor, before: int, last: bool
     ) -> tuple[Tensor, int, Tensor]:
@@ -139,6 +131,15 @@ class Step(FullPrecision):
     @offer(_by_kernel, lambda _, samples, *__: admits(samples))
     def _block(self, samples: Tensor, offset: int, first: int, count: int) -> Tensor:
         return self.resample.block(samples, offset, first, count)
+
+
+def require_early(detector: Detector, purpose: str) -> None:
+    """Raise `ValueError` for a detector that has no output for the newest audio."""
+    if not getattr(detector, "early", False):
+        raise ValueError(
+            f"this detector has no early output, which is needed for {purpose}; use the "
+            "hybrid-live that comes with torchepd, or one fine-tuned from it"
+        )
 
 
 def shared_step(detector: Detector, sample_rate: int) -> Step:

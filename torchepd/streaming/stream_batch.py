@@ -16,7 +16,7 @@ from torchepd.segments.options import given_options
 from torchepd.segments.rules import check_options, to_samples
 from torchepd.streaming.floor import Floor
 from torchepd.streaming.pcm import as_samples, usual_rate
-from torchepd.streaming.step import shared_step
+from torchepd.streaming.step import require_early, shared_step
 from torchepd.streaming.tracker import Rules, Tracker
 
 DEFAULT = "hybrid-live"
@@ -93,7 +93,7 @@ class StreamBatch:
         self._detector = configured(detector, **given_options(locals()))
         self._prepare()
         if early:
-            self._step.require_early("onsets")
+            require_early(self._detector, "onsets")
         self._restart()
 
     @property

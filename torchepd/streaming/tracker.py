@@ -14,9 +14,7 @@ from torchepd.segments.rules import cut_frame, cut_range
 
 NEVER = 2**62
 
-PATIENCE = (
-    15  # frames for which an onset outlasts its last hint; the detector has caught up by then
-)
+PATIENCE = 15  # frames for which an onset outlasts its last hint, so that the detector catches up
 LONGEST_DOUBT = 50  # frames for which hints alone keep an onset open
 
 Edge = tuple[int, str, int]  # row, an event's kind, samples since that row began

@@ -78,7 +78,7 @@ def _prepare(core: Any) -> _Prepared | None:
     layers = tuple((x.taps, x.dilation) for x in network.layers)
     shapes = contrast.outline.shape[1]
     front = mel.hop, contrast.stride, shapes, contrast.decay
-    head = core.stride, scores, core.stride * scores + core.has_early
+    head = core.stride, scores, max(network.head.out_features, core.stride * scores)
     sizes = _Sizes(*front, width, layers, *head, states, core.lag)
     matrices = []
     for layer, (outputs, inputs) in zip(
