@@ -13,7 +13,7 @@ from tests.archived import pack
 from tests.io.media import media
 from tests.recordings import rows, speech, torchepd, write
 from torchepd.batch import detect_files
-from torchepd.batch.work import segments
+from torchepd.batch.plan.jobs import samples_time
 from torchepd.detectors.base import Detector
 from torchepd.io.audio import file as audio
 from torchepd.io.audio.clock import Clock
@@ -157,7 +157,7 @@ def test_a_players_time_leads_back_to_the_samples(gaps, tenths):
     gaps = sorted(dict(gaps).items())
     steps = tuple((at, sum(gap for t, gap in gaps if t <= at)) for at, _ in gaps)
     played = Clock(steps).time(tenths / 10)
-    assert segments._samples_time(played, steps) == pytest.approx(tenths / 10)
+    assert samples_time(played, steps) == pytest.approx(tenths / 10)
 
 
 @pytest.mark.parametrize("name", ["jsonl", "csv", "kaldi"])
@@ -177,7 +177,7 @@ def test_unused_labels_get_one_notice(tmp_path, capsys, name):
         ("split a.wav --use-labels", 1, "a.wav: has no labels"),
         ("split m.jsonl --use-labels", 1, "a.wav: has no labels"),
         ("split hand", 1, "hand has labels, which count only with --use-labels"),
-        ("split m.jsonl --use-labels --pad 1", 2, "takes no --pad"),
+        ("split m.jsonl --use-labels --min-speech 1", 2, "takes no --min-speech"),
         ("trim a.wav --max-pause -1", 2, "max_pause must be"),
     ],
 )

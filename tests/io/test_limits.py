@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 
 from tests.helpers import traced_memory
 from tests.io.test_manifests import SAMPLES, SAVED_AS, SPANS, read
-from torchepd.io.labels import entries, json_rows, text_files
-from torchepd.io.labels.entries import Collector
-from torchepd.io.labels.manifests import collect, read_manifest
+from torchepd.io.labels import json_rows, records, text_files
+from torchepd.io.labels.manifests import Reader, read_manifest
+from torchepd.io.labels.records import Reading
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # the samples hold unused labels
 NAMES = [*SAMPLES, "wav.scp", "m.lst"]
 
 
@@ -44,11 +45,11 @@ def test_a_companion_file_has_the_limits_too(tmp_path, monkeypatch):
 
 
 def test_bad_rows_are_not_collected_without_end(tmp_path, monkeypatch):
-    monkeypatch.setattr(entries, "MOST_BAD_ROWS", 10)
+    monkeypatch.setattr(records, "MOST_BAD_ROWS", 10)
     (tmp_path / "m.jsonl").write_text(f'{{"audio_filepath": "{"x" * 9000}|"}}\n' * 50)
     said = []
     with pytest.raises(ValueError, match="over the limit of 10 bad rows"):
-        collect(tmp_path / "m.jsonl", Collector(tmp_path, on_error=said.append))
+        Reader(Reading(on_error=said.append)).entries(tmp_path / "m.jsonl", tmp_path)
     assert len(said) == 10 and len(said[0]) < 1000
 
 
@@ -87,7 +88,7 @@ def test_an_array_in_blocks_gives_what_json_does(tmp_path_factory, rows, indent,
     path.write_text(json.dumps(rows, indent=indent, ensure_ascii=False))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(text_files, "_BLOCK", block)
-        found = json_rows.rows(text_files.TextFile(path), Collector(path.parent))
+        found = json_rows.rows(text_files.TextFile(path), Reading())
         assert [row for _, row in found] == rows
 
 

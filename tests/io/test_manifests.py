@@ -11,6 +11,7 @@ from torchepd.io import archives, names
 from torchepd.io.labels.manifests import read_manifest
 from torchepd.io.labels.times import to_seconds
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # the samples hold unused labels
 SPANS = [(0.5, 1.25), (2.0, 3.5)]
 CSV = "id,audio_filepath,start,end\né,é.wav,0.5,1.25\né,é.wav,2,3.5\n"
 SAMPLES = {

@@ -20,8 +20,8 @@ from tests.helpers import traced_memory
 from tests.io.media import SAMPLE
 from torchepd.io import archives, names
 from torchepd.io.audio.file import read_audio
-from torchepd.io.labels.entries import Collector
-from torchepd.io.labels.manifests import collect
+from torchepd.io.labels.manifests import Reader
+from torchepd.io.labels.records import Reading
 from torchepd.io.remote import Remote
 
 DATA = random.Random(0).randbytes(1_500_000)
@@ -65,7 +65,7 @@ def content(remote):
 
 def listed(remote, **options):
     errors = []
-    return collect(remote, Collector(remote.parent, on_error=errors.append, **options)), errors
+    return Reader(Reading(on_error=errors.append), **options).entries(remote, remote.parent), errors
 
 
 def test_audio_is_what_the_local_file_holds(store):

@@ -8,21 +8,21 @@ from pathlib import Path
 
 from torchepd.batch.plan import outputs
 from torchepd.batch.plan.inputs import Inputs
-from torchepd.batch.plan.jobs import Job, Outcome, excerpts, groups_of, rows_of
-from torchepd.batch.plan.label_files import LabelFolder, refuse_foreign
+from torchepd.batch.plan.jobs import Job, Outcome, groups_of, rows_of
 from torchepd.batch.plan.naming import MemberIds
 from torchepd.batch.plan.options import TALKERS, Options
+from torchepd.batch.results import listing
 from torchepd.batch.results.journal import Journal, fingerprints
 from torchepd.batch.results.report import Report, print_bytes, say
 from torchepd.batch.results.resuming import SharedOutput, kept_outcomes
 from torchepd.batch.work import dispatch
 from torchepd.detectors.base import Detector
 from torchepd.io import names
-from torchepd.io.audio.clock import Clock
 from torchepd.io.labels import kaldi, writers
 from torchepd.io.labels.entries import Labels
 from torchepd.io.labels.json_rows import json_line
-from torchepd.segments import Segment
+from torchepd.io.labels.label_files import LabelFolder, refuse_foreign
+from torchepd.io.labels.records import Notes
 
 _PROGRESS = ".progress"
 _TOOLKITS = {"kaldi": "Kaldi", "lhotse": "Lhotse", "nemo": "NeMo"}  # they open the audio themselves
@@ -39,14 +39,15 @@ class Command:
     def __init__(self, detector: Detector, options: Options) -> None:
         self.failed = 0
         self._report: Report
-        self._options = options
+        self._inputs: Inputs
         self._settings = fingerprints(detector, options)
         self._pipeline = dispatch.prepare(detector, options)
+        self._options = self._pipeline.options
 
     def write_labels(self, sources: Sequence[str], output: Path | None, name: str) -> None:
         """Detect speech and write it in the format `name`, to `output` or standard output."""
         form = writers.FORMATS[name]
-        with Inputs(sources, self._options) as inputs:
+        with self._read(sources) as inputs:
             jobs = inputs.jobs(*_id_rules(form))
             several = outputs.is_several(jobs) or self._options.by_channel
             as_file = output is None or output.suffix.lower() == form.suffix.lower()
@@ -57,7 +58,9 @@ class Command:
                 self._write_folder(inputs, jobs, output, name)
             elif output is None or (output.exists() and not (output.is_file() or output.is_dir())):
                 with self._processing(jobs, None, form) as finished:
-                    _write_stream(output, form, self._labels(finished, name))
+                    _write_stream(
+                        output, self._form(name, jobs), self._labels(finished, name, jobs)
+                    )
             else:
                 self._write_file(inputs, jobs, output, name)
 
@@ -65,13 +68,30 @@ class Command:
         """Trim or split into `output`, and list the new files on standard output."""
         output = output.absolute()
         journal = _beside(output) if outputs.is_audio_file(output) else output / _PROGRESS
-        with Inputs(sources, self._options, output) as inputs:
+        with self._read(sources, output) as inputs:
             jobs = outputs.with_targets(inputs, output, self._options)
             if inputs.unused_labels:
                 say(f"{inputs.unused_labels} has labels, which count only with --use-labels")
+            is_idle = self._options.cut == "split" and "max_chunk" not in self._options.rules
+            if is_idle and self._options.max_pause is not None:
+                say("warning: --max-pause needs --max-chunk here, as only chunks hold pauses")
+            stale = listing.earlier_clips(jobs, output, self._options)
             with self._processing(jobs, journal, writers.FORMATS["jsonl"]) as finished:
                 for job, outcome in finished:
-                    print_bytes("".join(_listing(job, outcome, self._options)).encode())
+                    rows = list(listing.rows(job, outcome, self._options))
+                    stale.difference_update(row["audio_filepath"] for row in rows)
+                    print_bytes("".join(map(json_line, rows)).encode())
+                _warn_of_stale(stale)
+
+    def _read(self, sources: Sequence[str], output: Path | None = None) -> Inputs:
+        self._inputs = Inputs(sources, self._options, output)
+        for warning in self._inputs.warnings():
+            say(f"warning: {warning}")
+        return self._inputs
+
+    def _form(self, name: str, jobs: Sequence[Job]) -> writers.Format:
+        has_tracks = any(job.track_in(self._options) is not None for job in jobs)
+        return writers.with_tracks(writers.FORMATS[name]) if has_tracks else writers.FORMATS[name]
 
     def _write_file(self, inputs: Inputs, jobs: list[Job], output: Path, name: str) -> None:
         form = writers.FORMATS[name]
@@ -88,8 +108,8 @@ class Command:
         for folder in output.parents:
             LabelFolder(folder).give_up(output)
         with self._processing(jobs, _beside(output), form, SharedOutput(output, name)) as finished:
-            for labels in _unless_empty(self._labels(finished, name)):
-                writers.write_file(output, form, labels)
+            for labels in _unless_empty(self._labels(finished, name, jobs)):
+                writers.write_file(output, self._form(name, jobs), labels)
 
     def _write_folder(self, inputs: Inputs, jobs: list[Job], output: Path, name: str) -> None:
         form = writers.FORMATS[name]
@@ -111,7 +131,7 @@ class Command:
         ]
         shared = SharedOutput(output / "wav.scp", name)
         with self._processing(jobs, output / _PROGRESS, form, shared) as finished:
-            for labels in _unless_empty(self._labels(finished, name)):
+            for labels in _unless_empty(self._labels(finished, name, jobs)):
                 writers.write_kaldi(output, labels)
                 if not (output / "segments").stat().st_size:
                     say(f"warning: {output}: no speech was found, and Kaldi refuses such a folder")
@@ -123,24 +143,27 @@ class Command:
         form, folder, resume = writers.FORMATS[name], LabelFolder(root), self._options.resume
         folder.refuse_replacing(at_stake, form, resume=resume)
         with self._processing(jobs, _beside(only) if only else root / _PROGRESS, form) as finished:
-            for labels in self._labels(finished, name):
+            for labels in self._labels(finished, name, jobs):
                 path = only or root / f"{labels.id}{form.suffix}"
                 if folder.write(path, form, labels):
                     continue
-                if resume and folder.audio_of(path):
+                if resume and folder.origin_of(path):
                     say(f"keeping {path}, which has been edited")
                 else:
                     cause = "may have been edited, so it is kept; delete it to have it replaced"
                     self._report.fail(f"{path}: {cause}")
 
-    def _labels(self, finished: Finished, name: str) -> Iterator[Labels]:
+    def _labels(self, finished: Finished, name: str, jobs: Sequence[Job]) -> Iterator[Labels]:
         text = "pause" if self._options.invert else "speech"
+        ids = {job.id for job in jobs} if self._options.by_channel else ()
         for job, found in finished:
             outcome = found.on(self._options.clock)
             shape = (outcome.rate, outcome.frames, outcome.channels)
-            for mark, channel, segments in rows_of(job, outcome):
+            for mark, channel, segments, _ in rows_of(job, outcome):
                 spans = [(segment.start, segment.end) for segment in segments]
                 labels = Labels(job.id + mark, job.path, *shape, channel, spans, job.extra, text)
+                track = job.track_in(self._options)
+                labels = labels._replace(track=track, has_namesake=labels.id in ids)
                 if name == "rttm" and job.channel == TALKERS and not self._options.invert:
                     labels = labels._replace(id=job.id, text=f"ch{channel}")  # one call's speakers
                 yield labels
@@ -158,7 +181,9 @@ class Command:
         if options.resume and journal_path is None:
             raise ValueError("--resume needs -o with a file or a folder to continue")
         with ExitStack() as stack:
-            self._report = report = stack.enter_context(closing(Report(len(jobs), options)))
+            self._report = report = stack.enter_context(
+                closing(Report(len(jobs), options, self._inputs))
+            )
             journal, kept = None, {}
             if journal_path is not None:
                 journal = Journal(journal_path, self._settings, resume=options.resume)
@@ -243,26 +268,9 @@ def _warn_of_name(output: Path, name: str) -> None:
         say(f"warning: {warning}")
 
 
-def _listing(job: Job, outcome: Outcome, options: Options) -> Iterator[str]:
-    clock, rate = Clock(outcome.steps if options.clock == "player" else ()), outcome.rate
-    for row in rows_of(job, outcome):
-        for index, excerpt in enumerate(excerpts(job, row, rate, options)):
-            is_piece = options.cut == "split"
-            name = job.id + row.mark + (f"_{index + 1:04d}" if is_piece else "")
-            first, last = row.segments[index], row.segments[index if is_piece else -1]
-            parts = clock.segments([Segment(first.start, last.end, 1.0)]) or [
-                Segment(0.0, 0.0, 1.0)
-            ]
-            line = {
-                "id": name,
-                "audio_filepath": str(excerpt.path),
-                "duration": excerpt.frames / rate,
-                "source_filepath": job.path,
-                "source_span": [parts[0].start, parts[-1].end],
-            }
-            if options.max_pause is not None:
-                kept = [Segment(start / rate, end / rate, 1.0) for start, end in excerpt.spans]
-                line["source_spans"] = [segment[:2] for segment in clock.segments(kept)]
-            if job.member and job.member.key:
-                line["source_key"] = job.member.key
-            yield json_line(line)
+def _warn_of_stale(paths: set[str]) -> None:
+    notes = Notes()
+    for path in sorted(paths):
+        notes.add("stale files in the output, which this run did not write", path)
+    for warning in notes:
+        say(f"warning: {warning}")

@@ -2,7 +2,8 @@
 
 import itertools
 import os
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import torch
 
 from torchepd.batch.plan.inputs import Inputs
 from torchepd.batch.plan.jobs import Job, Outcome, rows_of
+from torchepd.batch.plan.labels import in_place_of_detector
 from torchepd.batch.plan.naming import MemberIds
 from torchepd.batch.plan.options import Options
 from torchepd.batch.work import dispatch
@@ -64,6 +66,9 @@ def detect_files(
     column: str = "audio",
     allow_urls: bool = False,
     invert: bool = False,
+    use_labels: bool = False,
+    speech_label: str | Sequence[str] | None = None,
+    audio_dir: Source | None = None,
     workers: int | None = None,
     ray: str | None = None,
     gpus: int | None = None,
@@ -90,6 +95,10 @@ def detect_files(
         column: the one that holds a Parquet file's audio.
         allow_urls: whether to open URLs that a manifest lists.
         invert: whether to give the pauses in place of the speech; their score is 0.
+        use_labels: whether to take the segments from the inputs' labels, and run no detector.
+            Of the segment options, `pad`, `pad_end`, `max_chunk` and `min_chunk` then apply.
+        speech_label: the text, or the texts, of the labels that are speech, if not all are.
+        audio_dir: where the audio is, if not by the manifest or the labels.
         workers: how many decode at once; by default one a core, and 0 for none
             beside the calling thread.
         ray: the address of a Ray cluster to run on, or "local" to start one.
@@ -115,18 +124,27 @@ def detect_files(
         column=column,
         allow_urls=allow_urls,
         invert=invert,
+        use_labels=use_labels,
+        speech_label=speech_label,
+        audio_dir=Path(audio_dir) if audio_dir else None,
         device=str(device),
         workers=workers,
         ray=ray,
         gpus=gpus,
     )
-    model = configured(detector, **given_options(locals()))
+    given = given_options(locals())
+    if use_labels:
+        model, options = in_place_of_detector(options, given)
+    else:
+        model = configured(detector, **given)
     sources = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
     return _detected(sources, dispatch.prepare(model, options))
 
 
 def _detected(sources: Iterable[Source], pipeline: Pipeline) -> Iterator[Result]:
     with Inputs(sources, pipeline.options) as inputs:
+        for warning in inputs.warnings():
+            warnings.warn(warning, stacklevel=2)
         ids = MemberIds(jobs := inputs.jobs())
         with closing(dispatch.process(pipeline, jobs)) as tasks:
             for pair in itertools.chain.from_iterable(tasks):
@@ -140,6 +158,6 @@ def _results(job: Job, outcome: Outcome) -> Iterator[Result]:
     path = job.path if is_url(job.path) else Path(job.path)
     if outcome.error:
         yield Result(job.id, path, 0.0, [], error=outcome.error)
-    for mark, channel, segments in rows_of(job, outcome):
+    for mark, channel, segments, _ in rows_of(job, outcome):
         warning = outcome.warning or None
         yield Result(job.id + mark, path, outcome.duration, segments, channel, None, warning)

@@ -87,6 +87,13 @@ def add_cut_arguments(parser: argparse.ArgumentParser, *, pieces: bool = True) -
         action="store_true",
         help="cut by the labels in the inputs, which are manifests or label files; run no detector",
     )
+    options.add_speech_label(parser)
+    parser.add_argument(
+        "--max-pause",
+        type=float,
+        metavar="SECONDS",
+        help=f"also shorten longer pauses inside a {'chunk' if pieces else 'recording'} to this",
+    )
     parser.add_argument(
         "--audio-dir",
         type=local_path,
@@ -106,13 +113,14 @@ def local_path(text: str) -> Path:
 def prepare(args: argparse.Namespace, cut: str = "", clock: str = "samples") -> "Command":
     """The command that the options describe; `clock` holds unless they name one."""
     from torchepd.batch.commands import Command
+    from torchepd.batch.plan.labels import in_place_of_detector
     from torchepd.batch.plan.options import Options
 
     given = {f.name: getattr(args, f.name) for f in fields(Options) if f.name in args}
     given |= {"cut": cut, "clock": args.clock or clock, "labels_clock": args.clock}
-    if use_labels := given.get("use_labels"):
-        given |= {"device": "cpu", "gpus": None}
-    return Command(_idle_detector(args) if use_labels else _detector(args), Options(**given))
+    if given.get("use_labels"):
+        return Command(*in_place_of_detector(Options(**given), options.segment_options(args)))
+    return Command(_detector(args), Options(**given))
 
 
 def run_cut(args: argparse.Namespace, cut: str) -> int:
@@ -124,18 +132,6 @@ def run_cut(args: argparse.Namespace, cut: str) -> int:
 def _detector(args: argparse.Namespace) -> "Detector":
     # The command moves the detector itself: under Ray, the GPUs are on other machines.
     return options.load_detector(argparse.Namespace(**vars(args) | {"device": "cpu"}))
-
-
-def _idle_detector(args: argparse.Namespace) -> "Detector":
-    """One without a method or weights, for a command that never calls it."""
-    from torchepd.detectors.base import Detector
-
-    given = [*options.segment_options(args)]
-    given += ["channel talkers"] * (args.channel == "talkers")
-    if given:
-        flag = given[0].replace("_", "-")
-        raise ValueError(f"--use-labels cuts just where the labels say, so it takes no --{flag}")
-    return Detector(sample_rate=16000, hop=160)
 
 
 def _channel(text: str) -> int | str:

@@ -17,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("manifest", type=Path, help="the true speech: a manifest, a label file or a folder of them")
     add("--detector", metavar="NAME", help=f"names or checkpoints (default: {DEFAULT})", **several)
     add("--labels", metavar="FILE", help="score labels already written, in any format", **several)
+    options.add_speech_label(parser)
     add("--tolerance", type=float, metavar="SECONDS", help="default: 0.025 0.05 0.1", **several)
     add("--json", action="store_true", help="print JSON rather than tables")
     add("-o", "--output", type=Path, metavar="FILE", help="also write the JSON to this file")
@@ -71,13 +72,14 @@ def run(args: argparse.Namespace) -> int:
             warn(message)
         failures[message] = None
 
-    entries = labelled_entries(args.manifest, split=args.split, audio_dir=args.audio_dir)
+    reading = {"speech_label": args.speech_label, "on_warning": warn}
+    entries = labelled_entries(args.manifest, split=args.split, audio_dir=args.audio_dir, **reading)
     noise = args.noise and Noise.read(args.noise, args.split)
     clips = noise.clips if noise else []
     audio = [row.audio_filepath for row in (*entries, *clips) if isinstance(row, Entry)]
     refuse_input(args.output, [args.manifest, args.noise, *args.labels, *args.detector, *audio])
     results = [
-        Result(path, None, score_labels(path, entries, on_error=fail, on_warning=warn))
+        Result(path, None, score_labels(path, entries, on_error=fail, **reading))
         for path in args.labels
     ]
     if names := args.detector or [DEFAULT] * (not args.labels):

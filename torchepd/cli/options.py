@@ -26,6 +26,16 @@ def add_detector(parser: argparse.ArgumentParser, default: str = DEFAULT) -> Non
     )
 
 
+def add_speech_label(parser: argparse.ArgumentParser) -> None:
+    """Add `--speech-label`, for a command that reads labels."""
+    parser.add_argument(
+        "--speech-label",
+        action="append",
+        metavar="TEXT",
+        help="only labels with this text are speech; may be repeated",
+    )
+
+
 def add_device(parser: argparse.ArgumentParser) -> None:
     """Add `--device`; `torchepd.inference.devices.choose_device` resolves it."""
     parser.add_argument(

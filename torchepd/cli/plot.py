@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 # The options that each kind of plot takes.
 KINDS = {
-    "detection": ("detector", "labels", "start", "end", *options.SEGMENT_OPTIONS),
+    "detection": ("detector", "labels", "speech_label", "start", "end", *options.SEGMENT_OPTIONS),
     "wavelets": ("wavelet", "levels"),
     "ellipsoids": ("detector", "features"),
     "snr": ("score",),
@@ -36,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"names or checkpoints (default: {DEFAULT}; for ellipsoids, dnhmm)",
     )
     add("--labels", type=Path, metavar="FILE", help="mark the recording's speech in these labels")
+    options.add_speech_label(parser)
     add("--start", type=float, metavar="SECONDS", help="show the recording from here")
     add("--end", type=float, metavar="SECONDS", help="and up to here")
     add("--wavelet", metavar="NAME", help="wavelets: a PyWavelets name (default: bior2.2)")
@@ -53,6 +55,8 @@ def run(args: argparse.Namespace) -> int:
             raise ValueError(f"--{name.replace('_', '-')} does not apply to --kind {args.kind}")
     if args.input is None and args.kind != "ellipsoids":
         raise ValueError("name the file to draw")
+    if args.speech_label and not args.labels:
+        raise ValueError("--speech-label picks among labels, so it needs --labels")
     from torchepd.plots import canvas
 
     output = args.output or Path(f"{args.input.stem if args.input else args.kind}.png")
@@ -61,6 +65,10 @@ def run(args: argparse.Namespace) -> int:
     canvas.save(_draw(args), output)
     print(output)
     return 0
+
+
+def _warn(message: str) -> None:
+    print(f"torchepd plot: {message}", file=sys.stderr)
 
 
 def _draw(args: argparse.Namespace) -> "Figure":
@@ -83,7 +91,7 @@ def _draw(args: argparse.Namespace) -> "Figure":
             raise ValueError("--kind ellipsoids takes one detector")
         features = args.features or (0, 1, 2)
         return plots.ellipsoids(detectors[names[0]], args.input, features=features)
-    reference = args.labels and segments_for(args.input, args.labels)
+    reference = args.labels and segments_for(args.input, args.labels, args.speech_label, _warn)
     start, end = args.start or 0.0, math.inf if args.end is None else args.end
     return plots.detection(
         args.input, detectors=detectors, reference=reference, start=start, end=end

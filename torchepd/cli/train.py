@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     count, add = options.whole_number(1), parser.add_argument
     add("manifest", metavar="MANIFEST", help="JSON Lines, as `torchepd detect` writes them")
     add("-o", "--output", required=True, metavar="OUT", help="the checkpoint to write")
+    options.add_speech_label(parser)
     options.add_detector(parser)
     add("--from-scratch", action="store_true", help="start from new weights, not the detector's")
     add("--resume", action="store_true", help="carry on from the state kept in OUT.run")
@@ -49,6 +50,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--devices", type=count, default=1, metavar="N", help="GPUs, or CPU processes, to use")
 
 
+def _warn(message: object, *where: object, **more: object) -> None:
+    print(f"torchepd train: warning: {message}", file=sys.stderr)
+
+
 def run(args: argparse.Namespace) -> int:
     if args.snr and len(args.snr) > 2:
         raise ValueError("--snr takes one level, or the two ends of a range")
@@ -65,6 +70,7 @@ def run(args: argparse.Namespace) -> int:
     # Lightning prints its progress to standard output, and advice meant for programmers.
     with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")
+        warnings.showwarning = _warn
         try:
             train(**options)
         except SystemExit as stop:  # how Lightning answers Ctrl-C and SIGTERM

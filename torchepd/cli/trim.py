@@ -6,13 +6,7 @@ from torchepd.cli.batch_options import add_cut_arguments, run_cut
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add `--max-pause` to the options of a command that writes audio."""
-    parser.add_argument(
-        "--max-pause",
-        type=float,
-        metavar="SECONDS",
-        help="also shorten longer pauses inside a recording to this",
-    )
+    """Add the options of a command that writes one file a recording."""
     add_cut_arguments(parser, pieces=False)
 
 

@@ -14,6 +14,7 @@ from torchepd.detectors.model import uncompiled
 from torchepd.evaluation.trials import File, Noise, Trial, labelled_entries, mix, read_trial
 from torchepd.inference.recording import detect_samples
 from torchepd.io.labels.manifests import Entry
+from torchepd.io.labels.tally import SpeechLabel
 from torchepd.metrics import FRAME, Scores, Spans
 
 
@@ -46,6 +47,7 @@ def evaluate(
     silence: float = 0.0,
     seed: int = 0,
     on_error: Callable[[str], None] | None = None,
+    speech_label: SpeechLabel = None,
 ) -> list[Result]:
     """Score `systems`, holding one recording in memory at a time. Results are ordered by SNR.
 
@@ -58,6 +60,7 @@ def evaluate(
         silence: add half to all of this many seconds at each end, before the noise.
         seed: with a recording's id, fixes its silence and its noise.
         on_error: takes the message about a file that cannot be read, which is then left out.
+        speech_label: the text, or the texts, of the labels that are speech, if not all are.
 
     Example:
         >>> import soundfile
@@ -78,8 +81,11 @@ def evaluate(
         noise = Noise() if noise is None else Noise.read(noise)
     finders = {name: _finder(system) for name, system in systems.items()}
     results = {snr: [Result(name, snr, Scores()) for name in finders] for snr in snrs}
-    is_manifest = isinstance(recordings, str | os.PathLike)
-    for row in labelled_entries(recordings) if is_manifest else recordings:  # type: ignore[arg-type,union-attr]
+    if isinstance(recordings, str | os.PathLike):
+        recordings = labelled_entries(recordings, speech_label=speech_label)
+    elif speech_label:
+        raise ValueError("speech_label picks among labels, so `recordings` must be a manifest")
+    for row in recordings:
         try:
             clean = read_trial(row) if isinstance(row, Entry) else Trial(*row)
         except (OSError, ValueError) as error:

@@ -3,7 +3,7 @@
 import math
 import os
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ import torch
 from torchepd.dsp.resample import resample
 from torchepd.io.audio.file import read_mono
 from torchepd.io.labels.manifests import Entry, read_manifest
+from torchepd.io.labels.tally import SpeechLabel
 from torchepd.metrics import merged
 
 File = str | os.PathLike[str]
@@ -46,10 +47,17 @@ class Trial(NamedTuple):
 
 
 def labelled_entries(
-    manifest: File, *, split: str | None = None, audio_dir: File | None = None
+    manifest: File,
+    *,
+    split: str | None = None,
+    audio_dir: File | None = None,
+    speech_label: SpeechLabel = None,
+    on_warning: Callable[[str], None] | None = None,
 ) -> list[Entry]:
     """The rows of `split`, every one of which must have segments, if only an empty list."""
-    entries = read_manifest(manifest, audio_dir=audio_dir)
+    entries = read_manifest(
+        manifest, audio_dir=audio_dir, speech_label=speech_label, on_warning=on_warning
+    )
     entries = [entry for entry in entries if split in (None, entry.extra.get("split"))]
     if not entries:
         raise ValueError(f"{manifest}: no recordings" + (f" in split {split!r}" if split else ""))
@@ -60,8 +68,8 @@ def labelled_entries(
 
 
 def read_trial(entry: Entry) -> Trial:
-    """A row's audio: the channel that it names, or else all of them mixed."""
-    audio, rate = read_mono(entry.audio_filepath, entry.extra.get("channel"))
+    """A row's audio, from its track: the channel that it names, or else all of them mixed."""
+    audio, rate = read_mono(entry.audio_filepath, entry.extra.get("channel"), entry.track)
     return Trial(entry.id, audio, rate, entry.segments or [])
 
 

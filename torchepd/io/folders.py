@@ -8,6 +8,8 @@ from typing import Any
 
 from torchepd.io.names import composed
 
+OUTPUT_MARK = ".torchepd-output"  # in a folder of clips that lies among the inputs
+
 
 class Speller:
     """Finds files whose accents the disk stores in another form. It lists each folder once."""

@@ -24,6 +24,7 @@ def to_chunks(
     rate: int,
     longest: float,
     shortest: float,
+    max_pause: float = math.inf,
 ) -> Tensor:
     """Chunks that hold all of the segments, none over `longest` seconds, few under `shortest`.
 
@@ -31,6 +32,7 @@ def to_chunks(
         found: `(n, 3)` segments: row, start, end, sorted and apart. The result is the like.
         probs: `(batch, frames)`; a segment over `longest` is cut where it is lowest.
         lengths: `(batch,)` samples.
+        max_pause: seconds; a longer pause inside a chunk counts as this, as it will be shortened.
     """
     most = int(min(longest * rate, 1e17))
     # A sample to spare, or a widened chunk's end less its start could round to just too short.
@@ -44,7 +46,8 @@ def to_chunks(
     chunks: list[list[int]] = []
     for row, spans in enumerate(rows):
         pieces, costs = _pieces(spans, host[row], hop, rate, most, least)
-        grouped = _cheapest(pieces, costs, sizes[row], rate, most, least)
+        skipped = _skipped(pieces, int(min(max_pause * rate + 0.5, 1e17)))
+        grouped = _cheapest(pieces, costs, skipped, sizes[row], rate, most, least)
         for start, end in _widened(grouped, sizes[row], least):
             chunks.append([row, start, end])
     return torch.tensor(chunks, dtype=torch.int64, device=found.device).view(len(chunks), 3)
@@ -84,23 +87,40 @@ def _weak_frames(probs: Tensor, step: int, reach: int) -> tuple[list[int], list[
     return frames, weakness
 
 
+def _skipped(pieces: list[list[int]], max_pause: int) -> list[int]:
+    """For each piece, the samples that the pauses before it have in excess of `max_pause`."""
+    skipped = [0]
+    for index in range(1, len(pieces)):
+        skipped.append(skipped[-1] + max(pieces[index][0] - pieces[index - 1][1] - max_pause, 0))
+    return skipped
+
+
 def _cheapest(
-    pieces: list[list[int]], costs: list[float], length: int, rate: int, most: int, least: int
+    pieces: list[list[int]],
+    costs: list[float],
+    skipped: list[int],
+    length: int,
+    rate: int,
+    most: int,
+    least: int,
 ) -> list[list[int]]:
-    """The start and end of each run of pieces in the cheapest grouping."""
+    """The start, the end and the skipped samples of each run of pieces in the cheapest grouping."""
     count = len(pieces)
     # A chunk can count on its half of the pause at either side.
     middles = [0] + [(pieces[i - 1][1] + pieces[i][0]) // 2 for i in range(1, count)] + [length]
     totals, firsts = [0.0], [0]
     for last in range(count):
         best, best_first, inside, first = math.inf, last, 0.0, last
-        while first >= 0 and (first == last or pieces[last][1] - pieces[first][0] <= most):
+        while first >= 0:
+            lost = skipped[last] - skipped[first]
+            size = pieces[last][1] - pieces[first][0] - lost
+            if first < last and size > most:
+                break
             if first < last and pieces[first + 1][0] - pieces[first][1] >= 3 * rate:
                 inside += 20.0
-            size = pieces[last][1] - pieces[first][0]
             total = totals[first] + costs[first] + inside + 0.1 * (size / most) ** 2  # evens ties
             if size < least:
-                room = middles[last + 1] - middles[first] - 1
+                room = middles[last + 1] - middles[first] - 1 - lost
                 total += 2.0 + 4.0 * (1.0 - size / least)
                 total += 100.0 * (2.0 - room / least) if room < least else 0.0
             if total < best:
@@ -110,7 +130,8 @@ def _cheapest(
         firsts.append(best_first)
     runs: list[list[int]] = []
     while count > 0:
-        runs.append([pieces[firsts[count]][0], pieces[count - 1][1]])
+        lost = skipped[count - 1] - skipped[firsts[count]]
+        runs.append([pieces[firsts[count]][0], pieces[count - 1][1], lost])
         count = firsts[count]
     runs.reverse()
     return runs
@@ -120,15 +141,15 @@ def _widened(chunks: list[list[int]], length: int, least: int) -> list[list[int]
     """Short chunks grown to `least` into the silence around them, evenly where there is room."""
     wide: list[list[int]] = []
     for index, chunk in enumerate(chunks):
-        start, end = chunk[0], chunk[1]
+        start, end, span = chunk[0], chunk[1], least + chunk[2]
         lowest, highest = wide[-1][1] + 1 if index > 0 else 0, length
         if index + 1 < len(chunks):
             following = chunks[index + 1]
-            is_short = following[1] - following[0] < least
+            is_short = following[1] - following[0] - following[2] < least
             highest = max((end + following[0]) // 2 - 1, end) if is_short else following[0] - 1
-        missing = least - (end - start)
+        missing = span - (end - start)
         if missing > 0:
-            start = max(min(start - missing // 2, highest - least), lowest)
-            end = min(start + least, highest)
+            start = max(min(start - missing // 2, highest - span), lowest)
+            end = min(start + span, highest)
         wide.append([start, end])
     return wide

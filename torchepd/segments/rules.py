@@ -94,15 +94,24 @@ def frames_to_segments(
         row = rows[opening]
         end = min(frames[opening + 1] * hop, sizes[row])
         _append(runs, row, frames[opening] * hop, end, min_silence)
-    found: list[list[int]] = []
-    for row, start, end in runs:
-        if end - start >= max(min_speech, 1):
-            _append(found, row, max(start - pad, 0), min(end + after, sizes[row]), 1)
+    long_enough: list[list[int]] = []
+    for run in runs:
+        if run[2] - run[1] >= max(min_speech, 1):
+            long_enough.append(run)
+    found = padded(long_enough, sizes, pad, after)
     if any([span[2] - span[1] > max_speech for span in found]):  # noqa: C419 (TorchScript)
         found = _cut(found, probs.cpu(), hop, after, max_speech)
     if len(found) == 0:
         return torch.zeros([0, 3], dtype=torch.int64, device=speech.device)
     return torch.tensor(found, dtype=torch.int64, device=speech.device)
+
+
+def padded(runs: list[list[int]], sizes: list[int], before: int, after: int) -> list[list[int]]:
+    """Sorted `[row, start, end]`, grown within their rows' `sizes`; those that meet become one."""
+    found: list[list[int]] = []
+    for row, start, end in runs:
+        _append(found, row, max(start - before, 0), min(end + after, sizes[row]), 1)
+    return found
 
 
 def cut_range(start: int, end: int, hop: int, pad_end: int, max_speech: int) -> tuple[int, int]:

@@ -10,6 +10,7 @@ import numpy as np
 from torchepd import checkpoints
 from torchepd.detectors.model import Model
 from torchepd.io.labels.manifests import read_manifest
+from torchepd.io.labels.tally import SpeechLabel
 from torchepd.training.data import RecordingData
 from torchepd.training.recordings import Recording, load_recordings
 
@@ -50,6 +51,7 @@ class Job:
     seed: int = 0
     devices: int = 1
     learn_wavelet: bool = False
+    speech_label: SpeechLabel = None
 
     def model(self, **settings: Any) -> Any:
         """The model to fine-tune, or else a new one with `settings`."""
@@ -63,7 +65,9 @@ class Job:
 
     def speech(self, sample_rate: int) -> list[Recording]:
         """The manifest's recordings."""
-        recordings = load_recordings(self.manifest, sample_rate, split=self.split)
+        recordings = load_recordings(
+            self.manifest, sample_rate, split=self.split, speech_label=self.speech_label
+        )
         if all(r.segments is not None and not r.segments for r in recordings):
             raise ValueError(f"{self.manifest}: its segments hold no speech to learn from")
         return recordings

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchepd.evaluation.trials import read_trial
 from torchepd.io.labels.manifests import Entry, read_manifest
+from torchepd.io.labels.tally import SpeechLabel
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ def load_recordings(
     *,
     split: str | None = None,
     keep: Callable[[Entry], bool] | None = None,
+    speech_label: SpeechLabel = None,
 ) -> list[Recording]:
     """Decode a manifest's recordings into memory. None at all is an error.
 
@@ -42,10 +44,11 @@ def load_recordings(
         sample_rate: in Hz, to which all are converted.
         split: take only the rows with this `split`.
         keep: take only the rows that this accepts.
+        speech_label: the text, or the texts, of the labels that are speech, if not all are.
     """
     entries = [
         entry
-        for entry in read_manifest(manifest)
+        for entry in read_manifest(manifest, speech_label=speech_label)
         if (split is None or entry.extra.get("split") == split) and (keep is None or keep(entry))
     ]
     if not entries:

@@ -16,6 +16,7 @@ from torchepd.detectors.model import Model
 from torchepd.inference.devices import choose_device
 from torchepd.io.atomic import replacing
 from torchepd.io.labels.manifests import read_manifest
+from torchepd.io.labels.tally import SpeechLabel
 from torchepd.training.fit import fit
 from torchepd.training.hmms.baum_welch import ONE_DEVICE, BaumWelchTask
 from torchepd.training.job import File, Job, Plan
@@ -63,6 +64,7 @@ def train(
     resume: bool = False,
     progress: bool = True,
     learn_wavelet: bool = False,
+    speech_label: SpeechLabel = None,
 ) -> Model:
     """Fine-tune `detector`, a name or a checkpoint, and write the checkpoint `output`.
 
@@ -82,6 +84,7 @@ def train(
         resume: carry on from the state that a run keeps in the folder `OUTPUT.run`.
         progress: show a progress bar.
         learn_wavelet: for `dnhmm`, train its denoiser's filters too, by gradient. It needs labels.
+        speech_label: the text, or the texts, of the labels that are speech, if not all are.
 
     Returns:
         The trained model, as `output` holds it.
@@ -96,7 +99,7 @@ def train(
     method, start = _starting_point(detector, from_scratch)
     job = Job(
         method, manifest, start, split, noise, rooms, snr, silence, algorithm, rate, epochs, steps,
-        seed, devices, learn_wavelet,
+        seed, devices, learn_wavelet, speech_label,
     )  # fmt: skip
     _check(job)
     _check_output(Path(output), job, detector)
@@ -166,7 +169,8 @@ def _check_output(output: Path, job: Job, detector: File) -> None:
     if not output.exists():
         return
     manifests = [path for path in (job.manifest, job.noise, job.rooms) if path is not None]
-    audio = [entry.audio_filepath for path in manifests for entry in read_manifest(path)]
+    listed = (read_manifest(path, on_warning=lambda message: None) for path in manifests)
+    audio = [entry.audio_filepath for entries in listed for entry in entries]
     start = checkpoints.WEIGHTS / f"{detector}.safetensors" if detector in PLANS else detector
     for source in (*manifests, *audio, start):
         if Path(source).exists() and output.samefile(source):

@@ -14,12 +14,13 @@ from typing import Any, Self
 
 from torchepd.batch.plan import labels, naming
 from torchepd.batch.plan.jobs import Job, member_job
-from torchepd.batch.plan.label_files import RECORD, LabelFolder
 from torchepd.batch.plan.options import Options
 from torchepd.io import archives, names
 from torchepd.io.folders import walk
-from torchepd.io.labels.entries import Collector, Entry, Location
-from torchepd.io.labels.manifests import collect, is_manifest_name
+from torchepd.io.labels.entries import Entry
+from torchepd.io.labels.label_files import RECORD
+from torchepd.io.labels.manifests import Reader, is_manifest_name
+from torchepd.io.labels.records import Location, Reading
 from torchepd.io.labels.text_files import encoding_of
 from torchepd.io.remote import Remote
 
@@ -36,6 +37,11 @@ class Inputs:
     Attributes:
         folders, lists: the folders, and the manifests and archives, as absolute paths.
         unused_labels: for `trim` and `split`, an input whose labels they were not told to use.
+        reader: has the count of the labels, and the warnings about them.
+        unlabelled: how many recordings lie among the labels to be used, and have none.
+
+    Raises:
+        ValueError: no label has a text of `options.speech_label`.
     """
 
     def __init__(
@@ -53,11 +59,20 @@ class Inputs:
         self._jobs: list[Job] = []
         self._named: set[int] = set()  # the jobs whose id a manifest gave
         self._scratch = ExitStack()
+        self._label_folders: list[Path] = []
+        self._stdin_copy = ""
+        self.unlabelled = 0
+        reading = Reading(options.use_labels, options.use_labels or bool(options.cut), self._refuse)
+        self.reader = Reader(
+            reading, options.audio_dir, options.speech_label, urls=options.allow_urls
+        )
         for source in dict.fromkeys(os.fspath(source) for source in sources):
             try:
                 self._add(source)
             except (OSError, ValueError) as error:
                 self._refuse(_message(error))
+        if options.use_labels:
+            self._close_labels()
 
     def __enter__(self) -> Self:
         return self
@@ -103,21 +118,31 @@ class Inputs:
             self._add_manifest(folder / "wav.scp", folder)
             return
         if not files or (folder / RECORD).is_file():
-            self._notice_labels(folder, folder)
+            self._notice_labels(folder)
         for path in loose or files:  # an archive beside audio is mostly a copy of it
             self._add_file(names.without_suffix(str(path)[prefix:].replace(os.sep, "/")), path)
 
     def _add_label_folder(self, folder: Path) -> None:
-        if len(kinds := LabelFolder(folder).suffixes()) > 1:  # either may be the corrected one
-            raise ValueError(
-                f"{folder}: holds {' and '.join(kinds)} labels; name the files to cut by, such as "
-                f'"{folder}/**/*{kinds[-1]}"'
-            )
+        self._label_folders.append(folder)
         first = len(self._jobs)
         self._add_manifest(folder, folder)
         if any(job.path.startswith(f"{folder}{os.sep}") for job in self._jobs[first:]):
             self.folders.append(str(folder))
             self._outside_output(walk(folder, _holds_audio), folder)
+
+    def _close_labels(self) -> None:
+        """What can be told only from all inputs together."""
+        reader, options = self.reader, self._options
+        try:
+            reader.tally.check()
+        except ValueError:
+            self._scratch.close()
+            raise
+        notes = reader.reading.notes
+        self._jobs, self._named = labels.combined(self._jobs, self._named, options, notes)
+        paths = [job.path for job in self._jobs if job.path]
+        for folder in [options.audio_dir] if options.audio_dir else self._label_folders:
+            self.unlabelled += reader.note_unlabelled(folder, paths, self._output) if paths else 0
 
     def _add_remote(self, source: Remote) -> None:
         try:
@@ -167,30 +192,22 @@ class Inputs:
         return outside
 
     def _add_manifest(self, path: Location, folder: Location, shown: str = "") -> None:
-        def refuse(message: str) -> None:
-            self._refuse(message.replace(str(path), shown) if shown else message)
-
-        options = self._options
         self.lists.append(str(path))
-        to_cut_by = labels.LabelCollector(folder, options, refuse) if options.use_labels else None
-        plain = Collector(folder, options.audio_dir, False, refuse, options.allow_urls)
         try:
-            entries = collect(path, to_cut_by or plain)
+            entries = self.reader.entries(path, folder)
         except (OSError, ValueError) as error:
-            refuse(_message(error))
+            self._refuse(_message(error))
             return
-        self._notice_labels(path, folder, shown)
+        self._notice_labels(path, shown)
         for entry in entries:
-            if entry.id != entry.audio_filepath.stem or entry.extra:
+            if entry.id != entry.audio_filepath.stem or entry.extra or entry.track is not None:
                 self._named.add(len(self._jobs))
-            self._add_file(
-                entry.id, entry.audio_filepath, entry, to_cut_by.clock if to_cut_by else ""
-            )
+            self._add_file(entry.id, entry.audio_filepath, entry)
 
-    def _notice_labels(self, path: Location, folder: Location, shown: str = "") -> None:
+    def _notice_labels(self, path: Location, shown: str = "") -> None:
         options = self._options
         may_overlook = options.cut and not (options.use_labels or self.unused_labels)
-        if may_overlook and labels.has_labels(path, folder, options):
+        if may_overlook and labels.has_labels(path):
             self.unused_labels = shown or str(path)
 
     def _add_stdin(self) -> None:
@@ -207,25 +224,30 @@ class Inputs:
                 path = _absolute(os.fsdecode(name))
                 self._add_file(path.stem, path)
         elif _is_text(head):
+            self._stdin_copy = str(copy)
             self._add_manifest(copy, Path.cwd(), "standard input")
         elif self._options.use_labels:
             raise ValueError("standard input: is audio, and has no labels")
         else:
             self._jobs.append(Job("stdin", "-", str(copy), self._channel_for({})))
 
-    def _add_file(
-        self, name: str, path: Location, entry: Entry | None = None, clock: str = ""
-    ) -> None:
-        """`clock` is that of the entry's labels, if they are to be used."""
+    def _add_file(self, name: str, path: Location, entry: Entry | None = None) -> None:
         extra = entry.extra if entry else {}
         job = Job(name, str(path), "", self._channel_for(extra), _stamp(path), extra)
         if isinstance(extra.get("channel"), int):
             del extra["channel"]
-        if clock and entry:
-            job = job._replace(labels=entry.segments, labels_clock=clock)
+        if entry and self._options.track is None:
+            job = job._replace(track=entry.track)
+        if entry and self._options.use_labels and entry.segments is not None:
+            clock = self._options.labels_clock or entry.clock
+            job = job._replace(labels=entry.labels, labels_clock=clock)
         if isinstance(path, Remote):
             name, extra = _without_secrets([name, extra], job.path)
             job = job._replace(id=name, remote=path, extra=extra)
+            if job.labels:
+                own = [_without_secrets(label.fields, job.path) for label in job.labels]
+                pairs = zip(job.labels, own, strict=True)
+                job = job._replace(labels=[label._replace(fields=kept) for label, kept in pairs])
         if self._options.use_labels and job.labels is None:
             self._refuse(f"{path}: has no labels; name the manifest or the label files")
         elif job.is_shard:
@@ -249,8 +271,16 @@ class Inputs:
             return own if isinstance(own, int) else None
         return None if chosen == "mix" else chosen
 
+    def warnings(self) -> list[str]:
+        """What was left out of the manifests and labels, or looks wrong in them."""
+        return list(map(self._shown, self.reader.reading.notes))
+
+    def _shown(self, message: str) -> str:
+        copy = self._stdin_copy
+        return names.without_secrets(message.replace(copy, "standard input") if copy else message)
+
     def _refuse(self, message: str) -> None:
-        self._jobs.append(Job("", "", error=names.without_secrets(message)))
+        self._jobs.append(Job("", "", error=self._shown(message)))
 
 
 def _absolute(source: str) -> Path:

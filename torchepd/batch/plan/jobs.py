@@ -1,5 +1,7 @@
 """A job for each recording, the tasks that jobs are packed into, and what becomes of a job."""
 
+import bisect
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -11,6 +13,7 @@ from torchepd.io import names
 from torchepd.io.archives import Member
 from torchepd.io.audio.clock import Clock
 from torchepd.io.audio.excerpts import Excerpt
+from torchepd.io.labels.records import Label
 from torchepd.io.remote import Remote
 from torchepd.segments import Segment
 from torchepd.segments.joining import with_short_pauses
@@ -33,8 +36,9 @@ class Job(NamedTuple):
         error: why there is nothing to read, for an input that was refused outright.
         member: where it lies in an archive, if it does.
         remote: where to fetch it, if `path` is a URL less its secrets.
-        labels: the seconds to cut by, where no detector is to run.
-        labels_clock: the one of `CLOCKS` that those are on.
+        labels: those to cut by, sorted, where no detector is to run.
+        labels_clock: the one of `CLOCKS` that those are on, or `MIXED`.
+        track: the audio track that its manifest names, unless the options name one.
     """
 
     id: str
@@ -47,8 +51,13 @@ class Job(NamedTuple):
     error: str = ""
     member: Member | None = None
     remote: Remote | None = None
-    labels: Sequence[tuple[float, float]] | None = None
+    labels: Sequence[Label] | None = None
     labels_clock: str = "samples"
+    track: int | None = None
+
+    def track_in(self, options: Options) -> int | None:
+        """The audio track to read; None for the one that a player plays."""
+        return options.track if self.track is None else self.track
 
     @property
     def is_shard(self) -> bool:
@@ -74,6 +83,7 @@ class Outcome(NamedTuple):
         rows: the segments of the mix, one channel, or each, on the samples' clock.
         steps: those of the `Clock` that leads to a player's times.
         members: a shard's recordings, with their own outcomes.
+        speech: where the rows are chunks whose pauses are to be shortened, the segments in them.
     """
 
     rows: Sequence[list[Segment]] = ()
@@ -84,6 +94,7 @@ class Outcome(NamedTuple):
     warning: str = ""
     error: str = ""
     members: Sequence[tuple[Job, "Outcome"]] = ()
+    speech: Sequence[list[Segment]] = ()
 
     @property
     def duration(self) -> float:
@@ -106,6 +117,27 @@ class Outcome(NamedTuple):
         return self._replace(rows=rows, frames=math.ceil(end * self.rate - 1e-6), steps=())
 
 
+def placed_labels(job: Job, outcome: Outcome) -> list[Label]:
+    """Those of the job's labels that hold any samples, on their clock and within the recording."""
+    is_played = job.labels_clock == "player"
+    steps, rate, last = outcome.steps if is_played else (), outcome.rate, outcome.duration
+    placed = []
+    for label in job.labels or ():
+        start, end = (samples_time(time, steps) for time in label[:2])
+        end = last if end > last - 0.0005 * is_played else end  # subtitles count milliseconds
+        if round(end * rate) > round(start * rate):
+            placed.append(label._replace(start=start, end=end))
+    return placed
+
+
+def samples_time(played: float, steps: Sequence[tuple[float, float]]) -> float:
+    """The seconds of samples that a player has played by then; in a gap, those before it."""
+    for (since, lead), (until, _) in itertools.pairwise([(0.0, 0.0), *steps, (math.inf, 0.0)]):
+        if since < until and played - lead < until:
+            return max(played - lead, since)
+    return played
+
+
 def member_job(archive: Job, member: Member) -> Job:
     """The job of one of an archive's recordings."""
     extra = {"key": member.key, **archive.extra} if member.key else archive.extra
@@ -124,26 +156,43 @@ class Row(NamedTuple):
     mark: str
     channel: int | None
     segments: list[Segment]
+    speech: Sequence[Segment] = ()
 
 
 def rows_of(job: Job, outcome: Outcome) -> Iterator[Row]:
     """The outcome's rows, each with its channel."""
     for index, segments in enumerate(outcome.rows):
+        speech = outcome.speech[index] if outcome.speech else ()
         if isinstance(job.channel, str):
-            yield Row(f"-ch{index}", index, segments)
+            yield Row(f"-ch{index}", index, segments, speech)
         else:
-            yield Row("", job.channel, segments)
+            yield Row("", job.channel, segments, speech)
 
 
 def excerpts(job: Job, row: Row, rate: int, options: Options) -> list[Excerpt]:
     """What `trim` or `split` writes for a row of a recording at `rate`."""
     target = Path(job.target)
     stem = f"{target.stem}{row.mark}"
-    spans = [[round(start * rate), round(end * rate)] for start, end, _ in row.segments]
-    if options.cut == "split":
-        return [Excerpt(target.with_stem(f"{stem}_{n:04d}"), [s]) for n, s in enumerate(spans, 1)]
+    spans, speech = (
+        [[round(start * rate), round(end * rate)] for start, end, _ in own]
+        for own in (row.segments, row.speech)
+    )
     longest = to_samples(math.inf if options.max_pause is None else options.max_pause, rate)
+    if options.cut == "split":
+        return [
+            Excerpt(target.with_stem(f"{stem}_{number:04d}"), _shortened(span, speech, longest))
+            for number, span in enumerate(spans, 1)
+        ]
     return [Excerpt(target.with_stem(stem), with_short_pauses(spans, longest))] if spans else []
+
+
+def _shortened(chunk: list[int], speech: list[list[int]], max_pause: int) -> list[list[int]]:
+    """What to keep of a chunk, so that no pause between its `speech` exceeds `max_pause`."""
+    first = bisect.bisect_right(speech, chunk[0], key=lambda span: span[1])
+    last = bisect.bisect_left(speech, chunk[1], key=lambda span: span[0])
+    kept = with_short_pauses(speech[first:last], max_pause) or [[*chunk]]
+    kept[0][0], kept[-1][1] = chunk
+    return kept
 
 
 def groups_of(jobs: Sequence[Job], size: int) -> list[Group]:

@@ -1,115 +1,85 @@
-"""Reading the labels that `--use-labels` cuts by, and noticing them without it."""
+"""The labels that `--use-labels` cuts by, and noticing them without it."""
 
-import re
-from collections.abc import Callable
+import itertools
+import os
+from collections.abc import Container, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
-from pathlib import Path
-from typing import Any
 
-from torchepd.batch.plan.label_files import RECORD, LabelFolder
-from torchepd.batch.plan.options import Options
+from torchepd.batch.plan.jobs import Job
+from torchepd.batch.plan.options import TALKERS, Options
+from torchepd.detectors.base import Detector
 from torchepd.io import names
-from torchepd.io.labels.entries import Collector, Entry, Location, Span
-from torchepd.io.labels.manifests import collect
+from torchepd.io.labels.entries import MIXED, shared
+from torchepd.io.labels.manifests import Reader
+from torchepd.io.labels.records import Location, Notes, Reading, is_transcript
+from torchepd.io.labels.tying import JOINED
+from torchepd.segments.options import CHUNK_OPTIONS, options_of
+from torchepd.segments.rules import check_options
 
 _ROWS_TO_NOTICE = 1000  # that are searched for a label
 
 
-class LabelCollector(Collector):
-    """Collects labels to cut by: those that only touch stay apart, and a channel is noted."""
+def in_place_of_detector(options: Options, given: Mapping[str, float]) -> tuple[Detector, Options]:
+    """A detector that is never called, and `options` with the `given` segment options as rules.
 
-    parts_talkers = True
-
-    def __init__(self, folder: Location, options: Options, on_error: Callable[[str], None]) -> None:
-        super().__init__(folder, options.audio_dir, True, on_error, options.allow_urls)
-        self._chosen_clock = options.labels_clock
-        self._file = folder
-        self._known: dict[str, Location] = {}
-
-    @property
-    def clock(self) -> str:
-        """The one of `CLOCKS` that they are on. Subtitles are made for a player."""
-        is_subtitles = self._file.suffix.lower() in (".srt", ".vtt")
-        return self._chosen_clock or ("player" if is_subtitles else "samples")
-
-    def row(self, path: Location, line: int | None = None) -> Any:
-        self._file = path
-        return super().row(path, line)
-
-    def find(self, name: str) -> Location:
-        if name not in self._known:
-            self._known[name] = self._audio(name)
-        return self._known[name]
-
-    def _audio(self, name: str) -> Location:
-        """The audio of that name, less any channel's mark; else what the labels were made for."""
-        for own in (name, re.sub(r"-ch\d+$", "", name)):
-            with suppress(ValueError):  # several have that name
-                if (audio := super().find(own)).is_file():
-                    return audio
-        written_for = _written_for(self._file) if isinstance(self._file, Path) else None
-        return self.locate(written_for) if written_for else super().find(name)
-
-    def entries(self) -> list[Entry]:
-        return [
-            replace(entry, segments=raw.segments and _apart(raw.segments), extra=_extra(entry))
-            for entry, raw in zip(super().entries(), self._found.values(), strict=True)
-        ]
+    Raises:
+        ValueError: one of those has no meaning for labels.
+    """
+    refused = [name for name in given if name not in ("pad", "pad_end", *CHUNK_OPTIONS)]
+    for name in refused + ["channel talkers"] * (options.channel == TALKERS):
+        flag = name.replace("_", "-")
+        raise ValueError(f"--use-labels cuts just where the labels say, so it takes no --{flag}")
+    idle, rules = Detector(sample_rate=16000, hop=160), {k: float(v) for k, v in given.items()}
+    check_options(options_of(idle) | rules)
+    return idle, replace(options, rules=rules, device="cpu", gpus=None)
 
 
-class _Probe(Collector):
-    """Stops at the first label, or once there have been many rows without."""
-
-    rows = 0
-
-    def add(self, name: str, audio: Location, **row: Any) -> None:
-        self.rows += 1
-        if row.get("spans") or self.rows > _ROWS_TO_NOTICE:
-            raise _Stop(bool(row.get("spans")))
-
-
-class _Stop(Exception):
-    pass
-
-
-def has_labels(manifest: Location, folder: Location, options: Options) -> bool:
+def has_labels(manifest: Location) -> bool:
     """Whether a manifest has labels near its start."""
-    try:
-        with suppress(OSError, ValueError):
-            collect(manifest, _Probe(folder, on_error=lambda _: None, urls=options.allow_urls))
-    except _Stop as stop:
-        return bool(stop.args[0])
+    with suppress(OSError, ValueError):
+        records = Reader(Reading(on_error=lambda _: None)).records(manifest)
+        return any(own.labels or own.rttm for own in itertools.islice(records, _ROWS_TO_NOTICE))
     return False
 
 
-def _written_for(path: Path) -> str | None:
-    for folder in path.parents:
-        with suppress(OSError):
-            if audio := _recorded(folder, (folder / RECORD).stat().st_size).audio_of(path):
-                return audio
-    return None
+def combined(
+    jobs: Sequence[Job], named: Container[int], options: Options, notes: Notes
+) -> tuple[list[Job], set[int]]:
+    """One job for the labels that several inputs give a recording; and the indices still `named`.
+
+    Rows with ids of their own stay apart, except for pauses and chunks, which need all the speech.
+    """
+    is_whole = options.invert or "max_chunk" in options.rules
+    groups: dict[object, list[int]] = {}
+    for index, job in enumerate(jobs):
+        is_local = is_whole and not job.remote
+        audio = os.path.realpath(job.path) if is_local and not job.error else job.identity
+        key = (audio, job.channel, job.track, "" if is_whole else job.id)
+        groups.setdefault(index if job.error else key, []).append(index)
+    found: list[Job] = []
+    still_named = set()
+    for group in groups.values():
+        own = [jobs[index] for index in group]
+        has_one_id = all(job.id == own[0].id for job in own)
+        if has_one_id and any(index in named for index in group):
+            still_named.add(len(found))
+        if own[1:] and has_one_id:
+            notes.add(JOINED, own[0].path)
+        found.append(_joined(own, has_one_id) if own[1:] else own[0])
+    return found, still_named
 
 
-@lru_cache(maxsize=4)
-def _recorded(folder: Path, version: int) -> LabelFolder:
-    return LabelFolder(folder)
-
-
-def _extra(entry: Entry) -> dict[str, Any]:
-    """A format without channels has them in its ids, such as "call-ch1" for call.wav."""
-    stem = re.escape(names.one_word(entry.audio_filepath.stem))
-    marked = re.search(rf"(?:^|/){stem}-ch(\d+)$", names.one_word(entry.id))
-    return {"channel": int(marked[1])} | entry.extra if marked else entry.extra
-
-
-def _apart(spans: list[Span]) -> list[Span]:
-    """Sorted, with those that overlap made one."""
-    apart: list[Span] = []
-    for start, end in sorted(spans):
-        if apart and start < apart[-1][1] - 1e-6:
-            apart[-1] = (apart[-1][0], max(end, apart[-1][1]))
-        elif end > (start := max(start, apart[-1][1]) if apart else start):
-            apart.append((start, end))
-    return apart
+def _joined(jobs: Sequence[Job], has_one_id: bool) -> Job:
+    first = jobs[0]
+    labels = sorted((label for job in jobs for label in job.labels or ()), key=lambda own: own[:2])
+    clocks = {job.labels_clock for job in jobs if job.labels} or {first.labels_clock}
+    mark = f"-ch{first.channel}" if isinstance(first.channel, int) else ""
+    stem = names.without_suffix(first.path.replace(os.sep, "/").rpartition("/")[2])
+    extra = shared(*([job.extra for job in jobs if job.extra] or [{}]))
+    return first._replace(
+        id=first.id if has_one_id else stem + mark,
+        labels=labels,
+        labels_clock=MIXED if len(clocks) > 1 else clocks.pop(),
+        extra={key: own for key, own in extra.items() if has_one_id or not is_transcript(key)},
+    )

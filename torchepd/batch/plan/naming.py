@@ -69,8 +69,9 @@ def with_ids(
     listed = {job.identity for index, job in readable.items() if index in named}
     firsts: dict[object, int] = {}
     for index, job in readable.items():
-        if index in named or job.identity not in listed:
-            firsts.setdefault((job.identity, job.channel, index in named and job.id), index)
+        is_own = index in named or job.labels is not None
+        if is_own or job.identity not in listed:
+            firsts.setdefault((job.identity, job.channel, job.track, is_own and job.id), index)
     ids = {index: jobs[index].id for index in firsts.values()}
     # Where file names repeat, their folders tell them apart, and failing that their extensions.
     for spell in (names.without_suffix, str):

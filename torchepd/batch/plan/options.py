@@ -1,11 +1,13 @@
 """How recordings are to be processed, besides the detector."""
 
 import numbers
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from torchepd.inference.layout import checked_index
 from torchepd.io.audio.clock import check_clock
+from torchepd.io.labels.tally import SpeechLabel
 from torchepd.segments.rules import check_seconds
 
 EACH, TALKERS = "each", "talkers"  # the ways to give every channel a row of its own
@@ -18,6 +20,8 @@ class Options:
     Attributes:
         cut: "trim" or "split" to write audio, else "".
         labels_clock: the clock of the labels to be used, where the user has named it.
+        rules: the segment options that the run applies itself, and not a detector: to labels, or
+            to make chunks whose pauses are shortened.
     """
 
     cut: str = ""
@@ -30,7 +34,9 @@ class Options:
     max_pause: float | None = None
     use_labels: bool = False
     labels_clock: str | None = None
+    speech_label: SpeechLabel = None
     audio_dir: Path | None = None
+    rules: Mapping[str, float] = field(default_factory=dict)
     device: str = "auto"
     workers: int | None = None
     ray: str | None = None
@@ -48,6 +54,8 @@ class Options:
         vars(self)["track"] = checked_index("track", self.track)  # NumPy's integers are no JSON
         if not isinstance(self.channel, str):
             vars(self)["channel"] = checked_index("channel", self.channel)
+        if self.speech_label and not self.use_labels:
+            raise ValueError("--speech-label picks among labels, so it needs --use-labels")
         check_clock(self.clock)
         check_seconds("max_pause", self.max_pause)
         if self.ray is not None and self.device not in ("auto", "cpu", "cuda"):

@@ -11,6 +11,7 @@ from torchepd.batch.plan.jobs import Job
 from torchepd.batch.plan.options import Options
 from torchepd.io import names
 from torchepd.io.audio.conversion import CONTAINERS
+from torchepd.io.folders import OUTPUT_MARK
 
 
 def with_targets(inputs: Inputs, output: Path, options: Options) -> list[Job]:
@@ -73,7 +74,7 @@ def at_stake(targets: list[Path], options: Options) -> Iterator[Path]:
 
 def _claim(output: Path, held: list[Path]) -> None:
     """Mark a folder inside the inputs as output; audio in an unmarked one is the user's own."""
-    mark = output / ".torchepd-output"
+    mark = output / OUTPUT_MARK
     own = [path for path in held if names.is_audio_name(path.name)]
     if own and not mark.exists():
         raise ValueError(f"{own[0]}: is an input, inside the output folder; write to another")

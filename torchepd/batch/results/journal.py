@@ -12,6 +12,7 @@ from torchepd.batch.plan.jobs import Job, Outcome, member_job
 from torchepd.batch.plan.options import Options
 from torchepd.detectors.base import Detector
 from torchepd.io.archives import Member
+from torchepd.io.labels.entries import apart
 from torchepd.segments import Segment
 from torchepd.segments.options import ALWAYS_STORED, OPTIONS, options_of
 
@@ -33,6 +34,7 @@ def fingerprints(detector: Detector, options: Options) -> dict[int, str]:
     newer = {name: value for name, value in own.items() if value != OPTIONS[name].default}
     newer["max_pause"] = options.max_pause
     newer |= {name: 1.0 for name in ("invert", "use_labels") if getattr(options, name)}
+    newer |= dict(sorted(options.rules.items()))
     newer["half_encoder"] = getattr(detector, "half_encoder", None) or None
     if given := {name: value for name, value in newer.items() if value is not None}:
         described = {2: [*described[2], given]}  # so that a run without them matches a release's
@@ -163,11 +165,12 @@ def _stored(outcome: Outcome) -> Sequence[object]:
     if members:
         return [members, ""]
     shape = outcome.rate, outcome.frames, outcome.channels
-    return [outcome.rows, *shape, outcome.steps, "", outcome.warning, ""]  # the sixth is unused
+    return [outcome.rows, *shape, outcome.steps, outcome.speech or "", outcome.warning, ""]
 
 
 def _restored(stored: list[Any]) -> Outcome:
-    rows, rate, frames, channels, steps, _, warning, _ = stored
+    rows, rate, frames, channels, steps, speech, warning, _ = stored
+    speech = [] if isinstance(speech, str) else speech  # earlier releases have a warning there
     return Outcome(
         rows=[[Segment(*segment) for segment in row] for row in rows],
         rate=rate,
@@ -175,6 +178,7 @@ def _restored(stored: list[Any]) -> Outcome:
         channels=channels,
         steps=tuple((at, lead) for at, lead in steps),
         warning=warning,
+        speech=[[Segment(*segment) for segment in row] for row in speech],
     )
 
 
@@ -189,5 +193,6 @@ def _renewed(key: bytes, stored: bytes) -> bytes:
 
 
 def _key(job: Job) -> bytes:
-    labels = [] if job.labels is None else [job.labels, job.labels_clock]
+    labels: list[object] = [] if job.labels is None else [apart(job.labels), job.labels_clock]
+    labels += [] if job.track is None else [job.track]
     return json.dumps([job.identity, job.channel, job.stamp, job.target, *labels]).encode()

@@ -5,7 +5,8 @@ import time
 
 from tqdm import tqdm
 
-from torchepd.batch.plan.jobs import Job, Outcome
+from torchepd.batch.plan.inputs import Inputs
+from torchepd.batch.plan.jobs import Job, Outcome, placed_labels
 from torchepd.batch.plan.options import Options
 from torchepd.io.names import printable, without_secrets
 
@@ -32,7 +33,8 @@ def say(message: str) -> None:
 class Report:
     """Counts a run's outcomes. The bar shows only on a terminal, and `quiet` keeps to problems."""
 
-    def __init__(self, total: int, options: Options) -> None:
+    def __init__(self, total: int, options: Options, inputs: Inputs) -> None:
+        self._inputs, self._lost_labels = inputs, 0
         self.done = self.failed = self.resumed = 0
         self._seconds = self._speech = self._new_seconds = 0.0
         self._options = options
@@ -56,6 +58,8 @@ class Report:
     def count(self, job: Job, outcome: Outcome, *, resumed: bool = False) -> None:
         """Take note of a job, and name it if something was wrong."""
         self._bar.update()
+        placed = [] if outcome.error else placed_labels(job, outcome)
+        self._lost_labels += len(job.labels or ()) - len(placed)
         if outcome.error:
             self.fail(outcome.error)
             return
@@ -78,10 +82,16 @@ class Report:
         elapsed = time.perf_counter() - self._start
         kind = "pauses" if self._options.invert else "speech"
         earlier = f" ({self.resumed:,} from the earlier run)" if self.resumed else ""
+        labels = ""
+        if self._options.use_labels:
+            labels = f"{self._inputs.reader.tally.summary(self._lost_labels)}; "
+            labels += f"{self._inputs.unlabelled:,} without labels; " * bool(
+                self._inputs.unlabelled
+            )
         say(
             f"{self.done:,} recording{'s' * (self.done != 1)}{earlier}, {_span(self._seconds)} "
             f"of audio, {_span(self._speech)} of {kind}, in {_span(elapsed)} "
-            f"({self._new_seconds / elapsed:,.0f} times real time); {self.failed:,} failed"
+            f"({self._new_seconds / elapsed:,.0f} times real time); {labels}{self.failed:,} failed"
         )
 
 

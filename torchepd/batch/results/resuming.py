@@ -9,10 +9,9 @@ from torchepd.batch.plan.options import EACH, TALKERS
 from torchepd.batch.plan.outputs import identity
 from torchepd.batch.results.journal import Journal
 from torchepd.io import archives, names
-from torchepd.io.labels import rttm
-from torchepd.io.labels.entries import Collector, Entry
-from torchepd.io.labels.manifests import collect
-from torchepd.io.labels.text_files import TextFile
+from torchepd.io.labels.entries import Entry
+from torchepd.io.labels.manifests import Reader
+from torchepd.io.labels.records import Reading
 from torchepd.io.remote import Remote
 from torchepd.segments import Segment
 
@@ -34,11 +33,12 @@ class SharedOutput(NamedTuple):
         if not self.path.is_file():
             return {}
         is_own = self.format == "jsonl"
-        found = Collector(self.path.parent, labels=is_own, on_error=lambda _: None, urls=True)
-        found.follows_rttm = False  # its URLs are only to be compared, never opened
+        reading = Reading(labels=is_own, on_error=lambda _: None)
+        reader = Reader(reading, urls=True, follows_rttm=False)  # URLs are compared, never opened
         try:
-            ids = rttm.turns(TextFile(self.path), found) if self.format == "rttm" else {}
-            entries = [] if self.format == "rttm" else collect(self.path, found)
+            is_rttm = self.format == "rttm"
+            ids = dict.fromkeys(own.id for own in reader.records(self.path)) if is_rttm else {}
+            entries = [] if is_rttm else reader.entries(self.path, self.path.parent)
         except ValueError:
             return {}
         own_ids = {job.id for job in jobs}

@@ -1,7 +1,9 @@
 """Where the jobs are done: on this machine, or on Ray."""
 
+import math
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
+from dataclasses import replace
 
 from torchepd.batch.plan.jobs import GROUP_TASKS, Group, Job, Outcome, Task, groups_of
 from torchepd.batch.plan.options import Options
@@ -9,6 +11,7 @@ from torchepd.batch.work import cluster, local
 from torchepd.batch.work.batching import Batcher
 from torchepd.batch.work.pipeline import Pipeline
 from torchepd.detectors.base import Detector
+from torchepd.inference.configure import with_options
 from torchepd.inference.devices import choose_device, failure
 
 _GROUPS_ON_RAY = 256  # at least, as one core decodes a whole group there
@@ -21,6 +24,12 @@ def prepare(detector: Detector, options: Options) -> Pipeline:
         ValueError: the device is unknown or absent.
         OSError: it cannot take the detector.
     """
+    if options.max_pause is not None and detector.max_chunk < math.inf and options.cut == "split":
+        # The pauses must be known, so the detector gives segments, each short enough for a chunk.
+        rules = {"max_chunk": detector.max_chunk, "min_chunk": detector.min_chunk}
+        longest = min(detector.max_speech, detector.max_chunk - 0.001)
+        options = replace(options, rules=rules)
+        detector = with_options(detector, max_chunk=math.inf, min_chunk=0, max_speech=longest)
     device = choose_device(options.device if options.ray is None else "cpu")
     try:
         return Pipeline(Batcher(detector.to(device)), options)

@@ -19,7 +19,7 @@ from torchepd.batch.plan.jobs import (
     rows_of,
 )
 from torchepd.batch.plan.options import TALKERS, Options
-from torchepd.batch.work import segments
+from torchepd.batch.work import segments, shaping
 from torchepd.batch.work.batching import GPU_BATCH, Batcher, coarse
 from torchepd.batch.work.sources import Sources
 from torchepd.batch.work.windows import Decoded, Window
@@ -156,7 +156,7 @@ class Pipeline:
         detector = self.batcher.detector
         leaks = talkers.Leaks(detector.sample_rate) if job.channel == TALKERS else None
         is_surround = False
-        with AudioFile(self._sources.of(job), self.options.track) as audio:
+        with AudioFile(self._sources.of(job), job.track_in(self.options)) as audio:
             if job.labels is None:
                 pieces = file_pieces(audio, detector, job.channel, keep_pcm=True)
                 pieces = leaks.through(pieces) if leaks else pieces
@@ -198,15 +198,17 @@ class Pipeline:
         if job.labels is None:
             outcome = segments.detected(self.batcher.detector, job, recording)
         else:
-            outcome = segments.labelled(job, outcome)
-        return segments.inverted(outcome) if self.options.invert else outcome
+            outcome = shaping.labelled(job, outcome, self.options)
+        if "max_chunk" in self.options.rules and not outcome.error:
+            outcome = shaping.chunked(outcome, self.options)
+        return shaping.inverted(outcome) if self.options.invert else outcome
 
     def _cut(self, job: Job, outcome: Outcome) -> Outcome:
         try:
             for row in rows_of(job, outcome):
                 if wanted := excerpts(job, row, outcome.rate, self.options):
                     only = row.channel if row.mark or job.labels is not None else None
-                    write_excerpts(self._sources.of(job), wanted, only, self.options.track)
+                    write_excerpts(self._sources.of(job), wanted, only, job.track_in(self.options))
         except (OSError, ValueError) as error:
             if isinstance(error, OSError) and error.errno in _DISK_FAILURES:
                 raise

@@ -36,20 +36,22 @@ _PLAYLISTS = (b"#EXTM3U", b"ffconcat", b"[playlist]", b"v=0")
 _STRAY_BYTES = 4096  # more than this after a WAV's audio is more audio
 
 
-def read_audio(path: AudioSource) -> tuple[np.ndarray, int]:
+def read_audio(path: AudioSource, track: int | None = None) -> tuple[np.ndarray, int]:
     """A file's samples, float32 `(channels, time)`, and their rate.
 
     Raises:
         OSError, ValueError: the message names the file and the cause.
     """
-    with AudioFile(path) as audio:
+    with AudioFile(path, track) as audio:
         nothing = np.zeros((audio.channels, 0), np.float32)
         return np.ascontiguousarray(np.concatenate([nothing, *audio.pieces()], 1)), audio.rate
 
 
-def read_mono(path: AudioSource, channel: object = None) -> tuple[np.ndarray, int]:
+def read_mono(
+    path: AudioSource, channel: object = None, track: int | None = None
+) -> tuple[np.ndarray, int]:
     """Finite `(time,)` samples and their rate: `channel` if the file has it, else the mix."""
-    channels, rate = read_audio(path)
+    channels, rate = read_audio(path, track)
     if not np.isfinite(channels).all():
         raise ValueError(f"{name_of(path)}: holds NaN or infinity")
     if isinstance(channel, int) and 0 <= channel < len(channels):

@@ -1,6 +1,9 @@
 """Manifests and label formats, one module a format. `manifests` reads them, `writers` writes them.
 
-A new format is a module like `rttm`, whose `read` adds to a `Collector` and whose `render` turns
+A format's `read` gives plain `records`, and opens no audio. `tying` makes `entries` of those: it
+asks `finding` for each one's audio, and the `tally` for which labels are speech.
+
+A new format is a module like `rttm`, whose `read` yields `Record`s and whose `render` turns
 `Labels` into text, with a line in `manifests._read_file` and one in `writers.FORMATS`.
-The formats share `entries`, `text_files`, `times` and `json_rows`.
+The formats share `text_files`, `times` and `json_rows`.
 """

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from torchepd.io.labels.entries import Collector
+from torchepd.io.labels.records import Reading
 from torchepd.io.labels.text_files import LONGEST_LINE, TextFile
 
 Row = dict[str, Any]
@@ -13,25 +13,25 @@ _SPACE = re.compile(r"\s*")
 _DECODER = json.JSONDecoder()
 
 
-def rows(text: TextFile, found: Collector) -> Iterator[tuple[int, Row]]:
-    """Each row with its line's number; bad ones go to `found`."""
+def rows(text: TextFile, reading: Reading) -> Iterator[tuple[int, Row]]:
+    """Each row with its line's number; bad ones go to `reading`."""
     if text.opening.startswith("["):
         array = _Array(text.blocks())
         try:
             for element in array:
-                yield from _objects(text, array.line, element, found)
+                yield from _objects(text, array.line, element, reading)
         except _Malformed as error:
-            with found.row(text.path, array.line):
+            with reading.row(text.path, array.line):
                 raise ValueError(f"not valid JSON: {error}") from None
         return
     is_one_object = text.opening.partition("\n")[0].strip() == "{"
     for number, line in [(0, text.whole())] if is_one_object else text.lines():
         if not line.startswith(("#", "//")):
             value: Any = []
-            with found.row(text.path, number):
+            with reading.row(text.path, number):
                 value = parsed(line)
             for element in value if isinstance(value, list) else [value]:
-                yield from _objects(text, number, element, found)
+                yield from _objects(text, number, element, reading)
 
 
 def rows_with(text: TextFile, *keys: str) -> Iterator[Row]:
@@ -40,7 +40,7 @@ def rows_with(text: TextFile, *keys: str) -> Iterator[Row]:
     for block in text.blocks():
         before = before[-overlap:] + block
         if any(f'"{key}"' in before for key in keys):
-            quiet = Collector(text.path.parent, on_error=lambda message: None)
+            quiet = Reading(on_error=lambda message: None)
             yield from (row for _, row in rows(text, quiet) if not row.keys().isdisjoint(keys))
             return
 
@@ -64,10 +64,10 @@ def json_line(row: Mapping[str, Any]) -> str:
     return f"{line}\n"
 
 
-def _objects(text: TextFile, number: int, element: Any, found: Collector) -> list[tuple[int, Row]]:
+def _objects(text: TextFile, number: int, element: Any, reading: Reading) -> list[tuple[int, Row]]:
     if isinstance(element, dict):
         return [(number, element)]
-    with found.row(text.path, number):
+    with reading.row(text.path, number):
         raise ValueError('expected an object such as {"audio_filepath": "a.wav"}')
     return []
 

@@ -1,12 +1,15 @@
 """Lhotse manifests. Cuts are written; cuts, or recordings with supervisions, are read."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from torchepd.io.labels import json_rows
-from torchepd.io.labels.entries import Collector, Labels, Location
+from torchepd.io.labels.entries import Labels
 from torchepd.io.labels.json_rows import Row, json_line
+from torchepd.io.labels.records import TRACK, Location, Reading, Record, row_label, track_index
 from torchepd.io.labels.text_files import TextFile, exact_text
 from torchepd.io.labels.times import to_seconds
+
+_FIELDS = ("text", "speaker", "language", "gender")
 
 
 def render(labels: Labels) -> str:
@@ -31,7 +34,9 @@ def render(labels: Labels) -> str:
         "duration": labels.duration,
         "channel_ids": every,
     }
-    cut = {"id": labels.id, "start": 0, "duration": labels.duration, "channel": channel}
+    cut: Row = {"id": labels.id, "start": 0, "duration": labels.duration, "channel": channel}
+    if labels.track is not None:
+        cut["custom"] = {TRACK: labels.track}
     kind = "MultiCut" if isinstance(channel, list) else "MonoCut"
     return json_line(cut | {"supervisions": supervisions, "recording": recording, "type": kind})
 
@@ -50,59 +55,68 @@ def companion(path: Location, row: Row) -> Location | None:
 
 
 def read(
-    text: TextFile, rows: Iterable[tuple[int, Row]], other: Location | None, found: Collector
-) -> None:
-    """Collect the numbered `rows` of a file, and those of its companion."""
+    text: TextFile, rows: Iterable[tuple[int, Row]], other: Location | None, reading: Reading
+) -> Iterator[Record]:
+    """The numbered `rows` of a file, and those of its companion."""
     tables = [(text, rows)]
     if other:
-        tables.append((beside := exact_text(other), json_rows.rows(beside, found)))
+        tables.append((beside := exact_text(other), json_rows.rows(beside, reading)))
     recordings: dict[str, Row] | None = None
     for file, numbered in tables:
         for number, row in numbered:
             if recordings is None and "recording_id" in row:
                 listed = (r for table, _ in tables for r in json_rows.rows_with(table, "sources"))
                 recordings = {str(recording.get("id")): recording for recording in listed}
-            with found.row(file.path, number):
+            with reading.row(file.path, number):
                 try:
-                    _add_row(row, recordings or {}, other is not None, found)
+                    yield from _records(
+                        Record(file.path, number), row, recordings or {}, bool(other)
+                    )
                 except (KeyError, TypeError, IndexError, AttributeError) as error:
                     raise ValueError(f"not a complete Lhotse row: {error!r}") from None
 
 
-def _add_row(row: Row, recordings: dict[str, Row], labelled: bool, found: Collector) -> None:
+def _records(place: Record, row: Row, recordings: dict[str, Row], labelled: bool) -> list[Record]:
     if "sources" in row:
-        _add(row, [] if labelled else None, 0.0, None, found)
-    elif "recording" in row:
-        start = to_seconds(row["start"])
-        _add(row["recording"], row["supervisions"], start, row.get("channel"), found)
-    elif "recording_id" not in row:
+        return _of_recording(place, row, [] if labelled else None)
+    if "recording" in row:
+        place = place._replace(track=track_index((row.get("custom") or {}).get(TRACK)))
+        start, channel = to_seconds(row["start"]), row.get("channel")
+        return _of_recording(place, row["recording"], row["supervisions"], start, channel)
+    if "recording_id" not in row:
         raise ValueError("this cut has no recording of its own, so no file to read")
-    elif (name := str(row["recording_id"])) in recordings:
-        _add(recordings[name], [row], 0.0, None, found)
-    else:
-        found.add(name, found.find(name), spans=[_span(row, 0.0)])
+    if (name := str(row["recording_id"])) in recordings:
+        return _of_recording(place, recordings[name], [row])
+    return [_of_supervision(place._replace(id=name), row, 0.0)]
 
 
-def _add(
-    recording: Row, supervisions: list[Row] | None, start: float, channel: object, found: Collector
-) -> None:
+def _of_recording(
+    place: Record,
+    recording: Row,
+    supervisions: list[Row] | None,
+    start: float = 0.0,
+    channel: object = None,
+) -> list[Record]:
     name, sources = str(recording["id"]), recording["sources"]
     if any(source["type"] not in ("file", "url") for source in sources):
         raise ValueError(f"{name}: only files are read, never a command or memory")
     if recording.get("transforms"):
         raise ValueError(f"{name}: has transforms, so its times need not be those of its file")
+    records = []
     for source in sources:
         held = source["channels"]
         if isinstance(channel, int) and channel not in held:
             continue
         own = [s for s in supervisions or [] if not sources[1:] or _channels(s) & set(held)]
-        found.add(
-            f"{name}-ch{held[0]}" if sources[1:] else name,
-            found.locate(source["source"]),
+        whole = place._replace(
+            id=f"{name}-ch{held[0]}" if sources[1:] else name,
+            path=source["source"] or "",
+            labels=None if supervisions is None else [],
             duration=to_seconds(recording["duration"]),
-            spans=None if supervisions is None else [_span(s, start) for s in own],
-            extra={"channel": held.index(channel)} if channel in held and held[1:] else {},
+            channel=held.index(channel) if channel in held and held[1:] else None,
         )
+        records += [_of_supervision(whole, supervision, start) for supervision in own] or [whole]
+    return records
 
 
 def _channels(supervision: Row) -> set[int]:
@@ -110,7 +124,11 @@ def _channels(supervision: Row) -> set[int]:
     return set(channel) if isinstance(channel, list) else {channel}
 
 
-def _span(supervision: Row, cut_start: float) -> tuple[float, float]:
+def _of_supervision(recording: Record, supervision: Row, cut_start: float) -> Record:
     own = supervision["start"]  # negative where it began before its cut
     start = cut_start + (to_seconds(own) if isinstance(own, str) else own)
-    return max(round(start, 7), 0.0), round(start + to_seconds(supervision["duration"]), 7)
+    end = round(start + to_seconds(supervision["duration"]), 7)
+    fields = {key: supervision[key] for key in _FIELDS if supervision.get(key)}
+    fields = (supervision.get("custom") or {}) | fields
+    label = row_label(max(round(start, 7), 0.0), end, None, fields)
+    return recording._replace(labels=[label], extra=fields, is_part=True)

@@ -1,44 +1,53 @@
 """RTTM: a line for each speaker turn."""
 
-from torchepd.io.labels.entries import Collector, Labels, Span, means_speech
+import re
+from collections.abc import Iterator
+
+from torchepd.io.labels.entries import Labels
+from torchepd.io.labels.records import OWN_TEXTS, Reading, Record, label
 from torchepd.io.labels.text_files import TextFile
 from torchepd.io.labels.times import format_seconds, to_seconds
 
-_OTHER_RECORDS = (
-    "SPKR-INFO SEGMENT NOSCORE NO_RT_METADATA LEXEME NON-LEX NON-SPEECH FILLER EDIT IP SU CB A/P"
-)
+_OTHER_RECORDS = "SEGMENT NOSCORE NO_RT_METADATA LEXEME NON-LEX NON-SPEECH FILLER EDIT IP SU CB A/P"
 
 
 def render(labels: Labels) -> str:
-    """A line for each segment. RTTM counts channels from 1."""
+    """A line for each segment. RTTM counts channels from 1.
+
+    It has no field for a track, so that goes where other records have their spelling. So does a
+    channel whose mark could be taken for part of a file's name.
+    """
+    notes = [f"track={labels.track}"] * (labels.track is not None)
+    notes += [f"channel={labels.channel}"] * labels.has_namesake
     return "".join(
         f"SPEAKER {labels.id} {(labels.channel or 0) + 1} {format_seconds(start)} "
-        f"{format_seconds(end - start)} <NA> <NA> {labels.text} <NA> <NA>\n"
+        f"{format_seconds(end - start)} {','.join(notes) or '<NA>'} <NA> {labels.text} <NA> <NA>\n"
         for start, end in labels.segments
     )
 
 
-def read(text: TextFile, found: Collector) -> None:
-    """Collect each recording's turns, whoever speaks."""
-    for name, spans in turns(text, found, by_talker=found.parts_talkers).items():
-        with found.row(text.path):
-            found.add(name, found.find(name), spans=spans)
-
-
-def turns(text: TextFile, found: Collector, *, by_talker: bool = False) -> dict[str, list[Span]]:
-    """The turns by recording; `by_talker`, those of a speaker such as ch0 under "ID-ch0"."""
-    spans: dict[str, list[Span]] = {}
+def read(text: TextFile, reading: Reading) -> Iterator[Record]:
+    """Each turn, whoever speaks. To be cut, that of a speaker such as ch0 is in that channel."""
     for number, line in text.lines():
         fields = line.split()
-        if line.startswith((";", "#")) or fields[0].upper() in _OTHER_RECORDS.split():
+        if line.startswith((";", "#")) or (kind := fields[0].upper()) == "SPKR-INFO":
             continue
-        with found.row(text.path, number):
-            if fields[0].upper() != "SPEAKER" or not 5 <= len(fields) <= 10:
+        if kind in _OTHER_RECORDS.split():
+            reading.leave_out("RTTM lines other than SPEAKER", kind)
+            continue
+        with reading.row(text.path, number):
+            if kind != "SPEAKER" or not 5 <= len(fields) <= 10:
                 raise ValueError("expected SPEAKER, id, channel, start, duration and five more")
-            start, length = to_seconds(fields[3]), to_seconds(fields[4])
-            is_channel = fields[2].isdecimal() and fields[7:8] == [f"ch{int(fields[2]) - 1}"]
-            mark = f"-{fields[7]}" if by_talker and is_channel else ""
-            own = spans.setdefault(fields[1] + mark, [])
-            if len(fields) < 8 or fields[7].isupper() or means_speech(fields[7]):  # or initials
-                own.append((start, round(start + length, 7)))
-    return spans
+            name, start, length = fields[1], to_seconds(fields[3]), to_seconds(fields[4])
+            notes = {k: int(v) for k, v in re.findall(r"(\w+)=(\d+)", "".join(fields[5:6]))}
+            speaker = "".join(fields[7:8]).replace("<NA>", "")
+            is_talker = fields[2].isdecimal() and speaker == f"ch{int(fields[2]) - 1}"
+            if is_talker and reading.to_cut and reading.labels:
+                name, notes["channel"] = f"{name}-{speaker}", int(fields[2]) - 1
+            own = {} if speaker in OWN_TEXTS else {"speaker": speaker}
+            are_initials = speaker.isupper()
+            turn = label(
+                start, round(start + length, 7), speaker or None, own, is_class=not are_initials
+            )
+            channel, track = notes.get("channel"), notes.get("track")
+            yield Record(text.path, number, name, labels=[turn], channel=channel, track=track)

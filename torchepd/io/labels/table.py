@@ -9,11 +9,22 @@ from functools import lru_cache
 from typing import Any
 
 from torchepd.io.labels import json_rows
-from torchepd.io.labels.entries import Collector, Labels, Location, means_speech
+from torchepd.io.labels.entries import Labels
+from torchepd.io.labels.records import (
+    OWN_TEXTS,
+    TRACK,
+    Label,
+    Location,
+    Reading,
+    Record,
+    row_label,
+    track_index,
+)
 from torchepd.io.labels.text_files import TextFile
 from torchepd.io.labels.times import format_seconds, is_time, to_seconds
 
 HEADER = "id,audio_filepath,duration,start,end,channel\n"
+HEADER_WITH_TRACK = f"{HEADER[:-1]},{TRACK}\n"
 _NAMES = {
     "audio": "audio_filepath audio_path filepath file_path path wav wav_path wav_filename audio "
     "audio_file file filename file_name",
@@ -24,6 +35,7 @@ _NAMES = {
     "segments": "segments",
     "label": "label",
     "channel": "channel",
+    "track": TRACK,
 }
 COLUMNS = {role: names.split() for role, names in _NAMES.items()}  # by preference
 _UNIT = re.compile(r"_(s|secs?|seconds|ms|milliseconds)$")
@@ -41,8 +53,9 @@ def render(labels: Labels) -> str:
     times = [list(map(format_seconds, span)) for span in labels.segments] or [["", ""]]
     # Where semicolons separate cells, an unquoted one would start a cell, and so a formula.
     quoting: Any = csv.QUOTE_ALL if re.search("[;\t\r]", "".join(names)) else csv.QUOTE_MINIMAL
+    track = [] if labels.track is None else [labels.track]
     csv.writer(text, lineterminator="\n", quoting=quoting).writerows(
-        [*names, format_seconds(labels.duration), *span, labels.channel] for span in times
+        [*names, format_seconds(labels.duration), *span, labels.channel, *track] for span in times
     )
     return text.getvalue()
 
@@ -52,17 +65,23 @@ def matches(head: str) -> bool:
     return _header(head) is not None
 
 
-def pairs(segments: object) -> list[tuple[object, object]]:
-    """Starts and ends from `[[start, end], ...]` or `[{"start": ..., "end": ...}, ...]`."""
-    if isinstance(segments, list):
-        spans = [[s.get("start"), s.get("end")] if isinstance(s, dict) else s for s in segments]
-        if all(isinstance(span, list) and len(span) in (2, 3) for span in spans):
-            return [(span[0], span[1]) for span in spans]
-    raise ValueError(f"segments must be [[start, end], ...], not {str(segments)[:40]}")
+def listed_labels(segments: object) -> list[Label]:
+    """From `[[start, end], ...]`, with any text third, or `[{"start": ..., "end": ...}, ...]`."""
+    labels = []
+    for own in segments if isinstance(segments, list) else [None]:
+        if isinstance(own, dict):
+            fields = {key: value for key, value in own.items() if key not in ("start", "end")}
+            labels.append(row_label(own.get("start"), own.get("end"), own.get("label"), fields))
+        elif isinstance(own, list) and len(own) in (2, 3):
+            name = own[2] if own[2:] and isinstance(own[2], str) else None  # else, a score
+            labels.append(row_label(own[0], own[1], name, {}))
+        else:
+            raise ValueError(f"segments must be [[start, end], ...], not {str(segments)[:40]}")
+    return labels
 
 
-def read(text: TextFile, found: Collector) -> None:
-    """Collect a table, whichever its delimiter, and whatever stands above its header."""
+def read(text: TextFile, reading: Reading) -> Iterator[Record]:
+    """A table's rows, whichever its delimiter, and whatever stands above its header."""
     path = text.path
     if (header := _header(text.head)) is None:
         raise ValueError(
@@ -70,15 +89,16 @@ def read(text: TextFile, found: Collector) -> None:
         )
     _, delimiter, titles = header
     roles = _roles(titles)
-    if found.labels and ("start" in roles) != ("end" in roles or "length" in roles):
+    if reading.labels and ("start" in roles) != ("end" in roles or "length" in roles):
         raise ValueError(f"{path}: segments need a start column, and an end or a duration column")
     quoting = _quoting(text, delimiter)
     _refuse_mixed_marks(path, _rows(text, header, quoting), roles)
     for number, cells in _rows(text, header, quoting):
-        with found.row(path, number):
+        with reading.row(path, number):
             if any(cells[len(titles) :]):
                 raise ValueError(f"has more cells than the header's {len(titles)}; quote commas")
-            _add(cells + [""] * (len(titles) - len(cells)), titles, roles, found)
+            cells += [""] * (len(titles) - len(cells))
+            yield _record(Record(path, number), cells, titles, roles, reading)
 
 
 @lru_cache(maxsize=256)
@@ -168,7 +188,9 @@ def _refuse_mixed_marks(
             )
 
 
-def _add(cells: list[str], titles: list[str], roles: dict[str, int], found: Collector) -> None:
+def _record(
+    place: Record, cells: list[str], titles: list[str], roles: dict[str, int], reading: Reading
+) -> Record:
     def text(role: str) -> str:
         cell = cells[roles[role]] if role in roles else ""
         return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
@@ -179,23 +201,31 @@ def _add(cells: list[str], titles: list[str], roles: dict[str, int], found: Coll
         in_ms = _plain(titles[roles[role]]).endswith(("_ms", "_milliseconds"))
         return to_seconds(text(role)) / (1000 if in_ms else 1)
 
-    spans: list[Any] | None = None
-    if found.labels and "start" in roles:
+    is_own_label = "start" in roles and text("label") in OWN_TEXTS
+    used = {i for role, i in roles.items() if role != "label" or is_own_label}
+    extra = {
+        _plain(title): cell
+        for i, (title, cell) in enumerate(zip(titles, cells, strict=False))
+        if i not in used and _plain(title) and cell
+    }
+    labels = None
+    if reading.labels and "start" in roles:
         start, end, length = time("start"), time("end"), time("length")
         if start is not None and length is not None:
             end = round(start + length, 7)
         if (start is None) != (end is None):
             raise ValueError("a segment needs both its start and its end")
-        spans = [(start, end)] if start is not None and means_speech(text("label")) else []
-    elif found.labels and text("segments"):
-        spans = pairs(json_rows.parsed(text("segments")))
-    used = {i for role, i in roles.items() if role != "label" or "start" in roles}
-    extra: dict[str, Any] = {
-        _plain(title): cell
-        for i, (title, cell) in enumerate(zip(titles, cells, strict=False))
-        if i not in used and _plain(title) and cell
-    }
-    if is_time(text("channel")):
-        extra["channel"] = int(to_seconds(text("channel")))
-    audio = found.locate(text("audio")) if "audio" in roles else found.find(text("id"))
-    found.add(text("id"), audio, duration=time("duration"), spans=spans, extra=extra)
+        name = text("label") if "label" in roles else None
+        labels = [] if start is None else [row_label(start, end, name, extra)]
+    elif reading.labels and text("segments"):
+        labels = listed_labels(json_rows.parsed(text("segments")))
+    return place._replace(
+        id=text("id"),
+        path=text("audio") if "audio" in roles else None,
+        labels=labels,
+        duration=time("duration"),
+        channel=int(to_seconds(text("channel"))) if is_time(text("channel")) else None,
+        track=None if text("track").lower() in _MISSING else track_index(text("track")),
+        extra=extra,
+        is_part="start" in roles,
+    )

@@ -73,6 +73,11 @@ _FITTING: dict[str, tuple[str, ...]] = {
 _VAGUE = r"|\.(te?xt|out|log|dat|lab(els?)?|li?st|manifest|segs?|vad|te?mp|part|new|v?\d.*)"
 
 
+def with_tracks(form: Format) -> Format:
+    """The format for a run in which some recording has a chosen track."""
+    return form._replace(header=table.HEADER_WITH_TRACK) if form.header else form
+
+
 def format_for(output: Path | None) -> str:
     """The format that an output's extension suggests; JSON Lines where it suggests none."""
     return (*_FITTING.get(_suffix(output), ()), "jsonl")[0]
@@ -110,6 +115,9 @@ def write_file(path: Path, form: Format, found: Iterable[Labels]) -> None:
 def write_kaldi(folder: Path, found: Iterable[Labels]) -> None:
     """Write the files of a Kaldi folder."""
     for name, lines in kaldi.render(found).items():
+        if name == kaldi.TRACKS and not lines:
+            (folder / name).unlink(missing_ok=True)
+            continue
         with replacing(folder / name, sole_writer=True) as scratch:
             scratch.write_bytes("".join(lines).encode(errors="surrogateescape"))
 
