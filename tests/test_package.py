@@ -27,7 +27,7 @@ LAYERS = [
     {"batch", "training"},
     {"cli", "__main__"},
 ]
-BENEATH_ALL = {"dsp.lengths", "kernels.torch_private"}
+BENEATH_ALL = {"dsp.lengths", "kernels.torch_private", "segments.options"}
 # Within these folders the other files come first, then these sets.
 FOLDERS = {
     "kernels": [{"llvm"}, {"cpu", "triton"}],

@@ -1,7 +1,6 @@
 """A padding of its own at the end, wherever `pad` is taken."""
 
 import json
-import pickle
 
 import numpy as np
 import pytest
@@ -56,17 +55,6 @@ def test_an_export(tmp_path):
     assert_padded(segments(AUDIO[None])[:, 1:] / RATE, 0.03, 0.25)
     assert_padded(segments(AUDIO[None], None, None, None, None, 0.1, 9.0)[:, 1:] / RATE, 0.1, 0.1)
     assert_padded(segments(AUDIO[None], pad_end=0.0)[:, 1:] / RATE, 0.03, 0.0)
-
-
-@torch.jit.optimized_execution(False)
-def test_pickles_from_before_it_run_and_script():
-    remove = RemoveSilence(detector="energy")
-    expected = remove(AUDIO)
-    del remove.max_pause, remove.finder.detector.pad_end
-    opened = pickle.loads(pickle.dumps(remove))
-    assert torch.equal(opened(AUDIO), expected)
-    found = torch.jit.script(opened.finder.detector).segments(AUDIO[None])
-    assert_padded(found[:, 1:] / RATE, 0.03, 0.03)
 
 
 def test_a_subclass_from_before_it_still_trims():

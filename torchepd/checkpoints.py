@@ -1,6 +1,7 @@
 """Checkpoints: safetensors files whose JSON metadata says how to rebuild the model."""
 
 import json
+import numbers
 import os
 from importlib import import_module
 from pathlib import Path
@@ -82,18 +83,22 @@ def save(model: Model, path: str | os.PathLike[str], *, credits: str | None = No
         model: a detector or a recogniser.
         path: the file to write, whole or not at all; by custom it ends in `.safetensors`.
         credits: the data that it was trained on; by default what the model already names.
+
+    Raises:
+        ValueError: a setting was changed on the model in a way that loading could not repeat.
     """
     model = uncompiled(model)
     description = {
         "format_version": FORMAT_VERSION,
         "method": method_of(model),
-        "settings": model.settings,
+        "settings": _current_settings(model),
         "options": stored_options(model) if isinstance(model, Detector) else {},
         "credits": model.credits if credits is None else credits,
     }
+    text = json.dumps(description, default=_plain)
     tensors = {k: v.detach().cpu().contiguous().clone() for k, v in model.state_dict().items()}
     with replacing(path) as scratch:
-        scratch.write_bytes(safetensors.torch.save(tensors, {"torchepd": json.dumps(description)}))
+        scratch.write_bytes(safetensors.torch.save(tensors, {"torchepd": text}))
 
 
 def read(path: str | os.PathLike[str]) -> Model:
@@ -122,6 +127,43 @@ def read(path: str | os.PathLike[str]) -> Model:
         cause = " ".join(str(error).split())
         raise ValueError(f"{path}: its contents do not fit method {method!r}: {cause}") from error
     return model.eval().requires_grad_(False)
+
+
+def _current_settings(model: Model) -> dict[str, Any]:
+    """The constructor's arguments, with any that has since been changed as an attribute."""
+
+    def values(own: Model) -> dict[tuple[str, str], Any]:
+        return {
+            (place, name): value
+            for place, part in own.named_modules()
+            for name, value in vars(part).items()
+            if isinstance(value, numbers.Real | str)
+        }
+
+    def built(settings: dict[str, Any]) -> dict[tuple[str, str], Any]:
+        with torch.random.fork_rng(devices=[]):
+            return values(build(method_of(model), **settings))
+
+    now = values(model)
+    odd = [key for key in now if now[key] != model.settings.get(key[1], now[key])]
+    first = built(model.settings) if odd else {}
+    if not (changed := {key[1]: now[key] for key in odd if now[key] != first.get(key)}):
+        return model.settings
+    second = built(settings := model.settings | changed)
+    # Whatever a setting moves in a new model must have moved in this one.
+    if any(now.get(k) != second[k] for k in second if k in odd or first.get(k) != second[k]):
+        raise ValueError(
+            f"{', '.join(changed)} was changed on this model, but other values follow from it; "
+            f"build a new {type(model).__name__} with that setting"
+        )
+    return settings
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's and torch's numbers, for JSON."""
+    if not hasattr(value, "tolist"):
+        raise ValueError(f"a checkpoint cannot hold the setting {value!r}")
+    return value.tolist()
 
 
 def _looks_like_path(text: str) -> bool:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from torchepd.compat import Upgradable
+
 __all__ = ["Scores", "auc", "endpoint_errors", "grades"]
 
 Spans = Iterable[Sequence[float]]
@@ -16,7 +18,7 @@ _SLACK = 1e-6  # so that 0.55 - 0.5 counts as within 0.05
 _BINS = 4096
 
 
-class Scores:
+class Scores(Upgradable):
     """Adds up recordings. Rates are over time, exact, with no collar.
 
     Attributes:

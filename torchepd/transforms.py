@@ -13,6 +13,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from torchepd.compat import Upgradable
 from torchepd.detectors import DEFAULT
 from torchepd.detectors.base import Detector, to_float
 from torchepd.dsp import mfcc
@@ -33,7 +34,7 @@ from torchepd.segments.rules import check_seconds, to_samples
 __all__ = ["MFCC", "RemoveSilence", "Trim", "WaveletDenoise"]
 
 
-class _Cutter(nn.Module):
+class _Cutter(Upgradable, nn.Module):
     """Keeps the spans that `_kept` chooses, given a row's speech."""
 
     def __init__(
@@ -266,9 +267,6 @@ class RemoveSilence(_Cutter):
         check_seconds("max_pause", max_pause)
         self.max_pause = None if max_pause is None else float(max_pause)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"max_pause": None} | state)  # which the first release's pickles lack
-
     def _kept(self, speech: list[list[int]], length: int) -> list[list[int]]:
         if self.max_pause is not None:
             speech = with_short_pauses(speech, to_samples(self.max_pause, self.sample_rate))
@@ -281,7 +279,7 @@ class RemoveSilence(_Cutter):
         return joined
 
 
-class _Filter(nn.Module):
+class _Filter(Upgradable, nn.Module):
     """Computes in full precision, and gives half only where both it and the audio were made so."""
 
     def __init__(self) -> None:

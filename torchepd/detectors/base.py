@@ -1,7 +1,7 @@
 """What all detectors share: input checks, tiling, and the step from frames to segments."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -122,9 +122,6 @@ class Detector(Model):
         # Follows `.to()`, so a detector without weights has a device and a dtype too.
         self.anchor: Tensor
         self.register_buffer("anchor", torch.zeros(1), persistent=False)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"pad_end": None} | state)  # which the first release's pickles lack
 
     def score(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
         """What `decide` needs of each frame, `(batch, ceil(time / hop), any)`.

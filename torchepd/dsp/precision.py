@@ -8,10 +8,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from torchepd.compat import Upgradable
+
 HALVES = (torch.float16, torch.bfloat16)
 
 
-class FullPrecision(nn.Module):
+class FullPrecision(Upgradable, nn.Module):
     """A module that stays float32 where it is asked for less.
 
     That may be by `.half()` or `.bfloat16()` on a model that contains it, scripted or not, or by

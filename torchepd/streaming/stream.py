@@ -2,12 +2,12 @@
 
 import math
 import os
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchepd.compat import Upgradable
 from torchepd.detectors.base import Detector, to_float
 from torchepd.inference.layout import MOST_CHANNELS, is_time_first
 from torchepd.segments.options import ALWAYS_STORED
@@ -17,7 +17,7 @@ from torchepd.streaming.stream_batch import DEFAULT, Event, StreamBatch, option
 from torchepd.streaming.utterances import LONGEST, Recorder, Utterance
 
 
-class Stream:
+class Stream(Upgradable):
     """Finds the starts and ends of speech in live audio: those of `detect`, however it is chunked.
 
     The segment options and `min_level` are also attributes, which can be set between chunks. A
@@ -170,10 +170,6 @@ class Stream:
             self.utterances = self._recorder.cut(events)
             self._recorder.restart()
         return events
-
-    def __setstate__(self, kept: dict[str, Any]) -> None:
-        vars(self).update(kept)
-        vars(self).setdefault("_mixer", Mixer(self.sample_rate))  # earlier releases had none
 
     def _channels_first(self, samples: Tensor) -> tuple[Tensor, tuple[int | None, bool]]:
         """`(channels, time)`, and the layout to remember: it tells which axis of a short chunk

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchepd.compat import Upgradable
 from torchepd.detectors.base import Detector
 from torchepd.dsp.precision import no_autocast
 from torchepd.inference.configure import configured
@@ -41,7 +42,7 @@ def option(name: str) -> Any:
     )
 
 
-class StreamBatch:
+class StreamBatch(Upgradable):
     """`size` streams that advance together, in one batched call.
 
     Events come as `(row, event)`, in order for each row. An option that is changed holds for all.
@@ -67,7 +68,6 @@ class StreamBatch:
     _received: int
     _latest: np.ndarray
     _hints: np.ndarray  # of the frames that the floor holds back
-    _early = False  # as in the pickles of releases without it
 
     def __init__(
         self,
@@ -163,7 +163,7 @@ class StreamBatch:
         return kept | {"_state": [part.clone() for part in self._state]}
 
     def __setstate__(self, kept: dict[str, Any]) -> None:
-        vars(self).update({"_floor": None} | kept)  # which the first release's pickles lack
+        super().__setstate__(kept)
         self._prepare()
         self._start_floor()
 

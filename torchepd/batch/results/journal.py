@@ -10,6 +10,7 @@ from typing import Any
 
 from torchepd.batch.plan.jobs import Job, Outcome, member_job
 from torchepd.batch.plan.options import Options
+from torchepd.compat import LATER_SETTINGS
 from torchepd.detectors.base import Detector
 from torchepd.io.archives import Member
 from torchepd.io.labels.entries import apart
@@ -27,10 +28,15 @@ def fingerprints(detector: Detector, options: Options) -> dict[int, str]:
     own = options_of(detector)
     segmenting = [float(own.pop(name) or 0) for name in ALWAYS_STORED]
     later = [float(own.pop(name) or 0) for name in _SECOND_OPTIONS]
-    first: list[object] = [type(detector), detector.settings, segmenting, options.cut]
-    described: dict[int, list[object]] = {2: [*first, later, track, column]}
+
+    def first(version: int) -> list[object]:
+        neutral = LATER_SETTINGS[version].items()
+        settings = dict(item for item in detector.settings.items() if item not in neutral)
+        return [type(detector), settings, segmenting, options.cut]
+
+    described = {2: [*first(2), later, track, column]}
     if [later, track, column] == [[OPTIONS[n].default for n in _SECOND_OPTIONS], None, "audio"]:
-        described[1] = first
+        described[1] = first(1)
     newer = {name: value for name, value in own.items() if value != OPTIONS[name].default}
     newer["max_pause"] = options.max_pause
     newer |= {name: 1.0 for name in ("invert", "use_labels") if getattr(options, name)}

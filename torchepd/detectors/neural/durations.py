@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from torchepd.compat import Upgradable
 from torchepd.hmm.windowed import smoothed
 from torchepd.kernels import offer
 from torchepd.kernels.cpu.speech_posterior import speech_posterior
@@ -10,7 +11,7 @@ from torchepd.kernels.cpu.speech_posterior import speech_posterior
 SCORES = 3  # a frame's evidence for speech, for a pause's start, and for the start of speech
 
 
-class Durations(nn.Module):
+class Durations(Upgradable, nn.Module):
     """Six states in a ring: 0-2 are a pause, 3-5 speech.
 
     Each chain is entered at its first state, which lasts a frame, and left from its last. A skip

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchepd.compat import Upgradable
 from torchepd.dsp.padding import on_host
 from torchepd.kernels import offer
 from torchepd.kernels.cpu.contrast import contrast
@@ -56,7 +57,7 @@ def framed(samples: Tensor, size: int, hop: int, frames: int) -> Tensor:
     return samples.unfold(1, size, hop).narrow(1, 0, frames)
 
 
-class LogMel(nn.Module):
+class LogMel(Upgradable, nn.Module):
     """Frames of 32 ms every `hop` to 64 log band powers, each at most 70 dB under their sum."""
 
     def __init__(self, hop: int = HOP) -> None:
@@ -129,7 +130,7 @@ class LogMel(nn.Module):
         return (power + torch.add(self.tiny, total, alpha=1e-7)).log_().mul_(heard), heard
 
 
-class Contrast(nn.Module):
+class Contrast(Upgradable, nn.Module):
     """Packs `stride` frames into a step: each band against its local mean, and that mean's shape.
 
     The mean spans `2 ** doublings` steps around each, or, with `decay` under 1, fades into the

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, linear, pad
 
+from torchepd.compat import Upgradable
 from torchepd.dsp.padding import exporting, on_host
 from torchepd.kernels import offer
 from torchepd.kernels.cpu.network import network
@@ -27,7 +28,7 @@ def _extended(past: Tensor, x: Tensor) -> Tensor:
     return wide
 
 
-class Taps(nn.Module):
+class Taps(Upgradable, nn.Module):
     """A convolution over `(batch, steps, width)`, centred or looking back only.
 
     Its weight is a matrix, `(width, taps * width)`: a stream applies it as one product, and the

@@ -12,6 +12,7 @@ from torch.nn.functional import (
     scaled_dot_product_attention,
 )
 
+from torchepd.compat import Upgradable
 from torchepd.detectors.neural.front_end import HOP, SAMPLE_RATE, framed, triangles
 from torchepd.dsp.padding import exporting, inside
 from torchepd.kernels import offer
@@ -141,7 +142,7 @@ def restepped(x: Tensor, old: int, new: int) -> Tensor:
     return x if new == old else x.unsqueeze(2).expand(-1, -1, old // new, -1).flatten(1, 2)
 
 
-class Encoder(nn.Module):
+class Encoder(Upgradable, nn.Module):
     """The outputs of Whisper's first layers side by side, at a row's true length.
 
     Args:
