@@ -93,6 +93,7 @@ class HttpError(Exception):
 class Google(fsspec.AbstractFileSystem):
     """Fails as `gcsfs.retry.validate_response` does."""
 
+    __module__ = "gcsfs.core"
     cachable = False
 
     def info(self, path):
@@ -102,7 +103,7 @@ class Google(fsspec.AbstractFileSystem):
 
 @pytest.fixture
 def google(monkeypatch):
-    extended = type("Extended", (Google,), {"__module__": "gcsfs.extended_gcsfs"})
+    extended = type("Extended", (type("Mixin", (), {}), Google), {})
     monkeypatch.setitem(sys.modules["fsspec.registry"]._registry, "gs", extended)
     monkeypatch.setattr(download, "FIRST_PAUSE", 0.001)
     monkeypatch.setattr(Google, "asked", [], raising=False)

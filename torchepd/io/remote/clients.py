@@ -27,7 +27,7 @@ def kind_for(scheme: str) -> type:
     except ImportError:
         raise OSError(f"reading {scheme}:// needs {package}: install torchepd[{extra}]") from None
     # From 2026.3, gcsfs prefers a subclass that opens a gRPC channel, which no fork survives.
-    return kind.__base__ if kind.__module__ == "gcsfs.extended_gcsfs" else kind
+    return next((base for base in kind.__mro__ if base.__module__ == "gcsfs.core"), kind)
 
 
 def shared(kind: type, scheme: str) -> Any:
