@@ -2,6 +2,8 @@
 
 import hashlib
 import os
+import re
+from http import HTTPStatus
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +13,8 @@ from torch import Tensor
 FOLDER_VARIABLE = "TORCHEPD_WHISPER"
 FILE = "model.safetensors"
 PREFIX = "model.encoder."
+# By their words, since a part of the hub's client that is written in Rust gives no error number.
+_DISK = "(?i)no space|enough space|quota exceeded|too large|read-only file|permission denied"
 
 
 class Release(NamedTuple):
@@ -78,10 +82,39 @@ def _downloaded(model: str) -> Path:
     if isinstance(cached := try_to_load_from_cache(model, FILE, revision=revision), str):
         return Path(cached)
     try:
-        return Path(hf_hub_download(model, FILE, revision=revision))
+        try:
+            return Path(hf_hub_download(model, FILE, revision=revision))
+        except Exception as error:
+            if _status(error) not in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
+                raise
+        # The model is public, but the hub refuses any request with a stale token.
+        return Path(hf_hub_download(model, FILE, revision=revision, token=False))
     except Exception as error:  # its HTTP library's errors differ from version to version
+        cause, remedy = _explained(error)
         raise OSError(
             f"this detector needs {model} from huggingface.co, which could not be downloaded "
-            f"({type(error).__name__}); go online once, or set {FOLDER_VARIABLE} to a folder that "
-            f"holds its {FILE}"
+            f"({cause}); {remedy}, or set {FOLDER_VARIABLE} to a folder that holds its {FILE}"
         ) from error
+
+
+def _explained(error: Exception) -> tuple[str, str]:
+    """Why a download failed, and what to do about it."""
+    from huggingface_hub import constants
+
+    if status := _status(error):
+        return f"the server answered with HTTP {status}", "try again later"
+    first = _causes(error)[-1]
+    cause = re.sub(r"\w+://\S+", "its URL", str(first).strip().partition("\n")[0]).rstrip(".")
+    if any(re.search(_DISK, str(own)) for own in _causes(error)):
+        return cause, f"free or repair {constants.HF_HUB_CACHE}, or move it with HF_HUB_CACHE"
+    return cause or type(first).__name__, "go online once"
+
+
+def _status(error: Exception) -> int | None:
+    responses = (getattr(own, "response", None) for own in _causes(error))
+    return next((own.status_code for own in responses if own is not None), None)
+
+
+def _causes(error: BaseException) -> list[BaseException]:
+    """It and those that led to it. The hub's client blames most of them on the connection."""
+    return [error, *(_causes(error.__cause__) if error.__cause__ else [])]
