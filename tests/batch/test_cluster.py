@@ -1,5 +1,6 @@
 import logging
 import os
+import re
 import signal
 import tempfile
 import time
@@ -8,6 +9,7 @@ from unittest import mock
 import huggingface_hub
 import psutil
 import pytest
+import torch
 
 import torchepd
 from tests.archived import pack
@@ -89,6 +91,16 @@ def test_the_cores_decode_a_shard_for_every_gpu(tmp_path, clips, local_ray, web)
     )
     assert sum(bool(result.segments) for result in found) == 28
     assert sorted(path.stem for path in tmp_path.glob("*.gpu")) == ["0", "1"]
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="its GPUs must be unusable")
+def test_gpus_that_cannot_compute_are_passed_over_unless_asked_for(clips, local_ray, capsys):
+    options = {"detector": "energy", "ray": "local", "workers": 1}
+    found = list(detect_files(clips, **options))
+    assert found == list(detect_files(clips, detector="energy", workers=0))
+    assert re.search("warning: device cuda failed: .*; using the CPU", capsys.readouterr().err)
+    with pytest.raises(OSError, match=r"^device cuda failed"):
+        list(detect_files(clips, gpus=1, **options))
 
 
 def test_busy_gpus_are_left_alone_or_waited_for_aloud(local_ray, monkeypatch):

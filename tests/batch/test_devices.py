@@ -236,3 +236,32 @@ def test_a_containers_quota_limits_the_cores(tmp_path, monkeypatch, groups, file
     monkeypatch.setattr(devices, "_OWN_CGROUPS", tmp_path / "own")
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(64))
     assert devices.usable_cores() == cores
+
+
+@pytest.mark.parametrize("own_segments", [False, True])
+def test_a_device_without_streams_is_used_only_in_turn(simulated, own_segments):
+    class Own(Loud):
+        def segments(self, waveforms, lengths=None):
+            return super().segments(waveforms, lengths).cpu()
+
+    batcher = batching.Batcher((Own if own_segments else Loud)().to(simulated.device))
+    windows, in_turn = [Window(n, n / 16000, None, [speech()[:n]]) for n in (40_000, 900)], set()
+    simulated.launch = lambda: in_turn.add(batcher._turn.locked())
+    batcher(windows)
+    assert in_turn == {True} and len(windows[0].result) > 0
+
+
+def test_auto_takes_a_gpu_only_if_it_computes(tmp_path, monkeypatch):
+    def ones(*shape, device=None, **options):
+        if device == "cuda" and is_old:
+            raise torch.AcceleratorError("CUDA error: no kernel image is available\nAdvice")
+        return real(*shape, **options)
+
+    real, is_old = torch.ones, False
+    monkeypatch.delenv("LOCAL_RANK", raising=False)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch, "ones", ones)
+    assert devices.choose_device("auto").type == "cuda"
+    is_old, path = True, write(tmp_path / "a.wav")
+    with pytest.warns(RuntimeWarning, match="no kernel image is available; using the CPU"):
+        assert labels(path, "auto") == labels(path, "cpu")

@@ -4,6 +4,7 @@ import math
 import os
 import re
 import sys
+import warnings
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 
@@ -32,13 +33,17 @@ def usable_cores() -> int:
 
 
 def choose_device(name: str | torch.device = "auto") -> torch.device:
-    """The device called `name`; "auto" is CUDA where there is one, else the CPU.
+    """The device called `name`; "auto" is CUDA where there is one that works, else the CPU.
 
     Raises:
         ValueError: no device has that name, or this machine lacks it.
     """
     if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        if not torch.cuda.is_available():
+            return torch.device("cpu")
+        if trouble := cuda_trouble():
+            warnings.warn(f"{trouble}; using the CPU", RuntimeWarning, 1)
+        return torch.device("cpu" if trouble else "cuda")
     try:
         device = torch.device(name)
     except RuntimeError as error:
@@ -51,6 +56,21 @@ def choose_device(name: str | torch.device = "auto") -> torch.device:
     if (device.index or 0) >= (count := torch.accelerator.device_count()):
         raise ValueError(f"device {name} is not available: this machine has {count}")
     return device
+
+
+def cuda_trouble() -> str:
+    """Why the GPU cannot compute, or "". CUDA also reports those that torch has no code for."""
+    rank = os.environ.get("LOCAL_RANK", "")  # else each process of a training run would open GPU 0
+    try:
+        own = (
+            f"cuda:{int(rank) % max(torch.cuda.device_count(), 1)}" if rank.isdecimal() else "cuda"
+        )
+        ones = torch.ones(1, 8, 8, dtype=torch.float32, device=own)
+        # Torch's own kernels, cuBLAS, cuDNN and cuFFT each drop old GPUs in their own time.
+        torch.fft.rfft(torch.conv1d(ones @ ones, ones).float()).abs().cpu()
+    except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:
+        return str(failure("cuda", error))
+    return ""
 
 
 def selected(device: torch.device) -> AbstractContextManager[object]:

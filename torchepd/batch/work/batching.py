@@ -36,6 +36,8 @@ class _Setback(NamedTuple):
 class Batcher:
     """Gives windows their results. Threads can share one, and take turns on a GPU.
 
+    Only CUDA is ever used out of turn: Apple's GPUs abort the process if two threads meet there.
+
     Attributes:
         budget: the most samples in a batch. It halves when memory runs out, and grows back.
         full_budget: what it starts from.
@@ -85,7 +87,7 @@ class Batcher:
                     singly = len(batch)
                     continue
                 elif not self._on_cpu and retried is not batch[0]:
-                    self._require_health(with_memory=result.lacks_memory)
+                    self.require_health(with_memory=result.lacks_memory)
                     retried = batch[0]
                     continue
                 else:
@@ -141,7 +143,7 @@ class Batcher:
                 self.transfers.room = self._full_room
             self.budget = min(2 * self.budget, self.full_budget)
 
-    def _require_health(self, *, with_memory: bool = False) -> None:
+    def require_health(self, *, with_memory: bool = False) -> None:
         """Before a recording takes the blame, see that the device can take a sound one."""
         length = _PROBE_SECONDS * self.detector.sample_rate
         sweep = (torch.arange(length, dtype=torch.float32).square() / length).sin().unsqueeze(0)
@@ -158,7 +160,7 @@ class Batcher:
         broken: list[bool] = probs.sum(1).isnan().tolist()
         if any(broken) and not self._on_cpu:
             with self._turn:
-                self._require_health()
+                self.require_health()
         short: list[int] = []
         for index, window in enumerate(batch):
             if broken[index]:
@@ -174,10 +176,13 @@ class Batcher:
             batch, probs, speech = [batch[index] for index in short], probs[short], speech[short]
         lengths = torch.tensor([window.length for window in batch])
         found = Detection(probs, speech, self.detector.frame_count(lengths))
-        rows = None
+        durations = [window.duration for window in batch]
         if blocks.has_own_segments(self.detector):
-            rows = pad_sequence([_samples(window) for window in batch], batch_first=True)
-        segments = to_segments(self.detector, found, lengths, [w.duration for w in batch], rows)
+            with self._turn:
+                rows = pad_sequence([_samples(window) for window in batch], batch_first=True)
+                segments = to_segments(self.detector, found, lengths, durations, rows)
+        else:
+            segments = to_segments(self.detector, found, lengths, durations)
         for window, result in zip(batch, segments, strict=True):
             window.settle(result)
 

@@ -44,6 +44,7 @@ def process(pipeline: Pipeline, groups: Sequence[Group]) -> Generator[list[Outco
         for owner in owners:  # else they would keep the GPUs of a cluster that lives on
             stack.callback(ray.kill, owner)
         _await_resources(ray, owners)
+        owners = _working(ray, owners, options)
         size = min(workers or int(ray.cluster_resources().get("CPU", 1)) or 1, len(groups))
         items = [{"index": n, "group": pickle.dumps(own)} for n, own in enumerate(groups)]
         shared = (detector, options, owners, _attempt_counter(ray))
@@ -128,6 +129,21 @@ def _await_resources(ray: Any, owners: list[Any]) -> None:
     if ray.available_resources().get("CPU", 0) < 1:
         total = int(ray.cluster_resources().get("CPU", 0))
         _say(f"waiting for a free core; the cluster has {total}")
+
+
+def _working(ray: Any, owners: list[Any], options: Options) -> list[Any]:
+    """The owners whose GPUs can run the detector. The others are let go, unless asked for."""
+    troubles = ray.get([owner.trouble.remote() for owner in owners])
+    working = [owner for owner, trouble in zip(owners, troubles, strict=True) if not trouble]
+    if trouble := next(filter(None, troubles), ""):
+        if options.device != "auto" or options.gpus:
+            raise OSError(trouble)
+        _say(
+            f"warning: {trouble}; using {f'{len(working)} other GPU(s)' if working else 'the CPU'}"
+        )
+        for owner in set(owners) - set(working):
+            ray.kill(owner)
+    return working
 
 
 def _show_small_shared_memory(stack: ExitStack) -> None:
@@ -235,15 +251,23 @@ class _RemoteBatcher(Batcher):
 class _GpuOwner:
     def __init__(self, detector: Detector) -> None:
         torch.set_num_threads(1)
+        self._trouble = ""
         try:
             self._batcher = Batcher(detector.to("cuda"))
+            with torch.inference_mode():
+                self._batcher.require_health()
         except (RuntimeError, AssertionError) as error:  # torch asserts that it was built with CUDA
-            raise failure("cuda", error) from None
+            self._trouble = str(failure("cuda", error))
+
+    def trouble(self) -> str:
+        return self._trouble
 
     def node(self) -> str:
         return _node()
 
     def detect(self, windows: list[Window]) -> list[WindowResult | None]:
+        if self._trouble:  # since it was started again
+            raise OSError(self._trouble)
         self._batcher(windows)
         return [window.result for window in windows]
 

@@ -167,9 +167,10 @@ class Transfers:
         return torch.cat(parts).view(len(windows), width)
 
     def fetch(self, *results: Tensor) -> Callable[[], list[Tensor]]:
-        """Start copying to the host; the function waits for these alone, not for later work."""
+        """Copy to the host. On CUDA it is the function that waits, and not for later work."""
         if self._copies is None:
-            return lambda: [result.cpu() for result in results]
+            fetched = [result.cpu() for result in results]  # now, while no other thread launches
+            return lambda: fetched
         copies = [result.to("cpu", non_blocking=True) for result in results]
         copied = _mark(torch.cuda.current_stream(self.device))
 
