@@ -94,7 +94,7 @@ def main() -> None:
             each, lengths = blocks.detect_frames(
                 detector, leaks.through([torch.from_numpy(call.audio)])
             )
-            own = talkers.without(each, leaks.spans(), detector.hop)
+            own = talkers.without(each, leaks.spans(), detector.hop, RATE)
             for total, frames in zip(totals, (own, each), strict=True):
                 found = np.zeros_like(call.speech)
                 for row, start, end in detector.segments_of(frames, lengths).tolist():

@@ -1,3 +1,4 @@
+import io
 import itertools
 import tracemalloc
 from functools import cache
@@ -10,9 +11,12 @@ from hypothesis import strategies as st
 from scipy.signal import oaconvolve
 
 import torchepd
+from tests.io.media import sample, written
 from tests.speech import utterance
+from torchepd.detectors.base import Detection
 from torchepd.inference import blocks, talkers
 from torchepd.inference.talkers import leaks
+from torchepd.io.audio.file import read_audio
 
 RATE = 16000
 TURNS = [(0, "sentence", 0.8), (1, "question", 5.0), (0, "hello", 8.5), (1, "seven", 10.5)]
@@ -39,11 +43,15 @@ def call(turns, channels=2, *, down=10, delay=0.01, room=0.0, gains=None, hiss="
     return (audio * scale + noise).astype(np.float32), spans
 
 
-def leaked(audio, rate=RATE, piece=10**9):
+def listened(audio, rate=RATE, piece=10**9):
     listener = talkers.Leaks(rate)
     pieces = torch.from_numpy(audio).split(piece, 1)
     assert all(a is b for a, b in zip(listener.through(pieces), pieces, strict=True))
-    return listener.spans()
+    return listener
+
+
+def leaked(*given, **options):
+    return listened(*given, **options).spans()
 
 
 def check(audio, spans, rate=RATE, **options):
@@ -149,3 +157,35 @@ def test_segments_are_those_of_the_same_call_without_leaks():
     assert torch.equal(segments(clean), expected)
     found = segments(leaky)
     assert torch.equal(found[:, 0], expected[:, 0]) and (found - expected).abs().max() < 0.15 * RATE
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("hiss", [2**-16, 1e-3, 5e-3])
+@pytest.mark.parametrize("codec", ["PCM_16", "OPUS", "MPEG_LAYER_III"])
+def test_mono_that_was_saved_as_stereo_is_left_alone(codec, hiss, sign):
+    rows = np.outer([1, sign], sample()) + np.random.default_rng(0).normal(
+        0, hiss, (2, len(sample()))
+    )
+    data = written({"PCM_16": "WAV", "OPUS": "OGG"}.get(codec, "MP3"), codec, rows)
+    listener = listened(read_audio(io.BytesIO(data))[0])
+    assert [len(own) for own in listener.spans()] == [0, 0] and not listener.warning
+
+
+@given(st.integers(0, 10**6), st.integers(2, 4))
+def test_whatever_is_taken_for_leaks_speech_stays_in_some_channel(seed, channels):
+    rng = np.random.default_rng(seed)
+    speech, marked = (rng.random((2, channels, 40)) < [[[0.3]], [[0.7]]]).repeat(20, 2)
+    spans = [160 * leaks._runs(row) for row in marked]
+    probs = torch.from_numpy(rng.uniform(0.5, 1, speech.shape) * speech)
+    found = Detection(probs, torch.from_numpy(speech), torch.full([channels], 800))
+    kept = talkers.without(found, spans, 160, RATE).speech.numpy()
+    assert (kept <= speech).all() and (kept >= speech & ~marked).all()
+    for frame in np.flatnonzero(speech.any(0) & ~kept.any(0)):  # only the fringe of a leak may go
+        assert kept[:, max(frame - 50, 0) : frame + 51].any()
+        assert speech[:, frame].sum() == 1 or not marked[:, frame].all()
+
+
+def test_channels_that_share_no_talk_or_have_no_talker_get_no_warning():
+    for audio in (call(TURNS, down=np.inf)[0], call(TURNS[::2], 3)[0], np.zeros((2, 99), "f4")):
+        (listener := listened(audio)).spans()
+        assert not listener.warning

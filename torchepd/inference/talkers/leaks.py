@@ -10,26 +10,33 @@ from torch import Tensor
 from torchepd.detectors.base import Detection, to_float
 from torchepd.inference.talkers.paths import Path, find_paths
 from torchepd.inference.talkers.sketch import FRAME_RATE, STEP, Sketch, joined, sketched
+from torchepd.inference.talkers.strays import strays
 
-STRETCH = 600  # steps that are judged together: five minutes, and the last up to twice that
+STRETCH = 600  # steps that are searched together: five minutes, and the last up to twice that
 _AT_ONCE = 20  # steps that are sketched together
 _MARGIN = 4.5  # dB by which a band must exceed the leak and the noise
 _FAINT = 1e-4  # of a talker's loud frames: breath and rustling, which keep no leak in
 _MOST_EXCESS = 10.0  # dB of one band that count
 _SURE, _LIKELY = 1.5, 0.4  # dB of mean excess that start own speech, and that continue it
 _PAUSE = 16  # frames that own speech may pause for
+_SOURCE_REACH = 0.5  # seconds by which a leak may be early or late
 _LEAK_REACH = 20  # frames around a leak that a detector may count with it
 
 
 class Leaks:
-    """Listens in on one recording at `sample_rate`, in flat memory."""
+    """Listens in on one recording at `sample_rate`, in flat memory.
+
+    Attributes:
+        warning: after `spans`, that some leaks could not be found, or "".
+    """
 
     def __init__(self, sample_rate: int) -> None:
+        self.warning = ""
         self._hop = sample_rate // FRAME_RATE
         self._step = STEP * self._hop
         self._held: Tensor | None = None  # samples, from half a step before the next one
         self._sketches: list[Sketch] = []
-        self._judged = 0  # frames
+        self._done = 0  # frames
         self._spans: list[list[np.ndarray]] = []
 
     def through(self, pieces: Iterable[Tensor]) -> Iterator[Tensor]:
@@ -37,7 +44,7 @@ class Leaks:
         for piece in pieces:
             self._spans = self._spans or [[np.zeros((0, 2), np.int64)] for _ in piece]
             for part in piece.split(_AT_ONCE * self._step, 1) if len(piece) > 1 else ():
-                self._hear(to_float(part.cpu(), torch.float32).nan_to_num(0.0, 0.0, 0.0))
+                self._add(to_float(part.cpu(), torch.float32).nan_to_num(0.0, 0.0, 0.0))
             yield piece
 
     def spans(self) -> list[np.ndarray]:
@@ -45,13 +52,13 @@ class Leaks:
         if self._held is not None:
             # Zeros would pass for the recording's noise, so its end is mirrored.
             end = np.pad(self._held.numpy(), [(0, 0), (0, 2 * self._step)], "symmetric")
-            self._hear(torch.from_numpy(end[:, self._held.shape[1] :]))
+            self._add(torch.from_numpy(end[:, self._held.shape[1] :]))
             self._held = None
-            self._judge(joined(self._sketches))
+            self._mark(joined(self._sketches))
             self._sketches = []
         return [np.concatenate(own) for own in self._spans]
 
-    def _hear(self, samples: Tensor) -> None:
+    def _add(self, samples: Tensor) -> None:
         held = (
             samples.new_zeros(len(samples), self._step // 2) if self._held is None else self._held
         )
@@ -62,29 +69,47 @@ class Leaks:
         if sum(sketch.phases.shape[1] for sketch in self._sketches) >= 2 * STRETCH:
             powers, phases = joined(self._sketches)
             self._sketches = [Sketch(powers[:, STRETCH * STEP :], phases[:, STRETCH:])]
-            self._judge(Sketch(powers[:, : STRETCH * STEP], phases[:, :STRETCH]))
+            self._mark(Sketch(powers[:, : STRETCH * STEP], phases[:, :STRETCH]))
 
-    def _judge(self, sketch: Sketch) -> None:
-        for own, leaked in zip(self._spans, _leaked(sketch), strict=True):
-            own.append((_runs(leaked) + self._judged) * self._hop)
-        self._judged += sketch.powers.shape[1]
+    def _mark(self, sketch: Sketch) -> None:
+        noise = _noise(sketch.powers)
+        paths, matched = find_paths(sketch, noise)
+        leaked = _leaked(sketch.powers, noise, paths)
+        self.warning = self.warning or strays(np.log(sketch.powers + 4 * noise), leaked, matched)
+        for own, row in zip(self._spans, leaked, strict=True):
+            own.append((_runs(row) + self._done) * self._hop)
+        self._done += sketch.powers.shape[1]
 
 
-def without(found: Detection, leaked: Sequence[np.ndarray], hop: int) -> Detection:
-    """A whole recording's frames, with no speech in each row's `Leaks.spans`."""
-    kept = np.ones(found.speech.shape, bool)
-    for row, spans in zip(kept, leaked, strict=False):
+def without(
+    found: Detection, leaked: Sequence[np.ndarray], hop: int, sample_rate: int = 16000
+) -> Detection:
+    """All channels' frames, less their `Leaks.spans`. Speech always stays in some channel."""
+    marked = np.zeros(found.speech.shape, bool)
+    for row, spans in zip(marked, leaked, strict=True):
         for start, end in (spans + hop // 2) // hop:
-            row[start:end] = False
-    mask = torch.from_numpy(kept).to(found.speech.device)
+            row[start:end] = True
+    speech, probs = found.speech.cpu().numpy(), found.probs.cpu().numpy()
+    kept = speech & ~marked
+    # A leak has a source: speech close by in some channel. Two cannot be each other's.
+    has_source = np.zeros(speech.shape[1], bool)
+    reach = round(_SOURCE_REACH * sample_rate / hop)
+    for start, end in _runs(kept.any(0)):
+        has_source[max(start - reach, 0) : end + reach] = True
+    has_source &= ~(marked[speech.any(1)].all(0) & (speech.sum(0) > 1))
+    for start, end in _runs(speech.any(0) & ~kept.any(0)):
+        if not has_source[start:end].all():
+            near = slice(max(start - 1, 0), end + 1)
+            merit = (probs[:, near] * speech[:, near]).mean(1) + kept[:, near].any(1) / 2
+            lacking = ~speech[merit.argmax(), start:end]
+            marked[merit.argmax(), start:end] = False
+            marked[:, start:end] &= ~(speech[:, start:end] & lacking)
+    mask = torch.from_numpy(~marked).to(found.speech.device)
     return Detection(found.probs * mask, found.speech & mask, found.lengths)
 
 
-def _leaked(sketch: Sketch) -> np.ndarray:
+def _leaked(powers: np.ndarray, noise: np.ndarray, paths: list[Path]) -> np.ndarray:
     """`(channels, frames)` bool."""
-    powers = sketch.powers
-    noise = _noise(powers)
-    paths = find_paths(sketch, noise)
     leaked = np.zeros(powers.shape[:2], bool)
     # A channel passes on only what is its own, and not what has leaked into it.
     sources = powers * (powers > 2 * _leaks(paths, powers, np.maximum))

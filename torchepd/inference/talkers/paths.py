@@ -49,8 +49,13 @@ class Path(NamedTuple):
         return self.gains * _at(_reverberant(powers, *self.room), frames)
 
 
-def find_paths(sketch: Sketch, noise: np.ndarray) -> list[Path]:
-    """A path wherever two channels hold the same waveform. `noise` is shaped as the powers."""
+def find_paths(
+    sketch: Sketch, noise: np.ndarray
+) -> tuple[list[Path], dict[tuple[int, int], float]]:
+    """A path wherever two channels hold the same waveform. `noise` is shaped as the powers.
+
+    With them, by source and target, the delay in frames of all that matched: copies and hum too.
+    """
     powers, phases = sketch
     levels, floors = (_decibels(_by_step(x).mean((2, 3))) for x in (powers, noise))
     turns = _turns(levels, floors, phases)
@@ -64,17 +69,22 @@ def find_paths(sketch: Sketch, noise: np.ndarray) -> list[Path]:
             certain |= {(source, target)} if is_certain else set()
             losses[source, target] = float(np.median(levels[target, steps] - levels[source, steps]))
 
+    def round_trip(source: int, target: int) -> float:
+        return losses[source, target] + losses.get((target, source), -np.inf)
+
     # A channel whose "talker" is plainly another's has none.
     echoes = {
         source
         for (source, target), loss in losses.items()
         if (source, target) in certain
-        and loss + losses.get((target, source), -np.inf) > _ROUND_TRIP
+        and round_trip(source, target) > _ROUND_TRIP
         and (lags[source, target] or -loss) < 0
     }
 
     def is_leak(source: int, target: int) -> bool:
         has_own_talker = (target, source) in lags and target not in echoes
+        # Of two copies, noise makes now one the louder and now the other, but never by much.
+        has_own_talker &= round_trip(source, target) < _ROUND_TRIP
         is_copy = not lags[source, target] and abs(losses[source, target]) < _ALIKE
         return source not in echoes and (has_own_talker or not is_copy)
 
@@ -84,7 +94,9 @@ def find_paths(sketch: Sketch, noise: np.ndarray) -> list[Path]:
         if is_leak(*pair)
     )
     paths = [path for path in fitted if path]
-    return paths if any((path.source, path.target) in certain for path in paths) else []
+    paths = paths if any((path.source, path.target) in certain for path in paths) else []
+    matched = certain | {(path.source, path.target) for path in paths}
+    return paths, {pair: lags[pair] * FRAME_RATE for pair in matched}
 
 
 def _turns(levels: np.ndarray, floors: np.ndarray, phases: np.ndarray) -> list[np.ndarray]:
@@ -137,23 +149,23 @@ def _fitted(
 
     None if the target does not rise with the source, and so shares only a hum or a noise.
     """
-    heard, floor = (_by_step(x)[target, steps].reshape(-1, x.shape[2]) for x in (powers, noise))
+    arrived, floor = (_by_step(x)[target, steps].reshape(-1, x.shape[2]) for x in (powers, noise))
     frames = steps * STEP + np.arange(-2 * STEP, STEP)[:, None]  # with what still rings
     spoken = _at(powers[source], frames - delay)
     fits = []
     for room in _ROOMS:
-        sent = _reverberant(spoken, *room)[-STEP:].swapaxes(0, 1).reshape(heard.shape)
+        sent = _reverberant(spoken, *room)[-STEP:].swapaxes(0, 1).reshape(arrived.shape)
         strong = np.argpartition(sent, -len(sent) // 3, axis=0)[-len(sent) // 3 :]
-        ratios = np.maximum(heard - floor, 0) / (sent + 1e-20)
+        ratios = np.maximum(arrived - floor, 0) / (sent + 1e-20)
         gains = np.median(np.take_along_axis(ratios, strong, 0), 0)
-        misfit = np.abs(_decibels(heard + floor) - _decibels(gains * sent + 2 * floor)).mean()
+        misfit = np.abs(_decibels(arrived + floor) - _decibels(gains * sent + 2 * floor)).mean()
         fits.append((misfit, room, gains, gains * sent))
     _, room, gains, leak = min(fits, key=lambda fit: fit[0])
-    heard, leak, floor = (x.reshape(-1, 5, x.shape[1]).mean(1) for x in (heard, leak, floor))
+    arrived, leak, floor = (x.reshape(-1, 5, x.shape[1]).mean(1) for x in (arrived, leak, floor))
     audible = leak > np.maximum(2 * floor, leak.max(0) / 50)
     if (
         audible.any(0).sum() < 2
-        or np.mean(6 * heard[audible] < (leak + floor)[audible]) > _MOST_MISSING
+        or np.mean(6 * arrived[audible] < (leak + floor)[audible]) > _MOST_MISSING
     ):
         return None
     return Path(source, target, delay, room, gains)
