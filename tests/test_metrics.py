@@ -18,22 +18,22 @@ spans = st.lists(span, min_size=1, max_size=5)
 
 
 def annotation(pairs):
-    return Timeline([Segment(*pair) for pair in pairs]).to_annotation()
+    return Timeline([Segment(*pair) for pair in pairs]).support().to_annotation()
 
 
-@given(st.lists(st.tuples(spans, spans), min_size=1, max_size=3))
-def test_rates_agree_with_pyannote(recordings):
+@given(st.lists(st.tuples(spans, spans), min_size=1, max_size=3), st.sampled_from([0, 0.05, 0.5]))
+def test_rates_agree_with_pyannote(recordings, collar):
     theirs = {
-        "p_a": detection.DetectionAccuracy(),
-        "precision": detection.DetectionPrecision(),
-        "recall": detection.DetectionRecall(),
-        "f1": detection.DetectionPrecisionRecallFMeasure(),
-        "detection_error_rate": detection.DetectionErrorRate(),
-        "miss_rate": detection.DetectionCostFunction(fa_weight=0.0, miss_weight=1.0),
-        "false_alarm_rate": detection.DetectionCostFunction(fa_weight=1.0, miss_weight=0.0),
+        "p_a": detection.DetectionAccuracy(collar=collar),
+        "precision": detection.DetectionPrecision(collar=collar),
+        "recall": detection.DetectionRecall(collar=collar),
+        "f1": detection.DetectionPrecisionRecallFMeasure(collar=collar),
+        "detection_error_rate": detection.DetectionErrorRate(collar=collar),
+        "miss_rate": detection.DetectionCostFunction(collar, fa_weight=0.0, miss_weight=1.0),
+        "false_alarm_rate": detection.DetectionCostFunction(collar, fa_weight=1.0, miss_weight=0.0),
     }
-    scores = Scores()
-    for reference, found in [*recordings, ([], [(1.0, 2.0)])]:
+    scores = Scores(collar=collar)
+    for reference, found in [*recordings, ([], [(1.0, 2.0)]), ([(1.0, 4.0)], [(2.0, 5.0)])]:
         scores.add(reference, found, 10.0)
         for metric in theirs.values():
             metric(annotation(reference), annotation(found), uem=Timeline([Segment(0, 10)]))
@@ -101,6 +101,29 @@ def test_auc_agrees_with_scikit_learn():
         assert scores.summary()["auc"] == pytest.approx(auc(speech, values), abs=1e-4)
     scores.add([(0, 1)], [], 2.0)
     assert math.isnan(scores.summary()["auc"])
+
+
+def test_a_collar_hides_frames_from_the_auc_but_no_lost_segment_or_endpoint():
+    late = np.repeat([0.1, 0.9, 0.1], [110, 100, 190])
+    exact, lenient = Scores(), Scores(collar=0.25)
+    for scores in (exact, lenient):
+        scores.add([(1.0, 2.0), (3.0, 3.2)], [(1.1, 2.1)], 4.0, probs=late)
+    assert (
+        exact.summary()["auc"] < 0.9 and lenient.summary()["auc"] == lenient.summary()["p_a"] == 1
+    )
+    assert lenient.lost_segments == 1 and (lenient.errors == exact.errors).all()
+
+
+@given(st.lists(st.tuples(spans, spans), min_size=1, max_size=3))
+def test_each_recording_has_the_scores_that_it_would_have_alone(recordings):
+    together, probs = Scores(collar=0.1), np.linspace(0, 1, 1000)
+    for index, (reference, found) in enumerate(recordings):
+        together.add(reference, found, 10.0, probs=probs, id=str(index))
+    for index, row in enumerate(together.per_recording()):
+        (alone := Scores(collar=0.1)).add(*recordings[index], 10.0, probs=probs)
+        expected = {k.removeprefix("median_"): v for k, v in alone.summary().items()} | vars(alone)
+        assert row.pop("id") == str(index)
+        assert row == pytest.approx({name: expected[name] for name in row}, nan_ok=True)
 
 
 def test_a_rate_of_nothing_is_nan():

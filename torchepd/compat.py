@@ -28,7 +28,8 @@ ADDED: dict[str, dict[str, Any]] = {
     "Detector": {name: option.default for name, option in OPTIONS.items()},
     "HybridLive": {"early": False},
     "RemoveSilence": {"max_pause": None},
-    "Scores": {f"{kind}_segments": 0 for kind in ("true", "lost", "found", "invented")},
+    "Scores": {f"{kind}_segments": 0 for kind in ("true", "lost", "found", "invented")}
+    | {"collar": 0.0},
     "StreamBatch": {"_floor": None, "_early": False},
 }
 # Those that follow from the others: one by whose lack an old pickle is known, and what gives it.
@@ -40,6 +41,7 @@ DERIVED: dict[str, tuple[str, Callable[[Any], object]]] = {
     "Encoder": ("is_read", lambda old: [True] * len(old.strides)),
     "LogMel": ("whole", lambda old: _complete(old, old.hop)),
     "Resample": ("bands", lambda old: _complete(old, old.orig_rate, old.new_rate)),
+    "Scores": ("_rows", lambda old: []),
     "Stream": (
         "_mixer",
         lambda old: import_module("torchepd.streaming.mixer").Mixer(old.sample_rate),

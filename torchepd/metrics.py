@@ -1,7 +1,7 @@
 """Scores for found speech against a reference. Times are seconds; a rate of nothing is NaN."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,11 @@ _BINS = 4096
 
 
 class Scores(Upgradable):
-    """Adds up recordings. Rates are over time, exact, with no collar.
+    """Adds up recordings. Rates are over time, and exact.
+
+    Args:
+        collar: seconds around each edge of the true speech, half on either side, that no rate
+            counts. Whole segments and endpoints are scored as without it.
 
     Attributes:
         hit, missed, false_alarm, rejected: seconds of speech found, of speech missed, of other
@@ -29,12 +33,16 @@ class Scores(Upgradable):
         found_segments, invented_segments: the segments found, and those that touch no speech.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, collar: float = 0.0) -> None:
+        if not 0 <= collar < math.inf:
+            raise ValueError(f"collar must be 0 seconds or more, not {collar}")
+        self.collar = collar
         self.hit = self.missed = self.false_alarm = self.rejected = 0.0
         self.recordings = 0
         self.true_segments = self.lost_segments = self.found_segments = self.invented_segments = 0
         self._errors: list[tuple[float, float]] = []
         self._counts: np.ndarray | None = np.zeros((2, _BINS))
+        self._rows: list[dict[str, Any]] = []
 
     def add(
         self,
@@ -44,6 +52,7 @@ class Scores(Upgradable):
         *,
         probs: ArrayLike | None = None,
         frame_step: float = FRAME,
+        id: str | None = None,
     ) -> None:
         """Count one recording. Segments may overlap, and are cut at its ends.
 
@@ -52,27 +61,37 @@ class Scores(Upgradable):
             duration: of the recording, in seconds.
             probs: `(frames,)` probabilities; the AUC needs them of every recording.
             frame_step: seconds from one of `probs` to the next.
+            id: the recording's name in `per_recording`.
         """
         if not 0 <= duration < math.inf:
             raise ValueError(f"duration must be 0 seconds or more, not {duration}")
-        truth, guess = merged(reference, duration), merged(found, duration)
-        counts = None if probs is None else _histograms(truth, probs, frame_step)
-        edges = np.unique(np.concatenate([[0.0, duration], truth.ravel(), guess.ravel()]))
-        middles = (edges[1:] + edges[:-1]) / 2
-        kinds = 2 * covered(truth, middles) + covered(guess, middles)
-        rejected, false_alarm, missed, hit = np.bincount(kinds, np.diff(edges), 4).tolist()
-        self.hit += hit
-        self.missed += missed
-        self.false_alarm += false_alarm
-        self.rejected += rejected
+        whole, guess = merged(reference), merged(found, duration)
+        truth, forgiven = merged(whole, duration), collars(whole, self.collar, duration)
+        histograms = None if probs is None else _histograms(truth, forgiven, probs, frame_step)
+        edges, (is_true, is_found, is_forgiven) = stretches(duration, truth, guess, forgiven)
+        seconds = np.bincount(2 * is_true + is_found, np.diff(edges) * ~is_forgiven, 4)
+        rejected, false_alarm, missed, hit = seconds.astype(float).tolist()
+        counts = {
+            "true_segments": len(truth),
+            "lost_segments": _untouched(truth, guess),
+            "found_segments": len(guess),
+            "invented_segments": _untouched(guess, truth),
+        }
+        times = {"hit": hit, "missed": missed, "false_alarm": false_alarm, "rejected": rejected}
+        for name, value in (times | counts).items():
+            setattr(self, name, getattr(self, name) + value)
         self.recordings += 1
-        self.true_segments += len(truth)
-        self.lost_segments += _untouched(truth, guess)
-        self.found_segments += len(guess)
-        self.invented_segments += _untouched(guess, truth)
+        start, end = endpoint_errors(truth, guess)
         if len(truth):
-            self._errors.append(endpoint_errors(truth, guess))
-        self._counts = None if counts is None or self._counts is None else self._counts + counts
+            self._errors.append((start, end))
+        is_known = histograms is not None and self._counts is not None
+        self._counts = self._counts + histograms if is_known else None  # type: ignore[operator]
+        errors = {"start_error": start, "end_error": end}
+        self._rows.append({"id": id} | _rates(times, histograms) | times | counts | errors)
+
+    def per_recording(self) -> list[dict[str, Any]]:
+        """Each recording's `id`, rates, seconds, segment counts, `start_error` and `end_error`."""
+        return [dict(row) for row in self._rows]
 
     @property
     def errors(self) -> np.ndarray:
@@ -86,25 +105,12 @@ class Scores(Upgradable):
 
     def summary(self, *, tolerances: Sequence[float] = TOLERANCES) -> dict[str, Any]:
         """Every score by name, in types that JSON can hold; `tolerances` are those of `within`."""
-        speech, other = self.hit + self.missed, self.false_alarm + self.rejected
-        recall, specificity = _share(self.hit, speech), _share(self.rejected, other)
         errors = self.errors[~np.isnan(self.errors[:, 0])]
         bias = np.median(errors, 0).tolist() if len(errors) else [math.nan] * 2
         within = [self.within(tolerance) for tolerance in tolerances]
         return {
             "recordings": self.recordings,
-            "seconds": speech + other,
-            "p_as": recall,
-            "p_an": specificity,
-            "p_a": _share(self.hit + self.rejected, speech + other),
-            "p_b": recall * specificity,
-            "precision": _share(self.hit, self.hit + self.false_alarm),
-            "recall": recall,
-            "f1": _share(2 * self.hit, self.hit + speech + self.false_alarm),
-            "auc": math.nan if self._counts is None else _area(*self._counts),
-            "miss_rate": _share(self.missed, speech),
-            "false_alarm_rate": _share(self.false_alarm, other),
-            "detection_error_rate": _share(self.missed + self.false_alarm, speech),
+            **_rates(vars(self), self._counts),
             "true_segments": self.true_segments,
             "lost_segments": self.lost_segments,
             "found_segments": self.found_segments,
@@ -172,6 +178,38 @@ def covered(spans: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.searchsorted(spans.ravel(), times, "right") % 2 == 1
 
 
+def collars(spans: np.ndarray, collar: float, duration: float) -> np.ndarray:
+    """The `merged` time within half of `collar` of an edge of `spans`."""
+    return merged(spans.reshape(-1, 1) + np.array([-collar, collar]) / 2, duration)
+
+
+def stretches(duration: float, *layers: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """A recording cut at every edge of these `merged` spans: the cuts, and what each covers."""
+    edges = np.unique(np.concatenate([[0.0, duration], *(spans.ravel() for spans in layers)]))
+    middles = (edges[1:] + edges[:-1]) / 2
+    return edges, [covered(spans, middles) for spans in layers]
+
+
+def _rates(times: Mapping[str, float], histograms: np.ndarray | None) -> dict[str, float]:
+    hit, missed, false_alarm = times["hit"], times["missed"], times["false_alarm"]
+    speech, other = hit + missed, false_alarm + times["rejected"]
+    recall, specificity = _share(hit, speech), _share(times["rejected"], other)
+    return {
+        "seconds": speech + other,
+        "p_as": recall,
+        "p_an": specificity,
+        "p_a": _share(hit + times["rejected"], speech + other),
+        "p_b": recall * specificity,
+        "precision": _share(hit, hit + false_alarm),
+        "recall": recall,
+        "f1": _share(2 * hit, hit + speech + false_alarm),
+        "auc": math.nan if histograms is None else _area(*histograms),
+        "miss_rate": _share(missed, speech),
+        "false_alarm_rate": _share(false_alarm, other),
+        "detection_error_rate": _share(missed + false_alarm, speech),
+    }
+
+
 def _untouched(spans: np.ndarray, others: np.ndarray) -> int:
     """How many of the `merged` spans overlap none of the `merged` others."""
     over_before = np.searchsorted(others[:, 1], spans[:, 0] + _SLACK, "right")
@@ -179,15 +217,18 @@ def _untouched(spans: np.ndarray, others: np.ndarray) -> int:
     return int((begun_before_end <= over_before).sum())
 
 
-def _histograms(truth: np.ndarray, probs: ArrayLike, frame_step: float) -> np.ndarray:
+def _histograms(
+    truth: np.ndarray, forgiven: np.ndarray, probs: ArrayLike, frame_step: float
+) -> np.ndarray:
     """`(2, bins)` seconds of non-speech and of speech by log-odds, so memory stays bounded."""
     values = np.asarray(probs, float)
     if values.ndim != 1 or not ((values >= 0) & (values <= 1)).all():
         raise ValueError("probs must be one probability, from 0 to 1, for each frame")
     values = values.clip(1e-8, 1 - 1e-8)
     bins = ((np.log(values / (1 - values)) / 40 + 0.5) * _BINS).astype(int)
-    speech = covered(truth, (np.arange(len(values)) + 0.5) * frame_step)
-    return np.bincount(bins + _BINS * speech, minlength=2 * _BINS).reshape(2, -1) * frame_step
+    middles = (np.arange(len(values)) + 0.5) * frame_step
+    places = (bins + _BINS * covered(truth, middles))[~covered(forgiven, middles)]
+    return np.bincount(places, minlength=2 * _BINS).reshape(2, -1) * frame_step
 
 
 def _area(other: np.ndarray, speech: np.ndarray) -> float:
