@@ -53,6 +53,32 @@ def test_labels_need_no_audio_and_may_leave_recordings_out(words, capsys):
     assert report["results"][0]["recall"] == 0.5 and "leaves out 1 of 2" in err
 
 
+def test_a_collar_and_each_recordings_scores(words, capsys):
+    truth = {"duration": 4, "segments": [[1, 2]]}
+    near, far = (truth | {"id": n, "audio_filepath": f"{n}.wav"} for n in ("near", "a|b"))
+    write_manifest(words, [near, far])
+    found = [near | {"segments": [[1.1, 2.1]]}, far | {"segments": [[3, 4]]}]
+    write_manifest(words.parent / "found.jsonl", found)
+    line = "words.jsonl --labels found.jsonl --collar 0.5 --per-recording"
+    report = scored(capsys, line)[0]
+    rows = [(r["id"], r["missed"], r["false_alarm"]) for r in report["results"][0]["per_recording"]]
+    assert report["collar"] == 0.5 and rows == [("near", 0, 0), ("a|b", 0.5, 1)]
+    assert main(["evaluate", *line.split()]) == 0
+    worst, best = capsys.readouterr().out.splitlines()[-2:]
+    assert worst.startswith(r"| a\|b ") and best.startswith("| near ")
+
+
+def test_the_level_floor_and_the_collar_reach_the_detectors(words, capsys):
+    line = "words.jsonl --detector energy --pad 0.1"
+    plain, floored, collared = (
+        scored(capsys, f"{line} {more}")[0]["results"][0]
+        for more in ("", "--min-level -3", "--collar 0.5 --per-recording")
+    )
+    assert floored["recall"] == 0 and plain["recall"] > 0.9 and "per_recording" not in plain
+    assert collared["false_alarm_rate"] == 0 < plain["false_alarm_rate"]
+    assert [row["id"] for row in collared["per_recording"]] == ["six", "hello", "seven"]
+
+
 def test_a_bad_file_is_named_and_the_rest_scored(words, capsys):
     (words.parent / "hello.wav").write_text("not audio")
     report, err = scored(capsys, "words.jsonl --detector energy", status=1)
@@ -71,6 +97,7 @@ def test_a_bad_file_is_named_and_the_rest_scored(words, capsys):
         ("words.jsonl --tolerance -1", "tolerance"),
         ("words.jsonl --noise noise.jsonl", "needs an SNR"),
         ("words.jsonl --labels words.jsonl --snr 5", "--labels"),
+        ("words.jsonl --labels words.jsonl --min-level -40", "not to --labels"),
         ("words.jsonl --labels noise.jsonl", "names none"),
         ("words.jsonl -o words.jsonl", "is an input"),
         ("words.jsonl -o six.wav", "is an input"),

@@ -18,6 +18,7 @@ COMMANDS = {
     "split": "write each stretch of speech as a file of its own",
     "plot": "draw a recording with what a detector finds in it",
     "stream": "report starts and ends of speech in live audio",
+    "tune": "fit a detector's segment options to your labels",
     "train": "train a detector on a manifest",
     "evaluate": "score a detector against labels",
     "list": "name the detectors",

@@ -2,12 +2,30 @@
 
 import argparse
 import sys
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from torchepd.cli import options
 from torchepd.detectors import DEFAULT
+from torchepd.segments.options import SECONDS
+
+
+class Problems:
+    """Prints a command's warnings, and keeps the `failures`: why a recording was left out."""
+
+    def __init__(self, command: str) -> None:
+        self.command = command
+        self.failures: dict[str, None] = {}  # in order, and once each
+
+    def warn(self, message: str) -> None:
+        from tqdm import tqdm
+
+        tqdm.write(f"torchepd {self.command}: {message}", file=sys.stderr)
+
+    def fail(self, message: str) -> None:
+        if message not in self.failures:
+            self.warn(message)
+        self.failures[message] = None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,11 +37,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--labels", metavar="FILE", help="score labels already written, in any format", **several)
     options.add_speech_label(parser)
     add("--tolerance", type=float, metavar="SECONDS", help="default: 0.025 0.05 0.1", **several)
+    add_collar(parser)
+    add("--per-recording", action="store_true", help="also give each recording's scores")
     add("--json", action="store_true", help="print JSON rather than tables")
     add("-o", "--output", type=Path, metavar="FILE", help="also write the JSON to this file")
     options.add_device(parser)
     add_conditions(parser)
-    options.add_segment_options(parser)
+    options.add_segment_options(parser, [*options.SEGMENT_OPTIONS, "min_level"])
+
+
+def add_collar(parser: argparse.ArgumentParser) -> None:
+    """Add `--collar`."""
+    parser.add_argument(
+        "--collar",
+        type=options.number_in(SECONDS._replace(highest=sys.float_info.max)),
+        default=0.0,
+        metavar="SECONDS",
+        help="do not score this much around each true edge, half on either side",
+    )
 
 
 def add_conditions(parser: argparse.ArgumentParser) -> None:
@@ -58,63 +89,50 @@ def run(args: argparse.Namespace) -> int:
     from torchepd.evaluation import Result, evaluate, report
     from torchepd.evaluation.labels import score_labels
     from torchepd.evaluation.trials import Noise, labelled_entries
-    from torchepd.io.atomic import replacing
+    from torchepd.io.atomic import refuse_input, replacing
     from torchepd.io.labels.manifests import Entry
     from torchepd.metrics import TOLERANCES
 
-    failures: dict[str, None] = {}
-
-    def warn(message: str) -> None:
-        tqdm.write(f"torchepd evaluate: {message}", file=sys.stderr)
-
-    def fail(message: str) -> None:
-        if message not in failures:
-            warn(message)
-        failures[message] = None
-
-    reading = {"speech_label": args.speech_label, "on_warning": warn}
+    problems = Problems("evaluate")
+    reading = {"speech_label": args.speech_label, "on_warning": problems.warn}
     entries = labelled_entries(args.manifest, split=args.split, audio_dir=args.audio_dir, **reading)
     noise = args.noise and Noise.read(args.noise, args.split)
     clips = noise.clips if noise else []
     audio = [row.audio_filepath for row in (*entries, *clips) if isinstance(row, Entry)]
     refuse_input(args.output, [args.manifest, args.noise, *args.labels, *args.detector, *audio])
+    scoring = {"collar": args.collar, "on_error": problems.fail}
     results = [
-        Result(path, None, score_labels(path, entries, on_error=fail, **reading))
+        Result(path, None, score_labels(path, entries, **scoring, **reading))
         for path in args.labels
     ]
     if names := args.detector or [DEFAULT] * (not args.labels):
         systems = {name: options.load_detector(with_detector(args, name)) for name in names}
         rows = tqdm(entries, unit="file", leave=False, disable=None)
         conditions = {"snrs": args.snr or [None], "silence": args.silence, "seed": args.seed}
-        results += evaluate(systems, rows, noise=noise, on_error=fail, **conditions)
+        results += evaluate(systems, rows, noise=noise, **scoring, **conditions)
     if not any(result.scores.recordings for result in results):
         raise OSError(f"{args.manifest}: none of its recordings could be read")
 
     tolerances = args.tolerance or TOLERANCES
     settings = {"manifest": str(args.manifest), "noise": args.noise and str(args.noise)}
-    settings |= {name: getattr(args, name) for name in ("split", "silence", "seed")}
-    settings |= {"options": options.segment_options(args), "failed": list(failures)}
-    text = report.to_json(results, tolerances=tolerances, **settings)
-    print(text if args.json else report.tables(results, tolerances=tolerances))
+    settings |= {name: getattr(args, name) for name in ("split", "silence", "seed", "collar")}
+    settings |= {"options": options.segment_options(args), "failed": list(problems.failures)}
+    text = report.to_json(
+        results, tolerances=tolerances, per_recording=args.per_recording, **settings
+    )
+    each = [report.recording_table(result) for result in results if args.per_recording]
+    print(
+        text if args.json else "\n\n".join([report.tables(results, tolerances=tolerances), *each])
+    )
     if args.output:
         with replacing(args.output) as scratch:
             scratch.write_text(f"{text}\n")
-    return 1 if failures else 0
+    return 1 if problems.failures else 0
 
 
 def with_detector(args: argparse.Namespace, name: str) -> argparse.Namespace:
     """`args` as if `--detector` had named only this one."""
     return argparse.Namespace(**vars(args) | {"detector": name})
-
-
-def refuse_input(output: Path | None, inputs: Iterable[Path | str | None]) -> None:
-    """Raise if writing `output` would replace a folder or one of `inputs`."""
-    if output is None or not output.exists():
-        return
-    if output.is_dir():
-        raise ValueError(f"{output}: is a folder; name the file to write")
-    if any(path and Path(path).exists() and output.samefile(path) for path in inputs):
-        raise ValueError(f"{output}: is an input of this run; choose another output")
 
 
 def _check(args: argparse.Namespace) -> None:

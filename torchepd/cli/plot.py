@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchepd.cli import options
-from torchepd.cli.evaluate import refuse_input, with_detector
+from torchepd.cli.evaluate import with_detector
 from torchepd.detectors import DEFAULT
+from torchepd.io.atomic import refuse_input
 
 if TYPE_CHECKING:
     from torchepd.plots.canvas import Figure

@@ -19,6 +19,7 @@ def score_labels(
     on_error: Callable[[str], None],
     on_warning: Callable[[str], None],
     speech_label: SpeechLabel = None,
+    collar: float = 0.0,
 ) -> Scores:
     """Score a label file or folder. Audio is opened only where no duration is stated.
 
@@ -39,7 +40,7 @@ def score_labels(
             f"{labels}: leaves out {len(absent)} of {len(references)} recordings, such as "
             f"{absent[0]}; they count as found to hold no speech"
         )
-    scores = Scores()
+    scores = Scores(collar=collar)
     for reference, match in zip(references, matches, strict=True):
         if match is not None and match.segments is None:
             raise ValueError(f"{labels}: {match.id} has no segments")
@@ -49,7 +50,8 @@ def score_labels(
         except (OSError, ValueError) as error:
             on_error(str(error))
             continue
-        scores.add(reference.segments or [], (match and match.segments) or [], duration)
+        spans = (match and match.segments) or []
+        scores.add(reference.segments or [], spans, duration, id=reference.id)
     return scores
 
 

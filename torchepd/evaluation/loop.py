@@ -11,7 +11,7 @@ import torch
 from torchepd.checkpoints import load
 from torchepd.detectors.base import Detector
 from torchepd.detectors.model import uncompiled
-from torchepd.evaluation.trials import File, Noise, Trial, labelled_entries, mix, read_trial
+from torchepd.evaluation.trials import File, Noise, Trial, mix, read_trials
 from torchepd.inference.recording import detect_samples
 from torchepd.io.labels.manifests import Entry
 from torchepd.io.labels.tally import SpeechLabel
@@ -46,6 +46,7 @@ def evaluate(
     noise: File | Noise | None = None,
     silence: float = 0.0,
     seed: int = 0,
+    collar: float = 0.0,
     on_error: Callable[[str], None] | None = None,
     speech_label: SpeechLabel = None,
 ) -> list[Result]:
@@ -59,6 +60,7 @@ def evaluate(
         noise: a manifest of audio without speech; by default the noise is white.
         silence: add half to all of this many seconds at each end, before the noise.
         seed: with a recording's id, fixes its silence and its noise.
+        collar: seconds around each true edge, half on either side, that no rate counts.
         on_error: takes the message about a file that cannot be read, which is then left out.
         speech_label: the text, or the texts, of the labels that are speech, if not all are.
 
@@ -80,19 +82,8 @@ def evaluate(
     if not isinstance(noise, Noise):
         noise = Noise() if noise is None else Noise.read(noise)
     finders = {name: _finder(system) for name, system in systems.items()}
-    results = {snr: [Result(name, snr, Scores()) for name in finders] for snr in snrs}
-    if isinstance(recordings, str | os.PathLike):
-        recordings = labelled_entries(recordings, speech_label=speech_label)
-    elif speech_label:
-        raise ValueError("speech_label picks among labels, so `recordings` must be a manifest")
-    for row in recordings:
-        try:
-            clean = read_trial(row) if isinstance(row, Entry) else Trial(*row)
-        except (OSError, ValueError) as error:
-            if on_error is None:
-                raise
-            on_error(str(error))
-            continue
+    results = {snr: [Result(name, snr, Scores(collar=collar)) for name in finders] for snr in snrs}
+    for clean in read_trials(recordings, speech_label, on_error):
         for snr, scored in results.items():
             trial = mix(clean, snr, noise, silence=silence, seed=seed)
             for name, _, scores in scored:
@@ -122,4 +113,4 @@ def _finder(system: System) -> Finder:
 def _count(finder: Finder, trial: Trial, scores: Scores) -> None:
     answer = finder(trial.audio.copy(), trial.sample_rate)  # one system cannot spoil the next's
     segments, probs, step = answer if isinstance(answer, Found) else Found(answer)
-    scores.add(trial.segments, segments, trial.duration, probs=probs, frame_step=step)
+    scores.add(trial.segments, segments, trial.duration, probs=probs, frame_step=step, id=trial.id)

@@ -52,30 +52,56 @@ def tables(results: Sequence[Result], *, tolerances: Sequence[float] = TOLERANCE
         return markdown(["System", *["SNR"] * noisy, *head], rows)
 
     rates = table(list(_RATES), lambda summary: [percent(summary[k]) for k in _RATES.values()])
-    segments = table(["Lost", "Invented"], _segment_cells)
+    segments = table(["Lost", "Invented"], segment_cells)
     within = [f"{1000 * tolerance:g} ms" for tolerance in tolerances]
     endpoints = table([*within, "Median error, ms", *"ABCD"], _endpoint_cells)
     count, seconds = summaries[0]["recordings"], summaries[0]["seconds"]
+    scored = f"{count} recording{'s' * (count != 1)}, {seconds:.1f} s"
+    if collar := results[0].scores.collar:
+        scored += f" outside collars of {collar:g} s"
     return (
-        f"Time, in percent ({count} recording{'s' * (count != 1)}, {seconds:.1f} s)\n\n{rates}\n\n"
+        f"Time, in percent ({scored})\n\n{rates}\n\n"
         f"Whole segments: true ones never touched, and found ones with no speech\n\n{segments}\n\n"
         f"Endpoints, in percent (start / end)\n\n{endpoints}"
     )
 
 
+def recording_table(result: Result) -> str:
+    """A row for each recording, the one with the most wrong time first."""
+    name, snr, scores = result
+    rows = [
+        [
+            json.dumps(row["id"], ensure_ascii=False)[1:-1].replace("|", "\\|"),  # on one line
+            *(f"{seconds:.2f}" for seconds in (row["seconds"], row["missed"], row["false_alarm"])),
+            percent(row["p_a"]),
+            *segment_cells(row),
+        ]
+        for row in sorted(scores.per_recording(), key=lambda r: -r["missed"] - r["false_alarm"])
+    ]
+    head = ["Recording", "Scored, s", "Missed, s", "False alarm, s", "P(A), %", "Lost", "Invented"]
+    condition = "" if snr is None else f" at {snr:g} dB"
+    return f"{name}{condition}, the worst recording first\n\n{markdown(head, rows)}"
+
+
 def to_json(
-    results: Sequence[Result], *, tolerances: Sequence[float] = TOLERANCES, **settings: Any
+    results: Sequence[Result],
+    *,
+    tolerances: Sequence[float] = TOLERANCES,
+    per_recording: bool = False,
+    **settings: Any,
 ) -> str:
     """`settings`, and "results": a summary for each system and SNR, with null for NaN."""
     rows = [
         {"name": name, "snr": snr, **scores.summary(tolerances=tolerances)}
+        | ({"per_recording": scores.per_recording()} if per_recording else {})
         for name, snr, scores in results
     ]
     plain = json.loads(json.dumps(settings | {"results": rows}), parse_constant=lambda _: None)
     return json.dumps(plain, indent=2)
 
 
-def _segment_cells(summary: dict[str, Any]) -> list[str]:
+def segment_cells(summary: dict[str, Any]) -> list[str]:
+    """The lost and the invented segments, each of how many."""
     pairs = (("lost", "true"), ("invented", "found"))
     return [f"{summary[f'{a}_segments']} of {summary[f'{b}_segments']}" for a, b in pairs]
 

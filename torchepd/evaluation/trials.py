@@ -3,7 +3,7 @@
 import math
 import os
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +71,25 @@ def read_trial(entry: Entry) -> Trial:
     """A row's audio, from its track: the channel that it names, or else all of them mixed."""
     audio, rate = read_mono(entry.audio_filepath, entry.extra.get("channel"), entry.track)
     return Trial(entry.id, audio, rate, entry.segments or [])
+
+
+def read_trials(
+    recordings: File | Iterable[Trial | Entry],
+    speech_label: SpeechLabel,
+    on_error: Callable[[str], None] | None,
+) -> Iterator[Trial]:
+    """One at a time. With `on_error`, a file that cannot be read is reported and left out."""
+    if isinstance(recordings, str | os.PathLike):
+        recordings = labelled_entries(recordings, speech_label=speech_label)
+    elif speech_label:
+        raise ValueError("speech_label picks among labels, so `recordings` must be a manifest")
+    for row in recordings:
+        try:
+            yield read_trial(row) if isinstance(row, Entry) else Trial(*row)
+        except (OSError, ValueError) as error:
+            if on_error is None:
+                raise
+            on_error(str(error))
 
 
 class Noise:

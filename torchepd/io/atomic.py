@@ -3,9 +3,11 @@
 import hashlib
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+_NO_LABELS = (".json", ".safetensors", ".png", ".svg", ".pdf")  # may be replaced within an input
 
 
 @contextmanager
@@ -28,3 +30,15 @@ def replacing(path: str | os.PathLike[str], *, sole_writer: bool = False) -> Ite
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def refuse_input(output: Path | None, inputs: Iterable[str | os.PathLike[str] | None]) -> None:
+    """Raise if writing `output` would replace a folder, one of `inputs`, or labels within one."""
+    if output is None or not output.exists():
+        return
+    if output.is_dir():
+        raise ValueError(f"{output}: is a folder; name the file to write")
+    folders = () if output.suffix in _NO_LABELS else output.resolve().parents
+    for path in map(Path, filter(None, inputs)):
+        if path.exists() and any(map(path.samefile, (output, *folders))):
+            raise ValueError(f"{output}: is an input of this run; choose another output")
