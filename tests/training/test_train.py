@@ -132,6 +132,8 @@ def test_the_command_fine_tunes_the_default_detector_and_resumes(corpus, tmp_pat
     assert_finds_speech(output)
     printed = capsys.readouterr()
     assert printed.out == "" and str(output) in printed.err
+    assert "step 1 of 2\n" in printed.err and "step 4 of 4\n" in printed.err
+    assert printed.err.count("On 1 recording set aside") == 3
 
 
 def test_fine_tuning_hybrid_large_writes_a_small_checkpoint(corpus, tmp_path):
@@ -154,6 +156,7 @@ def test_the_command_runs_in_two_processes(corpus, tmp_path):
     options = {"env": os.environ | loopback, "text": True, "timeout": 900}
     done = torchepd_process(*command, "-o", shared, "--devices", 2, **options)
     assert done.returncode == 0 and done.stdout == "", done.stderr
+    assert done.stderr.count("step 2 of 2") == done.stderr.count("set aside") == 1
     assert saved_run(shared)["global_step"] == 2
     assert_finds_speech(shared)
     assert main([*command, "-o", str(alone)]) == 0
@@ -170,6 +173,8 @@ def test_the_command_runs_in_two_processes(corpus, tmp_path):
         ("labelled.jsonl --detector dnhmm --learning-rate 1", "no learning rate"),
         ("labelled.jsonl --detector dnhmm --snr nan", "snr must be a finite range"),
         ("labelled.jsonl --detector dnhmm --split test", "no recordings in split 'test'"),
+        ("labelled.jsonl --hold-out 1", "hold_out must be a share"),
+        ("labelled.jsonl --hold-out 0.2 --from-scratch", "only to fine-tuning"),
         ("labelled.jsonl --snr 10", "snr does not apply"),
         ("labelled.jsonl --algorithm baum-welch", "cannot be trained by baum-welch"),
         ("labelled.jsonl -o labelled.jsonl", "is an input"),

@@ -13,7 +13,7 @@ from torchepd.cli import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     count, add = options.whole_number(1), parser.add_argument
-    add("manifest", metavar="MANIFEST", help="JSON Lines, as `torchepd detect` writes them")
+    add("manifest", metavar="MANIFEST", help="a manifest, a label file or a folder of them")
     add("-o", "--output", required=True, metavar="OUT", help="the checkpoint to write")
     options.add_speech_label(parser)
     options.add_detector(parser)
@@ -22,6 +22,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("data").add_argument
     add("--split", metavar="NAME", help="use only the rows whose `split` is this")
+    add(
+        "--hold-out",
+        type=float,
+        metavar="SHARE",
+        help="of the recordings, to score before and after on (default: 0.15; not from scratch)",
+    )
     add("--noise", metavar="MANIFEST", help="audio without speech, to mix in")
     add("--rooms", metavar="MANIFEST", help="impulse responses (hybrids only)")
     add(
@@ -66,7 +72,7 @@ def run(args: argparse.Namespace) -> int:
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     snr = (min(args.snr), max(args.snr)) if args.snr else None
-    options: dict[str, Any] = vars(args) | {"snr": snr, "progress": sys.stderr.isatty()}
+    options: dict[str, Any] = vars(args) | {"snr": snr}
     # Lightning prints its progress to standard output, and advice meant for programmers.
     with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")

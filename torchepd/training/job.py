@@ -2,16 +2,19 @@
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import lightning
 import numpy as np
 
 from torchepd import checkpoints
+from torchepd.detectors.base import Detector
 from torchepd.detectors.model import Model
 from torchepd.io.labels.manifests import read_manifest
 from torchepd.io.labels.tally import SpeechLabel
 from torchepd.training.data import RecordingData
+from torchepd.training.holding_out import HOLD_OUT, divide
 from torchepd.training.recordings import Recording, load_recordings
 
 File = str | os.PathLike[str]
@@ -52,6 +55,7 @@ class Job:
     devices: int = 1
     learn_wavelet: bool = False
     speech_label: SpeechLabel = None
+    hold_out: float | None = None
 
     def model(self, **settings: Any) -> Any:
         """The model to fine-tune, or else a new one with `settings`."""
@@ -64,13 +68,16 @@ class Job:
                 raise ValueError(f"the option {option} does not apply to training {self.method}")
 
     def speech(self, sample_rate: int) -> list[Recording]:
-        """The manifest's recordings."""
-        recordings = load_recordings(
-            self.manifest, sample_rate, split=self.split, speech_label=self.speech_label
-        )
-        if all(r.segments is not None and not r.segments for r in recordings):
-            raise ValueError(f"{self.manifest}: its segments hold no speech to learn from")
-        return recordings
+        """The manifest's recordings, less those that are set aside."""
+        return self.division[0] if isinstance(self.start, Detector) else self._read(sample_rate)
+
+    @cached_property
+    def division(self) -> tuple[list[Recording], list[Recording]]:
+        """The recordings that a detector is fine-tuned on, and those set aside to score it."""
+        if not isinstance(self.start, Detector):
+            return [], []
+        share = HOLD_OUT if self.hold_out is None else self.hold_out
+        return divide(self._read(self.start.sample_rate), share)
 
     def sounds(self, manifest: File | None, sample_rate: int) -> list[np.ndarray]:
         """The audio of a manifest of noise or rooms: that of the job's split, if it has splits."""
@@ -89,3 +96,11 @@ class Job:
         if self.silence is not None:
             asked["silence"] = (self.silence / 2, self.silence)
         return RecordingData(self.speech(sample_rate), sample_rate, **options | asked)
+
+    def _read(self, sample_rate: int) -> list[Recording]:
+        recordings = load_recordings(
+            self.manifest, sample_rate, split=self.split, speech_label=self.speech_label
+        )
+        if all(r.segments is not None and not r.segments for r in recordings):
+            raise ValueError(f"{self.manifest}: its segments hold no speech to learn from")
+        return recordings

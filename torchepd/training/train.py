@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -12,14 +13,18 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from torchepd import checkpoints, recognition
 from torchepd.detectors import AS_PUBLISHED, DEFAULT, NAMED
+from torchepd.detectors.base import Detector
 from torchepd.detectors.model import Model
+from torchepd.inference.configure import configured
 from torchepd.inference.devices import choose_device
-from torchepd.io.atomic import replacing
+from torchepd.io.atomic import refuse_input, replacing
 from torchepd.io.labels.manifests import read_manifest
 from torchepd.io.labels.tally import SpeechLabel
 from torchepd.training.fit import fit
 from torchepd.training.hmms.baum_welch import ONE_DEVICE, BaumWelchTask
+from torchepd.training.holding_out import before_and_after
 from torchepd.training.job import File, Job, Plan
+from torchepd.training.progress import ProgressLines
 
 # Each method's "module:function" in this package, which turns a `Job` into a `Plan`.
 PLANS = {
@@ -65,6 +70,7 @@ def train(
     progress: bool = True,
     learn_wavelet: bool = False,
     speech_label: SpeechLabel = None,
+    hold_out: float | None = None,
 ) -> Model:
     """Fine-tune `detector`, a name or a checkpoint, and write the checkpoint `output`.
 
@@ -82,9 +88,11 @@ def train(
         device: "auto", "cpu", "cuda" or "cuda:1".
         devices: how many processes share the work, one on each GPU or all on the CPU.
         resume: carry on from the state that a run keeps in the folder `OUTPUT.run`.
-        progress: show a progress bar.
+        progress: show how far it is, and at the end the scores before and after.
         learn_wavelet: for `dnhmm`, train its denoiser's filters too, by gradient. It needs labels.
         speech_label: the text, or the texts, of the labels that are speech, if not all are.
+        hold_out: the share of the labelled recordings that is set aside for those scores, when a
+            detector is fine-tuned; by default 0.15.
 
     Returns:
         The trained model, as `output` holds it.
@@ -99,7 +107,7 @@ def train(
     method, start = _starting_point(detector, from_scratch)
     job = Job(
         method, manifest, start, split, noise, rooms, snr, silence, algorithm, rate, epochs, steps,
-        seed, devices, learn_wavelet, speech_label,
+        seed, devices, learn_wavelet, speech_label, hold_out,
     )  # fmt: skip
     _check(job)
     _check_output(Path(output), job, detector)
@@ -109,7 +117,9 @@ def train(
     plan: Plan = getattr(import_module(f"torchepd.training.{module}"), function)(job)
     _check_algorithm(job, plan)
     run_dir = Path(f"{output}.run")
-    _prepare(run_dir, {"method": method, "task": type(plan.task).__name__}, plan.model, resume)
+    learnt, aside = job.division
+    unheard = _prepare(run_dir, method, plan, [recording.id for recording in aside], resume)
+    as_bar = progress and sys.stderr.isatty()
     planned = plan.endless or (epochs is None and steps is None)
     trainer = fit(
         plan.task,
@@ -119,7 +129,8 @@ def train(
         seed=seed,
         run_dir=run_dir,
         resume=resume,
-        enable_progress_bar=progress,
+        enable_progress_bar=as_bar,
+        callbacks=[ProgressLines()] if progress and not as_bar else [],
         **hardware,
     )
     model = plan.model.cpu().eval().requires_grad_(False)
@@ -128,6 +139,12 @@ def train(
     if trainer.is_global_zero:
         credits = f"{model.credits} Trained on {Path(manifest).name}.".strip()
         checkpoints.save(model, output, credits=credits)
+        if progress and isinstance(start, Detector):
+            old, new = (
+                configured(path).to(choose_device(device)) for path in (detector, Path(output))
+            )
+            aside = [recording for recording in aside if recording.id in (unheard or ())]
+            print(before_and_after(old, new, learnt, aside), file=sys.stderr)
     return model
 
 
@@ -157,6 +174,10 @@ def _check(job: Job) -> None:
             raise ValueError(f"{name} must be above 0, not {value}")
     if not 0 <= job.seed < 2**32:
         raise ValueError(f"seed must lie between 0 and {2**32 - 1}, not {job.seed}")
+    if job.hold_out is not None and not isinstance(job.start, Detector):
+        raise ValueError("the option hold_out applies only to fine-tuning a detector")
+    if not 0 <= (job.hold_out or 0) < 1:
+        raise ValueError(f"hold_out must be a share, from 0 to under 1, not {job.hold_out}")
     if job.learn_wavelet and job.method != "dnhmm":
         raise ValueError(f"only dnhmm can learn a wavelet, not {job.method}")
     if job.algorithm not in (None, "baum-welch", "gradient"):
@@ -172,9 +193,7 @@ def _check_output(output: Path, job: Job, detector: File) -> None:
     listed = (read_manifest(path, on_warning=lambda message: None) for path in manifests)
     audio = [entry.audio_filepath for entries in listed for entry in entries]
     start = checkpoints.WEIGHTS / f"{detector}.safetensors" if detector in PLANS else detector
-    for source in (*manifests, *audio, start):
-        if Path(source).exists() and output.samefile(source):
-            raise ValueError(f"{output}: is an input of this run; choose another output")
+    refuse_input(output, [*manifests, *audio, start])
 
 
 def _check_algorithm(job: Job, plan: Plan) -> None:
@@ -199,13 +218,25 @@ def _hardware(device: str, devices: int) -> dict[str, Any]:
 
 
 @rank_zero_only
-def _prepare(run_dir: Path, run: dict[str, Any], model: Model, resume: bool) -> None:
-    """Note what the run is, so that only the same kind of run can resume it."""
+def _prepare(run_dir: Path, method: str, plan: Plan, aside: list[str], resume: bool) -> list[str]:
+    """Note what the run is, so that only the same kind of run can resume it.
+
+    Returns:
+        The ids of `aside` that no earlier part of the run has trained on.
+    """
     note, state = run_dir / "run.json", run_dir / "last.ckpt"
-    description = json.dumps(run | {"settings": model.settings}, sort_keys=True)
+    settings = json.loads(json.dumps(plan.model.settings))
+    tasks = [kind.__name__ for kind in type(plan.task).__mro__]
     if not resume:
         state.unlink(missing_ok=True)
-    elif state.exists() and (not note.exists() or note.read_text() != description):
-        raise ValueError(f"{run_dir}: holds a run of another detector or algorithm")
+    elif state.exists():
+        earlier = json.loads(note.read_text()) if note.exists() else {}
+        # An older release may have known fewer settings, and only the task's parent.
+        is_alike = settings | earlier.get("settings", {}) == settings
+        if not (is_alike and earlier.get("method") == method and earlier.get("task") in tasks):
+            raise ValueError(f"{run_dir}: holds a run of another detector or algorithm")
+        aside = sorted(set(aside).intersection(earlier.get("aside", [])))
+    run = {"method": method, "task": tasks[0], "settings": settings, "aside": aside}
     with replacing(note) as scratch:
-        scratch.write_text(description)
+        scratch.write_text(json.dumps(run, sort_keys=True))
+    return aside

@@ -1,8 +1,10 @@
 """How a job becomes a hybrid's task and scenes."""
 
 import math
+from typing import Any
 
 from torchepd.detectors.hybrid_large import HybridLarge
+from torchepd.training.hybrids.fine_tuning import FineTuningData, FineTuningTask
 from torchepd.training.hybrids.task import FINE_TUNING_RATE, FROM_SCRATCH_RATE, HybridTask
 from torchepd.training.job import Job, Plan
 from torchepd.training.scenes.composer import Composer
@@ -16,15 +18,19 @@ def plan(job: Job) -> Plan:
     detector, fresh = job.model(), job.start is None
     speech = job.speech(detector.sample_rate)
     noise, rooms = (job.sounds(path, detector.sample_rate) for path in (job.noise, job.rooms))
-    data = SceneData(
-        Composer(speech, noise, rooms),
-        seed=job.seed,
-        workers=spare_cores(job.devices),
-        whisper=isinstance(detector, HybridLarge),
-    )
+    supply: dict[str, Any] = {
+        "seed": job.seed,
+        "workers": spare_cores(job.devices),
+        "whisper": isinstance(detector, HybridLarge),
+    }
+    if fresh:
+        task = HybridTask(detector, rate=job.rate or FROM_SCRATCH_RATE)
+        data = SceneData(Composer(speech, noise, rooms), **supply)
+    else:
+        task = FineTuningTask(detector, rate=job.rate or FINE_TUNING_RATE)
+        data = FineTuningData(speech, noise, rooms, **supply)
     steps = job.steps or (10_000 if fresh else 500)
     if job.epochs is not None:
         samples = job.epochs * sum(len(recording.audio) for recording in speech)
         steps = math.ceil(samples / (LENGTH * data.batch_size * job.devices))
-    rate = job.rate or (FROM_SCRATCH_RATE if fresh else FINE_TUNING_RATE)
-    return Plan(detector, HybridTask(detector, rate=rate), data, steps=steps, endless=True)
+    return Plan(detector, task, data, steps=steps, endless=True)
