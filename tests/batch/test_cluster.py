@@ -93,6 +93,18 @@ def test_the_cores_decode_a_shard_for_every_gpu(tmp_path, clips, local_ray, web)
     assert sorted(path.stem for path in tmp_path.glob("*.gpu")) == ["0", "1"]
 
 
+def test_quality_from_a_gpu_on_ray_is_that_of_one_machine(clips, local_ray):
+    class Pretending(Energy):
+        def to(self, device):
+            return self
+
+    def figures(**options):
+        return [own.quality for own in detect_files(clips, quality=True, **options)]
+
+    found = figures(detector=Pretending(), ray="local", workers=1, gpus=1)
+    assert found == figures(detector="energy", device="cpu", workers=0)
+
+
 @pytest.mark.skipif(torch.cuda.is_available(), reason="its GPUs must be unusable")
 def test_gpus_that_cannot_compute_are_passed_over_unless_asked_for(clips, local_ray, capsys):
     options = {"detector": "energy", "ray": "local", "workers": 1}

@@ -32,7 +32,7 @@ def measured(audio, rate=16000, spans=SPANS, stretch=(0, 1000), probs=None):
     speech = torch.tensor(within(spans, count, rate / frame_size(rate)))[None]
     probs = speech.float() if probs is None else probs(speech)
     edges = torch.tensor([[0, *(round(50 * time) for time in stretch)]])
-    return Quality(*map(float, figures(own, speech, probs, torch.tensor([count]), edges)))
+    return Quality(*map(float, figures(own, speech, probs, torch.ones_like(speech), edges)))
 
 
 def hiss(snr, count=CLEAN.size, pole=0.0, seed=0):
@@ -155,7 +155,8 @@ def test_a_row_in_a_batch_has_the_figures_that_it_has_alone(any_device):
     batch, lengths = padded([torch.tensor(row).float() for row in rows], 0.0)
     speech = torch.tensor(within(SPANS, batch.shape[1] // 320, 50)).expand(3, -1)
     spans = torch.tensor([[0, 0, 1000], [1, 0, 1000], [2, 0, 1000]])
-    others = (x.to(any_device) for x in (speech, speech.float(), lengths // 320, spans))
+    counted = torch.arange(speech.shape[1]) < lengths[:, None] // 320
+    others = (x.to(any_device) for x in (speech, speech.float() * counted, counted, spans))
     found = torch.stack(figures(profile(batch.to(any_device), 16000), *others), 1).cpu()
     np.testing.assert_allclose(found, [measured(row) for row in rows], rtol=1e-4)
 

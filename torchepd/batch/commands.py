@@ -13,6 +13,7 @@ from torchepd.batch.plan.naming import MemberIds
 from torchepd.batch.plan.options import TALKERS, Options
 from torchepd.batch.results import listing
 from torchepd.batch.results.journal import Journal, fingerprints
+from torchepd.batch.results.left_out import LeftOut, left_out_of
 from torchepd.batch.results.report import Report, print_bytes, say
 from torchepd.batch.results.resuming import SharedOutput, kept_outcomes
 from torchepd.batch.work import dispatch
@@ -39,6 +40,7 @@ class Command:
     def __init__(self, detector: Detector, options: Options) -> None:
         self.failed = 0
         self._report: Report
+        self._left_out: LeftOut
         self._inputs: Inputs
         self._settings = fingerprints(detector, options)
         self._pipeline = dispatch.prepare(detector, options)
@@ -47,8 +49,11 @@ class Command:
     def write_labels(self, sources: Sequence[str], output: Path | None, name: str) -> None:
         """Detect speech and write it in the format `name`, to `output` or standard output."""
         form = writers.FORMATS[name]
+        if self._options.quality and not self._options.limits and name != "jsonl":
+            raise ValueError(f"only jsonl has a place for --quality, and this output is {name}")
         with self._read(sources) as inputs:
             jobs = inputs.jobs(*_id_rules(form))
+            outputs.check_list(inputs, jobs, self._options.left_out, output)
             several = outputs.is_several(jobs) or self._options.by_channel
             as_file = output is None or output.suffix.lower() == form.suffix.lower()
             _warn_of_paths(jobs, name)
@@ -58,25 +63,30 @@ class Command:
                 self._write_folder(inputs, jobs, output, name)
             elif output is None or (output.exists() and not (output.is_file() or output.is_dir())):
                 with self._processing(jobs, None, form) as finished:
-                    _write_stream(
-                        output, self._form(name, jobs), self._labels(finished, name, jobs)
-                    )
+                    for some in _unless_empty(finished):
+                        _write_stream(
+                            output, self._form(name, jobs), self._labels(some, name, jobs)
+                        )
             else:
                 self._write_file(inputs, jobs, output, name)
 
     def write_audio(self, sources: Sequence[str], output: Path) -> None:
         """Trim or split into `output`, and list the new files on standard output."""
         output = output.absolute()
-        journal = _beside(output) if outputs.is_audio_file(output) else output / _PROGRESS
+        folder = None if outputs.is_audio_file(output) else output
+        journal = folder / _PROGRESS if folder else _beside(output)
         with self._read(sources, output) as inputs:
             jobs = outputs.with_targets(inputs, output, self._options)
+            outputs.check_list(inputs, jobs, self._options.left_out, output)
             if inputs.unused_labels:
                 say(f"{inputs.unused_labels} has labels, which count only with --use-labels")
             is_idle = self._options.cut == "split" and "max_chunk" not in self._options.rules
             if is_idle and self._options.max_pause is not None:
                 say("warning: --max-pause needs --max-chunk here, as only chunks hold pauses")
             stale = listing.earlier_clips(jobs, output, self._options)
-            with self._processing(jobs, journal, writers.FORMATS["jsonl"]) as finished:
+            with self._processing(
+                jobs, journal, writers.FORMATS["jsonl"], folder=folder
+            ) as finished:
                 for job, outcome in finished:
                     rows = list(listing.rows(job, outcome, self._options))
                     stale.difference_update(row["audio_filepath"] for row in rows)
@@ -108,8 +118,8 @@ class Command:
         for folder in output.parents:
             LabelFolder(folder).give_up(output)
         with self._processing(jobs, _beside(output), form, SharedOutput(output, name)) as finished:
-            for labels in _unless_empty(self._labels(finished, name, jobs)):
-                writers.write_file(output, self._form(name, jobs), labels)
+            for some in _unless_empty(finished):
+                writers.write_file(output, self._form(name, jobs), self._labels(some, name, jobs))
 
     def _write_folder(self, inputs: Inputs, jobs: list[Job], output: Path, name: str) -> None:
         form = writers.FORMATS[name]
@@ -131,8 +141,8 @@ class Command:
         ]
         shared = SharedOutput(output / "wav.scp", name)
         with self._processing(jobs, output / _PROGRESS, form, shared) as finished:
-            for labels in _unless_empty(self._labels(finished, name, jobs)):
-                writers.write_kaldi(output, labels)
+            for some in _unless_empty(finished):
+                writers.write_kaldi(output, self._labels(some, name, jobs))
                 if not (output / "segments").stat().st_size:
                     say(f"warning: {output}: no speech was found, and Kaldi refuses such a folder")
 
@@ -159,13 +169,20 @@ class Command:
         for job, found in finished:
             outcome = found.on(self._options.clock)
             shape = (outcome.rate, outcome.frames, outcome.channels)
-            for mark, channel, segments, _ in rows_of(job, outcome):
-                spans = [(segment.start, segment.end) for segment in segments]
-                labels = Labels(job.id + mark, job.path, *shape, channel, spans, job.extra, text)
+            for row in rows_of(job, outcome):
+                if not row.passes(self._options):
+                    continue
+                spans = [(segment.start, segment.end) for segment in row.segments]
+                extra = {**job.extra, "quality": row.quality[0]} if row.quality else job.extra
+                labels = Labels(
+                    job.id + row.mark, job.path, *shape, row.channel, spans, extra, text
+                )
                 track = job.track_in(self._options)
                 labels = labels._replace(track=track, has_namesake=labels.id in ids)
                 if name == "rttm" and job.channel == TALKERS and not self._options.invert:
-                    labels = labels._replace(id=job.id, text=f"ch{channel}")  # one call's speakers
+                    labels = labels._replace(
+                        id=job.id, text=f"ch{row.channel}"
+                    )  # one call's speakers
                 yield labels
 
     @contextmanager
@@ -175,8 +192,13 @@ class Command:
         journal_path: Path | None,
         form: writers.Format,
         output: SharedOutput | None = None,
+        folder: Path | None = None,
     ) -> Iterator[Finished]:
-        """Yield the recordings that succeed, in order and on the samples' clock, to be written."""
+        """Yield the recordings that succeed, in order and on the samples' clock, to be written.
+
+        Args:
+            folder: the one that is to get clips.
+        """
         options = self._options
         if options.resume and journal_path is None:
             raise ValueError("--resume needs -o with a file or a folder to continue")
@@ -190,18 +212,22 @@ class Command:
                 stack.enter_context(closing(journal))
                 if journal.was_there and not options.resume:
                     say("starting again; --resume would have continued the earlier run")
-                if output and (kept := kept_outcomes(jobs, journal, output, options.column)):
+                kept = kept_outcomes(jobs, journal, output, options.column) if output else {}
+                if kept := {
+                    k: own for k, own in kept.items() if own.quality or not options.quality
+                }:
                     say(f"keeping {len(kept):,} rows, whichever options they were made with")
             try:
                 ids = MemberIds(jobs, *_id_rules(form))
-                yield stack.enter_context(closing(self._finished(jobs, journal, kept, ids)))
+                with left_out_of(options, folder) as self._left_out:
+                    yield stack.enter_context(closing(self._finished(jobs, journal, kept, ids)))
             except OSError as error:
                 if journal is None or isinstance(error, BrokenPipeError):
                     raise
                 where = error.filename or journal.path.parent
                 cause = f"{where}: {error.strerror}" if error.strerror else str(error).rstrip(".")
                 raise OSError(f"{cause}; --resume continues from here") from error
-            report.summarise()
+            report.summarise(self._left_out.summary())
             self.failed = report.failed
             # Hours of work are worth keeping for a second try at the files that failed.
             if journal is not None and not (report.failed and len(groups_of(jobs, 1)) > 1):
@@ -226,6 +252,7 @@ class Command:
                     self._report.expect(len(recordings) - 1)
                     for recording, own in recordings:
                         self._report.count(recording, own, resumed=resumed)
+                        self._left_out.add(recording, own)
                         if not own.error:
                             yield recording, own
 
@@ -247,20 +274,19 @@ def _warn_of_paths(jobs: Sequence[Job], name: str) -> None:
             say(f"warning: {toolkit} will take these URLs for files; split writes local ones")
 
 
-def _unless_empty(found: Iterator[Labels]) -> Iterator[Iterator[Labels]]:
+def _unless_empty(found: Finished) -> Iterator[Finished]:
     """`found` once, or never: a run in which everything fails leaves an older output alone."""
     for first in itertools.islice(found, 1):
         yield itertools.chain([first], found)
 
 
 def _write_stream(device: Path | None, form: writers.Format, found: Iterator[Labels]) -> None:
-    for labels in _unless_empty(found):
-        if device is None:
-            writers.write_stream(print_bytes, form, labels)
-            sys.stdout.flush()
-        else:
-            with device.open("wb") as file:
-                writers.write_stream(file.write, form, labels)
+    if device is None:
+        writers.write_stream(print_bytes, form, found)
+        sys.stdout.flush()
+    else:
+        with device.open("wb") as file:
+            writers.write_stream(file.write, form, found)
 
 
 def _warn_of_name(output: Path, name: str) -> None:

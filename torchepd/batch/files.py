@@ -10,11 +10,14 @@ from typing import NamedTuple
 
 import torch
 
+from torchepd.batch.plan import outputs
+from torchepd.batch.plan.filters import Figures
 from torchepd.batch.plan.inputs import Inputs
 from torchepd.batch.plan.jobs import Job, Outcome, rows_of
 from torchepd.batch.plan.labels import in_place_of_detector
 from torchepd.batch.plan.naming import MemberIds
 from torchepd.batch.plan.options import Options
+from torchepd.batch.results.left_out import left_out_of
 from torchepd.batch.work import dispatch
 from torchepd.batch.work.pipeline import Pipeline
 from torchepd.detectors import DEFAULT
@@ -50,9 +53,12 @@ class Result(_Fields):
         error: the file and the cause where it could not be processed, else None.
         warning: what was wrong with a file that was processed nonetheless, else None.
         key: WebDataset's, for a member of a tar or zip file, else None. It is no part of the tuple.
+        quality: a dictionary of `snr`, `level`, `clipped`, `bandwidth` and `doubt`, where those
+            were measured, else None. It is no part of the tuple either.
     """
 
     key: str | None = None
+    quality: Figures | None = None
 
 
 def detect_files(
@@ -69,6 +75,12 @@ def detect_files(
     use_labels: bool = False,
     speech_label: str | Sequence[str] | None = None,
     audio_dir: Source | None = None,
+    quality: bool = False,
+    min_snr: float | None = None,
+    max_clipped: float | None = None,
+    min_bandwidth: float | None = None,
+    max_doubt: float | None = None,
+    left_out: Source | None = None,
     workers: int | None = None,
     ray: str | None = None,
     gpus: int | None = None,
@@ -99,6 +111,10 @@ def detect_files(
             Of the segment options, `pad`, `pad_end`, `max_chunk` and `min_chunk` then apply.
         speech_label: the text, or the texts, of the labels that are speech, if not all are.
         audio_dir: where the audio is, if not by the manifest or the labels.
+        quality: whether to measure each result's `quality`. A filter does so too.
+        min_snr, max_clipped, min_bandwidth, max_doubt: filters, in dB, as a share, in Hz and as a
+            share. What fails one gives no result; a figure that is not known passes.
+        left_out: a file that lists what the filters left out, once all results have been taken.
         workers: how many decode at once; by default one a core, and 0 for none
             beside the calling thread.
         ray: the address of a Ray cluster to run on, or "local" to start one.
@@ -127,6 +143,12 @@ def detect_files(
         use_labels=use_labels,
         speech_label=speech_label,
         audio_dir=Path(audio_dir) if audio_dir else None,
+        quality=quality,
+        min_snr=min_snr,
+        max_clipped=max_clipped,
+        min_bandwidth=min_bandwidth,
+        max_doubt=max_doubt,
+        left_out=Path(left_out) if left_out else None,
         device=str(device),
         workers=workers,
         ray=ray,
@@ -142,22 +164,28 @@ def detect_files(
 
 
 def _detected(sources: Iterable[Source], pipeline: Pipeline) -> Iterator[Result]:
-    with Inputs(sources, pipeline.options) as inputs:
+    options = pipeline.options
+    with Inputs(sources, options) as inputs:
         for warning in inputs.warnings():
             warnings.warn(warning, stacklevel=2)
         ids = MemberIds(jobs := inputs.jobs())
-        with closing(dispatch.process(pipeline, jobs)) as tasks:
+        outputs.check_list(inputs, jobs, options.left_out, None)
+        with left_out_of(options) as left_out, closing(dispatch.process(pipeline, jobs)) as tasks:
             for pair in itertools.chain.from_iterable(tasks):
                 for job, outcome in ids.recordings(*pair):
-                    for result in _results(job, outcome.on(pipeline.options.clock)):
+                    left_out.add(job, outcome)
+                    for result in _results(job, outcome.on(options.clock), options):
                         result.key = (job.member.key or None) if job.member else None
                         yield result
 
 
-def _results(job: Job, outcome: Outcome) -> Iterator[Result]:
+def _results(job: Job, outcome: Outcome, options: Options) -> Iterator[Result]:
     path = job.path if is_url(job.path) else Path(job.path)
     if outcome.error:
         yield Result(job.id, path, 0.0, [], error=outcome.error)
-    for mark, channel, segments, _ in rows_of(job, outcome):
-        warning = outcome.warning or None
-        yield Result(job.id + mark, path, outcome.duration, segments, channel, None, warning)
+    for row in rows_of(job, outcome):
+        if row.passes(options):
+            own = (outcome.duration, row.segments, row.channel, None, outcome.warning or None)
+            result = Result(job.id + row.mark, path, *own)
+            result.quality = row.quality[0] if row.quality else None
+            yield result

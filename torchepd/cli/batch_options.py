@@ -57,6 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser, *, pieces: bool = True) -> No
             "--invert", action="store_true", help="take the pauses in place of the speech"
         )
     options.add_detection_options(parser, [n for n in OPTIONS if pieces or n not in CHUNK_OPTIONS])
+    _add_quality(parser)
     group = parser.add_argument_group("large runs")
     group.add_argument("--resume", action="store_true", help="continue an interrupted run")
     group.add_argument(
@@ -132,6 +133,19 @@ def run_cut(args: argparse.Namespace, cut: str) -> int:
 def _detector(args: argparse.Namespace) -> "Detector":
     # The command moves the detector itself: under Ray, the GPUs are on other machines.
     return options.load_detector(argparse.Namespace(**vars(args) | {"device": "cpu"}))
+
+
+def _add_quality(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("quality (a filter turns it on)").add_argument
+    add("--quality", action="store_true", help="measure SNR, level, clipping, bandwidth and doubt")
+    for flag, metavar, text in [
+        ("--min-snr", "DB", "noisier than this, such as 20"),
+        ("--max-clipped", "SHARE", "with more of its samples clipped, such as 0.001"),
+        ("--min-bandwidth", "HZ", "narrower than this, such as 7000"),
+        ("--max-doubt", "SHARE", "that the detector doubts more, such as 0.5"),
+    ]:
+        add(flag, type=float, metavar=metavar, help=f"leave out speech {text}")
+    add("--left-out", type=local_path, metavar="FILE", help="list what is left out, and why")
 
 
 def _channel(text: str) -> int | str:

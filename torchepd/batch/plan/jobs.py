@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torchepd.batch.plan.filters import Figures, failures
 from torchepd.batch.plan.options import Options
 from torchepd.inference.blocks import named
 from torchepd.io import names
@@ -84,6 +85,7 @@ class Outcome(NamedTuple):
         steps: those of the `Clock` that leads to a player's times.
         members: a shard's recordings, with their own outcomes.
         speech: where the rows are chunks whose pauses are to be shortened, the segments in them.
+        quality: if measured, each row's: for `split` that of each segment, else one for all.
     """
 
     rows: Sequence[list[Segment]] = ()
@@ -95,6 +97,7 @@ class Outcome(NamedTuple):
     error: str = ""
     members: Sequence[tuple[Job, "Outcome"]] = ()
     speech: Sequence[list[Segment]] = ()
+    quality: Sequence[Sequence[Figures]] = ()
 
     @property
     def duration(self) -> float:
@@ -157,20 +160,26 @@ class Row(NamedTuple):
     channel: int | None
     segments: list[Segment]
     speech: Sequence[Segment] = ()
+    quality: Sequence[Figures] = ()
+
+    def passes(self, options: Options, clip: int = 0) -> bool:
+        """Whether the filters keep it, or for `split` one of its clips."""
+        return not (self.quality and failures(self.quality[clip], options.limits))
 
 
 def rows_of(job: Job, outcome: Outcome) -> Iterator[Row]:
     """The outcome's rows, each with its channel."""
     for index, segments in enumerate(outcome.rows):
         speech = outcome.speech[index] if outcome.speech else ()
+        quality = outcome.quality[index] if outcome.quality else ()
         if isinstance(job.channel, str):
-            yield Row(f"-ch{index}", index, segments, speech)
+            yield Row(f"-ch{index}", index, segments, speech, quality)
         else:
-            yield Row("", job.channel, segments, speech)
+            yield Row("", job.channel, segments, speech, quality)
 
 
 def excerpts(job: Job, row: Row, rate: int, options: Options) -> list[Excerpt]:
-    """What `trim` or `split` writes for a row of a recording at `rate`."""
+    """What `trim` or `split` writes for a row of a recording at `rate`, filters aside."""
     target = Path(job.target)
     stem = f"{target.stem}{row.mark}"
     spans, speech = (

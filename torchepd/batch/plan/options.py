@@ -3,8 +3,10 @@
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
+from torchepd.batch.plan.filters import checked_limits
 from torchepd.inference.layout import checked_index
 from torchepd.io.audio.clock import check_clock
 from torchepd.io.labels.tally import SpeechLabel
@@ -37,6 +39,12 @@ class Options:
     speech_label: SpeechLabel = None
     audio_dir: Path | None = None
     rules: Mapping[str, float] = field(default_factory=dict)
+    quality: bool = False
+    min_snr: float | None = None
+    max_clipped: float | None = None
+    min_bandwidth: float | None = None
+    max_doubt: float | None = None
+    left_out: Path | None = None
     device: str = "auto"
     workers: int | None = None
     ray: str | None = None
@@ -56,6 +64,7 @@ class Options:
             vars(self)["channel"] = checked_index("channel", self.channel)
         if self.speech_label and not self.use_labels:
             raise ValueError("--speech-label picks among labels, so it needs --use-labels")
+        self._check_quality()
         check_clock(self.clock)
         check_seconds("max_pause", self.max_pause)
         if self.ray is not None and self.device not in ("auto", "cpu", "cuda"):
@@ -68,6 +77,21 @@ class Options:
             raise ValueError(
                 "gpus counts the GPUs to take on Ray, so it needs ray and no device cpu"
             )
+
+    def _check_quality(self) -> None:
+        vars(self)["quality"] = bool(self.limits or self.quality)
+        vars(self)["left_out"] = Path(self.left_out).absolute() if self.left_out else None
+        if self.quality and self.invert:
+            raise ValueError("--quality and its filters measure speech, so they take no --invert")
+        if self.max_doubt is not None and self.use_labels:
+            raise ValueError("--use-labels runs no detector, so there is no doubt to limit")
+        if self.left_out and not (self.limits or self.cut):
+            raise ValueError("--left-out needs a filter, such as --min-snr")
+
+    @cached_property
+    def limits(self) -> dict[str, float]:
+        """The filters that are set, by name."""
+        return checked_limits(vars(self))
 
     @property
     def by_channel(self) -> bool:

@@ -90,6 +90,17 @@ def refuse_overwriting(inputs: Inputs, jobs: list[Job], targets: Iterable[Path])
             raise ValueError(f"{clash}: is an input, and inputs are never overwritten")
 
 
+def check_list(inputs: Inputs, jobs: list[Job], path: Path | None, output: Path | None) -> None:
+    """Raise `ValueError` if `path` is no place for the list of what is left out."""
+    if path is None:
+        return
+    refuse_overwriting(inputs, jobs, [path])
+    if output and path.resolve() == output.resolve():
+        raise ValueError(f"{path}: is also the output; give --left-out a file of its own")
+    if path.is_dir() or names.is_audio_name(path.name):
+        raise ValueError(f"{path}: --left-out takes a file for JSON Lines, such as left-out.jsonl")
+
+
 def require_folder(output: Path) -> None:
     """Raise `ValueError` if a file is in the way."""
     if output.exists() and not output.is_dir():

@@ -41,6 +41,7 @@ def fingerprints(detector: Detector, options: Options) -> dict[int, str]:
     newer["max_pause"] = options.max_pause
     newer |= {name: 1.0 for name in ("invert", "use_labels") if getattr(options, name)}
     newer |= dict(sorted(options.rules.items()))
+    newer |= {"quality": 1.0, **options.limits} if options.quality else {}
     newer["half_encoder"] = getattr(detector, "half_encoder", None) or None
     if given := {name: value for name, value in newer.items() if value is not None}:
         described = {2: [*described[2], given]}  # so that a run without them matches a release's
@@ -171,11 +172,12 @@ def _stored(outcome: Outcome) -> Sequence[object]:
     if members:
         return [members, ""]
     shape = outcome.rate, outcome.frames, outcome.channels
-    return [outcome.rows, *shape, outcome.steps, outcome.speech or "", outcome.warning, ""]
+    notes = [outcome.warning, *[outcome.quality] * bool(outcome.quality), ""]
+    return [outcome.rows, *shape, outcome.steps, outcome.speech or "", *notes]
 
 
 def _restored(stored: list[Any]) -> Outcome:
-    rows, rate, frames, channels, steps, speech, warning, _ = stored
+    rows, rate, frames, channels, steps, speech, warning, *quality, _ = stored
     speech = [] if isinstance(speech, str) else speech  # earlier releases have a warning there
     return Outcome(
         rows=[[Segment(*segment) for segment in row] for row in rows],
@@ -185,6 +187,7 @@ def _restored(stored: list[Any]) -> Outcome:
         steps=tuple((at, lead) for at, lead in steps),
         warning=warning,
         speech=[[Segment(*segment) for segment in row] for row in speech],
+        quality=quality[0] if quality else (),
     )
 
 

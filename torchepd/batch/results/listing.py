@@ -36,6 +36,8 @@ def rows(job: Job, outcome: Outcome, options: Options) -> Iterator[Fields]:
         spans = spans if is_piece or not spans else [(spans[0][0], spans[-1][1])]
         clips = zip(excerpts(job, row, rate, options), spans, _held(labels, spans), strict=True)
         for number, (excerpt, span, held) in enumerate(clips, 1):
+            if not row.passes(options, number - 1):
+                continue
             parts = clock.segments([Segment(*span, 1.0)]) or [Segment(0.0, 0.0, 1.0)]
             line = {
                 "id": job.id + row.mark + f"_{number:04d}" * is_piece,
@@ -49,6 +51,8 @@ def rows(job: Job, outcome: Outcome, options: Options) -> Iterator[Fields]:
                 line["source_spans"] = [list(segment[:2]) for segment in clock.segments(joined)]
             if job.member and job.member.key:
                 line["source_key"] = job.member.key
+            if row.quality:
+                line["quality"] = row.quality[number - 1]
             fields = kept | _of_labels(held, span) | _transcripts(kept)
             yield line | {k: v for k, v in fields.items() if k not in (*line, *_OF_THE_SOURCE)}
 
@@ -86,6 +90,7 @@ def _of_recording(job: Job, is_whole: bool) -> Fields:
         for key, value in job.extra.items()
         if (is_whole or not is_transcript(key))
         and not (key == "quality" and isinstance(value, dict))  # measured on other audio
+        and not (key == "left_out" and isinstance(value, list))
         and not (key == "key" and job.member and value == job.member.key)
     }
 

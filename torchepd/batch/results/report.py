@@ -74,8 +74,8 @@ class Report:
         lengths = (segment.end - segment.start for row in outcome.rows for segment in row)
         self._speech += sum(lengths) / len(outcome.rows)
 
-    def summarise(self) -> None:
-        """Print the hours, the speed and the failures, unless one error has said it all."""
+    def summarise(self, left_out: str) -> None:
+        """Print the hours, the speed, the failures and `left_out`, unless one error said it all."""
         self._bar.close()
         if self._options.quiet or (self.done == 0 and self.failed == 1):
             return
@@ -93,6 +93,8 @@ class Report:
             f"of audio, {_span(self._speech)} of {kind}, in {_span(elapsed)} "
             f"({self._new_seconds / elapsed:,.0f} times real time); {labels}{self.failed:,} failed"
         )
+        if left_out:
+            say(left_out)
 
 
 def _span(seconds: float) -> str:

@@ -8,6 +8,7 @@ from torchepd.batch.plan.jobs import Job, Outcome
 from torchepd.batch.plan.options import EACH, TALKERS
 from torchepd.batch.plan.outputs import identity
 from torchepd.batch.results.journal import Journal
+from torchepd.dsp.quality.figures import Quality
 from torchepd.io import archives, names
 from torchepd.io.labels.entries import Entry
 from torchepd.io.labels.manifests import Reader
@@ -104,6 +105,15 @@ def _dropping(holder: Path, recording: str) -> ValueError:
     )
 
 
+def _is_measured(row: Entry) -> bool:
+    figures = row.extra.get("quality")
+    return (
+        isinstance(figures, dict)
+        and tuple(figures) == Quality._fields
+        and all(isinstance(value, int | float | None) for value in figures.values())
+    )
+
+
 def _outcomes(entries: list[Entry], jobs: Sequence[Job], written: int) -> dict[str, Outcome]:
     known = {}
     rows = {(e.id, str(e.audio_filepath), str(e.extra.get("channel"))): e for e in entries}
@@ -112,5 +122,6 @@ def _outcomes(entries: list[Entry], jobs: Sequence[Job], written: int) -> dict[s
         if row and row.duration and row.segments is not None and job.stamp[1] <= written:
             frames, rate = row.duration.as_integer_ratio()  # gives back the very same float
             segments = [Segment(start, end, 1.0) for start, end in row.segments]
-            known[job.id] = Outcome(rows=[segments], rate=rate, frames=frames)
+            quality = [[row.extra["quality"]]] if _is_measured(row) else ()
+            known[job.id] = Outcome(rows=[segments], rate=rate, frames=frames, quality=quality)
     return known

@@ -183,8 +183,9 @@ class Batcher:
                 segments = to_segments(self.detector, found, lengths, durations, rows)
         else:
             segments = to_segments(self.detector, found, lengths, durations)
-        for window, result in zip(batch, segments, strict=True):
-            window.settle(result)
+        frames = map(Frames, probs.numpy().copy(), speech.numpy().copy())
+        for window, result, behind in zip(batch, segments, frames, strict=True):
+            window.settle(result, behind)
 
 
 def _samples(window: Window) -> Tensor:

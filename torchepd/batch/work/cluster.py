@@ -20,7 +20,7 @@ from torchepd.batch.plan.options import Options
 from torchepd.batch.work import local
 from torchepd.batch.work.batching import GPU_BATCH, Batcher
 from torchepd.batch.work.pipeline import Pipeline
-from torchepd.batch.work.windows import Window, WindowResult
+from torchepd.batch.work.windows import Window
 from torchepd.detectors.base import Detector
 from torchepd.inference.devices import failure, usable_cores
 
@@ -244,8 +244,8 @@ class _RemoteBatcher(Batcher):
         self.turn += 1
         owner = self._near[self.turn % len(self._near)]
         sent = [Window(w.length, w.duration, w.kept, [w.on_host()]) for w in windows]
-        for window, result in zip(windows, ray.get(owner.detect.remote(sent)), strict=True):
-            window.settle(result)
+        for window, settled in zip(windows, ray.get(owner.detect.remote(sent)), strict=True):
+            window.settle(settled.result, settled.frames)
 
 
 class _GpuOwner:
@@ -265,11 +265,11 @@ class _GpuOwner:
     def node(self) -> str:
         return _node()
 
-    def detect(self, windows: list[Window]) -> list[WindowResult | None]:
+    def detect(self, windows: list[Window]) -> list[Window]:
         if self._trouble:  # since it was started again
             raise OSError(self._trouble)
         self._batcher(windows)
-        return [window.result for window in windows]
+        return windows
 
 
 def _gpu_owner(ray: Any, detector: Detector) -> Any:

@@ -19,7 +19,7 @@ from torchepd.batch.plan.jobs import (
     rows_of,
 )
 from torchepd.batch.plan.options import TALKERS, Options
-from torchepd.batch.work import segments, shaping
+from torchepd.batch.work import quality, segments, shaping
 from torchepd.batch.work.batching import GPU_BATCH, Batcher, coarse
 from torchepd.batch.work.sources import Sources
 from torchepd.batch.work.windows import Decoded, Window
@@ -139,10 +139,7 @@ class Pipeline:
     def detect(self, pooled: Pooled) -> list[list[tuple[Job, Outcome]]]:
         """Batch together what is left of some tasks; each one's jobs with their outcomes."""
         self.batcher(_waiting(recording for _, recordings in pooled for recording in recordings))
-        return [
-            [(job, self._outcome(job, own)) for job, own in zip(task, recordings, strict=True)]
-            for task, recordings in pooled
-        ]
+        return [list(zip(task, self._outcomes(task, own), strict=True)) for task, own in pooled]
 
     def cut(self, finished: Sequence[tuple[Job, Outcome]]) -> list[Outcome]:
         """The outcomes, once any audio is written. Only a failing output disk raises."""
@@ -157,6 +154,7 @@ class Pipeline:
         leaks = talkers.Leaks(detector.sample_rate) if job.channel == TALKERS else None
         is_surround = False
         with AudioFile(self._sources.of(job), job.track_in(self.options)) as audio:
+            meter = quality.Meter(audio, job.channel) if self.options.quality else None
             if job.labels is None:
                 pieces = file_pieces(audio, detector, job.channel, keep_pcm=True)
                 pieces = leaks.through(pieces) if leaks else pieces
@@ -189,7 +187,13 @@ class Pipeline:
             is_surround=is_surround,
             leaked=leaks.spans() if leaks else (),
             if_speechless=audio.no_speech_warning,
+            profile=meter.finished() if meter else None,
         )
+
+    def _outcomes(self, task: Task, recordings: Sequence[Decoded]) -> list[Outcome]:
+        finished = zip(task, recordings, map(self._outcome, task, recordings), strict=True)
+        rate = self.batcher.detector.sample_rate / self.batcher.detector.hop
+        return quality.measured(finished, rate, by_segment=self.options.cut == "split")
 
     def _outcome(self, job: Job, recording: Decoded) -> Outcome:
         outcome = recording.outcome
@@ -206,7 +210,8 @@ class Pipeline:
     def _cut(self, job: Job, outcome: Outcome) -> Outcome:
         try:
             for row in rows_of(job, outcome):
-                if wanted := excerpts(job, row, outcome.rate, self.options):
+                every = enumerate(excerpts(job, row, outcome.rate, self.options))
+                if wanted := [own for index, own in every if row.passes(self.options, index)]:
                     only = row.channel if row.mark or job.labels is not None else None
                     write_excerpts(self._sources.of(job), wanted, only, job.track_in(self.options))
         except (OSError, ValueError) as error:

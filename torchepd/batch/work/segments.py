@@ -35,11 +35,26 @@ def detected(detector: Detector, job: Job, recording: Decoded) -> Outcome:
     return outcome if any(rows) else outcome.warned(recording.if_speechless)
 
 
-def _joined(detector: Detector, windows: Sequence[Window], rows: int) -> tuple[Detection, Tensor]:
-    """The frames of a long recording's windows, and each row's samples."""
+def frames_by_row(recording: Decoded, rows: int) -> list[Frames]:
+    """What the detector made of each row, with any leaks still in it."""
+    if short := [window.frames for window in recording.windows if window.frames]:
+        return short
+    probs, speech = _stacked(recording.windows, rows + recording.is_surround)
+    if recording.is_surround:
+        return [Frames(probs.max(0), speech.max(0))]
+    return list(map(Frames, probs, speech))
+
+
+def _stacked(windows: Sequence[Window], rows: int) -> list[np.ndarray]:
+    """A long recording's `(rows, frames)` probabilities and decisions."""
     by_row = [window.result for row in range(rows) for window in windows[row::rows]]
     parts = zip(*(own for own in by_row if isinstance(own, Frames)), strict=True)
-    probs, speech = (torch.from_numpy(np.concatenate(x)).view(rows, -1) for x in parts)
+    return [np.concatenate(x).reshape(rows, -1) for x in parts]
+
+
+def _joined(detector: Detector, windows: Sequence[Window], rows: int) -> tuple[Detection, Tensor]:
+    """The frames of a long recording's windows, and each row's samples."""
+    probs, speech = map(torch.from_numpy, _stacked(windows, rows))
     beyond = -windows[-1].length % detector.hop  # samples by which the last frame passes the end
     lengths = torch.full([rows], probs.shape[1] * detector.hop - beyond)
     return Detection(probs, speech, detector.frame_count(lengths)), lengths

@@ -33,6 +33,13 @@ class Frames(NamedTuple):
     speech: np.ndarray
 
 
+class Profiled(NamedTuple):
+    """A recording's `Profile` as arrays, which a pipe can carry, and its frames a second."""
+
+    arrays: list[np.ndarray]
+    frame_rate: float
+
+
 WindowResult = list[Segment] | Frames | ValueError
 
 
@@ -46,6 +53,7 @@ class Window:
         kept: the frames that count; None for a short recording.
         pieces: the samples, float32 or on the host also 16-bit PCM, until there is a result.
         result: a short recording's segments, a long one's frames, or why there are none.
+        frames: those behind a short recording's segments, and then zeros.
     """
 
     length: int
@@ -53,6 +61,7 @@ class Window:
     kept: slice | None
     pieces: list[np.ndarray | Extent]
     result: WindowResult | None = None
+    frames: Frames | None = None
 
     def samples(self) -> list[Tensor | np.ndarray]:
         """The pieces where they now are: arrays on the host, tensors on the device."""
@@ -69,9 +78,9 @@ class Window:
         lay_out(parts, whole := np.empty(self.length, np.float32))
         return whole
 
-    def settle(self, result: WindowResult) -> None:
+    def settle(self, result: WindowResult, frames: Frames | None = None) -> None:
         """Take the result, and let go of the samples."""
-        self.result, self.pieces = result, []
+        self.result, self.frames, self.pieces = result, frames, []
 
 
 class Decoded(NamedTuple):
@@ -83,6 +92,7 @@ class Decoded(NamedTuple):
         is_surround: whether they are of two rows, the mix and the centre, that are to give one.
         leaked: each channel's spans of samples that hold only other talkers.
         if_speechless: a warning for the case that no speech is found.
+        profile: where its quality is to be measured.
     """
 
     outcome: Outcome
@@ -90,6 +100,7 @@ class Decoded(NamedTuple):
     is_surround: bool = False
     leaked: Sequence[np.ndarray] = ()
     if_speechless: str = ""
+    profile: Profiled | None = None
 
 
 def lay_out(pieces: Iterable[Tensor | np.ndarray], target: np.ndarray) -> None:

@@ -6,16 +6,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchepd.dsp.padding import ceil_div, inside
+from torchepd.dsp.padding import ceil_div
 from torchepd.dsp.quality.profile import BAND, BLOCK, FRAME_RATE, Profile
 from torchepd.dsp.runs import count_near
 
 LOWEST_SNR, HIGHEST_SNR = -20.0, 100.0
 # In frames. A word's soft edges and its echo are no noise, nor is what happens far from any speech.
-_GUARD_BEFORE, _GUARD_AFTER, _NEAR, _FAR = 3, 6, 50, 500
+_GUARD_BEFORE, _GUARD_AFTER, _NEAR, _FAR = 3, 6, 30, 500
 _LEAST_PAUSE = 4
 _UNSURE = 0.1  # from here to 1 less this
-_DOUBT_MARGIN, _LEAST_JUDGED = 10, 25  # frames: around a stretch; so that one blip is little doubt
+_DOUBT_MARGIN, _LEAST_POSSIBLE = (
+    10,
+    25,
+)  # frames: around a stretch; so that one blip is little doubt
 _KILOHERTZ = 1000 // (BAND * FRAME_RATE)  # bands
 _ROUNDING = -90.0  # dB: a little over the noise of 16-bit samples
 
@@ -39,25 +42,25 @@ class Quality(NamedTuple):
 
 
 def figures(
-    profile: Profile, speech: Tensor, probs: Tensor, lengths: Tensor, spans: Tensor
+    profile: Profile, speech: Tensor, probs: Tensor, counted: Tensor, spans: Tensor
 ) -> Quality:
     """The quality of each of `spans`.
 
     Args:
-        speech, probs: `(batch, frames)` on the profile's frames; NaN `probs` give a NaN doubt.
-        lengths: `(batch,)` frames.
+        speech, probs: `(batch, frames)` on the profile's frames, and zero past a row's end.
+            NaN `probs` give a NaN doubt.
+        counted: likewise; false for what is neither speech nor pause, such as padding.
         spans: `(n, 3)` int64: row, first frame, and the frame after the last.
     """
-    live = inside(speech, lengths)
-    speech = speech & live
+    speech = speech & counted
     tallies = torch.stack([profile.power, profile.offset, profile.clipped, speech], 2)
     squares, offsets, clipped, spoken = _sums(tallies * speech[:, :, None], spans).unbind(1)
     power = _variance(squares, offsets, spoken)
     power = power.masked_fill(power == 0, torch.nan)
-    ratio = (power / _noise(profile, speech, live, spans) - 1).clamp(min=0)
+    ratio = (power / _noise(profile, speech, counted, spans) - 1).clamp(min=0)
     snr = (10 * ratio.log10()).clamp(LOWEST_SNR, HIGHEST_SNR)
     bandwidth = _bandwidth(profile.spectra, speech, spans).masked_fill(power.isnan(), torch.nan)
-    doubt = _doubt(probs, live, spans)
+    doubt = _doubt(probs, spans)
     return Quality(snr, 10 * power.log10(), clipped / spoken, bandwidth, doubt)
 
 
@@ -74,25 +77,25 @@ def _variance(squares: Tensor, offsets: Tensor, count: Tensor) -> Tensor:
     return (squares / count - (offsets / count).square()).clamp(min=0)
 
 
-def _noise(profile: Profile, speech: Tensor, live: Tensor, spans: Tensor) -> Tensor:
+def _noise(profile: Profile, speech: Tensor, counted: Tensor, spans: Tensor) -> Tensor:
     """The mean power of the nearest pauses. Digital silence counts only if they hold no sound."""
-    pauses = live & (count_near(speech, _GUARD_AFTER, _GUARD_BEFORE) == 0)
+    pauses = counted & (count_near(speech, _GUARD_AFTER, _GUARD_BEFORE) == 0)
     pauses &= count_near(speech, _NEAR, _NEAR) > 0
     tallies = torch.stack([profile.power, profile.offset, profile.power > 0, pauses], 2)
     tallies *= pauses[:, :, None]
     noise = torch.full([len(spans)], torch.nan, dtype=torch.float64, device=speech.device)
     for margin in (_FAR, _NEAR):
-        squares, offsets, heard, count = _sums(tallies, spans, margin).unbind(1)
-        nearer = _variance(squares, offsets, torch.where(heard >= _LEAST_PAUSE, heard, count))
+        squares, offsets, sounding, count = _sums(tallies, spans, margin).unbind(1)
+        nearer = _variance(squares, offsets, torch.where(sounding >= _LEAST_PAUSE, sounding, count))
         noise = torch.where(count >= _LEAST_PAUSE, nearer, noise)
     return noise
 
 
-def _doubt(probs: Tensor, live: Tensor, spans: Tensor) -> Tensor:
-    possible = live & (probs > _UNSURE)
-    tallies = torch.stack([possible & (probs < 1 - _UNSURE), possible, live & probs.isnan()], 2)
-    unsure, judged, unknown = _sums(tallies, spans, _DOUBT_MARGIN).unbind(1)
-    return (unsure / judged.clamp(min=_LEAST_JUDGED)).masked_fill(unknown > 0, torch.nan)
+def _doubt(probs: Tensor, spans: Tensor) -> Tensor:
+    possible = probs > _UNSURE
+    tallies = torch.stack([possible & (probs < 1 - _UNSURE), possible, probs.isnan()], 2)
+    unsure, count, unknown = _sums(tallies, spans, _DOUBT_MARGIN).unbind(1)
+    return (unsure / count.clamp(min=_LEAST_POSSIBLE)).masked_fill(unknown > 0, torch.nan)
 
 
 def _bandwidth(spectra: Tensor, speech: Tensor, spans: Tensor) -> Tensor:
