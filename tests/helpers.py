@@ -8,6 +8,7 @@ import tracemalloc
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -43,7 +44,9 @@ def traced_memory():
     """Its `peak` is, afterwards, the most bytes that Python held during the block."""
     tracemalloc.start()
     try:
-        yield (memory := SimpleNamespace())
+        # pathlib interns each name, and now and then that copies a table of several megabytes.
+        with mock.patch("sys.intern", str):
+            yield (memory := SimpleNamespace())
         memory.peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

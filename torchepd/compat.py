@@ -23,6 +23,7 @@ MOVED = {
     "internal.torch_private": "kernels.torch_private",
     "internal.trellis": "hmm.trellis",
 }
+RENAMED = {"_channels_heard": "_known_channels"}  # attributes, of any class
 # By class, the attributes that a pickle may lack, with the values that keep it as it was.
 ADDED: dict[str, dict[str, Any]] = {
     "Detector": {name: option.default for name, option in OPTIONS.items()},
@@ -58,6 +59,8 @@ class Upgradable:
     """Brings itself up to date when it is unpickled. It goes before `nn.Module` among the bases."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if not RENAMED.keys().isdisjoint(state):
+            state = {RENAMED.get(name, name): value for name, value in state.items()}
         getattr(super(), "__setstate__", vars(self).update)(state)
         for kind in (
             x.__name__ for x in type(self).__mro__ if x.__module__.startswith("torchepd.")

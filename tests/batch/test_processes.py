@@ -53,9 +53,7 @@ threading.Thread(target=late).start()
         [sys.executable, "-c", program, *sources], capture_output=True, text=True, timeout=200
     )
     assert (done.stderr, done.returncode) == ("", 0)
-    near, far = done.stdout.splitlines()
-    assert near == "[2, 2, 2]"
-    assert far == near or f"{sources[1]}: could not be asked for" in far  # by asyncio's resolver
+    assert done.stdout.splitlines() == ["[2, 2, 2]"] * 2
 
 
 @given(st.lists(st.integers(0, 40), max_size=12), st.integers(1, 3), st.integers(1, 16))

@@ -104,7 +104,9 @@ def test_a_graph_agrees_at_other_shapes_and_refuses_nan(name, suffix, rate, expo
         expected = model(waveforms, lengths)
         torch.testing.assert_close(probs, expected.probs, atol=2e-3, rtol=0)
         assert torch.equal(frames, expected.lengths)
-        assert ((speech == expected.speech) | ((probs - 0.5).abs() < 2e-3)).all()
+        assert (
+            (speech == expected.speech) | ((probs - model.detector.threshold).abs() < 2e-3)
+        ).all()
     for level in (0.0, 0.25):
         assert not list(run(torch.full([2, rate], level), torch.tensor([rate, 999])))[1].any()
     for bad in ("nan", "inf"):

@@ -10,7 +10,7 @@ from torchepd.dsp.spectra import PowerSpectrum, fft_size
 
 
 class BandDetector(Untrained):
-    """A method supplies `criterion`, which two fixed thresholds judge. The defaults are `mlr`'s.
+    """A method supplies `criterion`, which must pass two thresholds. The defaults are `mlr`'s.
 
     Args:
         frame_length, frame_step: in seconds.

@@ -112,7 +112,7 @@ class SymbolHMM(Detector):
 class DiscreteHMM(SymbolHMM):
     """Three states (noise, speech, end of speech), and Viterbi with a fixed lag.
 
-    `forward` judges whole recordings; `start`, `step` and `finish` give the same frames piecemeal.
+    `forward` takes whole recordings; `start`, `step` and `finish` give the same frames piecemeal.
 
     Args:
         frame_step: in seconds; frames do not overlap.
@@ -169,14 +169,14 @@ class DiscreteHMM(SymbolHMM):
 
     @torch.jit.export
     def start(self, batch: int = 1) -> StepState:
-        """The state of `batch` streams that have heard nothing."""
+        """The state of `batch` streams that have had no samples."""
         return self._blank(self.anchor.new_zeros(batch, 1))
 
     @torch.jit.export
     def step(
         self, samples: Tensor, state: StepState, threshold: float | None = None
     ) -> tuple[Tensor, Tensor, StepState]:
-        """Hear `(batch, n * hop)` finite float samples; `probs`, `speech` and the next state.
+        """Take `(batch, n * hop)` finite float samples; `probs`, `speech` and the next state.
 
         The first two are `(batch, n)` and trail by `delay` frames: drop a stream's first `delay`.
         """
@@ -234,11 +234,11 @@ class DiscreteHMM(SymbolHMM):
         self, energies: Tensor, state: StepState, threshold: float | None
     ) -> tuple[Tensor, Tensor, StepState]:
         count = energies.shape[1]
-        heard = torch.cat([state.energies, energies], 1)
-        symbols = torch.cat([state.waiting, self._symbols(heard)], 1)
+        so_far = torch.cat([state.energies, energies], 1)
+        symbols = torch.cat([state.waiting, self._symbols(so_far)], 1)
         margin, scores = self._margins(symbols, state.scores)
         speech = margin > logit(self.threshold if threshold is None else threshold)
-        kept = StepState(heard[:, count:].clone(), symbols[:, count:].clone(), scores)
+        kept = StepState(so_far[:, count:].clone(), symbols[:, count:].clone(), scores)
         return torch.sigmoid(margin), speech, kept
 
 

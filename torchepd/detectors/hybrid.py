@@ -61,8 +61,8 @@ class Hybrid(Detector):
     def features(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
         """The network's input, `(batch, steps, any)`."""
         steps = step_count(waveforms, self.stride * self.hop)
-        bands, heard = self.log_mel(waveforms, lengths, steps * self.contrast.stride)
-        return self.contrast(bands, heard)
+        bands, audible = self.log_mel(waveforms, lengths, steps * self.contrast.stride)
+        return self.contrast(bands, audible)
 
     def emit(self, features: Tensor, lengths: Tensor) -> Tensor:
         """Scores `(batch, steps * stride, 3)` for rows of `lengths` samples."""

@@ -21,7 +21,7 @@ class HybridLive(Detector):
         spectra: spectra that it takes at each step; a divisor of `stride`.
         width: channels of each layer.
         layers: taps and dilation of each layer.
-        delay: steps that the network has heard past the frames that it scores.
+        delay: steps that the network has read past the frames that it scores.
         lag: frames of scores that the HMM waits for before it decides.
         early: whether the network has a last output more: the logit that a step's newest audio is
             speech. It has no delay and passes no HMM, so that a stream can tell of an onset.
@@ -65,8 +65,8 @@ class HybridLive(Detector):
     def features(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
         """The network's input, `(batch, steps + delay, any)`; zero past a row's end."""
         steps = step_count(waveforms, self.stride * self.hop) + self.delay
-        bands, heard = self.log_mel(waveforms, lengths, steps * self.contrast.stride)
-        return self.contrast(bands, heard)
+        bands, audible = self.log_mel(waveforms, lengths, steps * self.contrast.stride)
+        return self.contrast(bands, audible)
 
     def emit(self, features: Tensor, lengths: Tensor) -> Tensor:
         """Scores `(batch, steps * stride, 3)`."""

@@ -94,13 +94,13 @@ class AdaptiveTwoHMM(TwoHMM):
 
         # The opening frames may hold speech, so only those least like it are taken for silence.
         opening = live[:, : 10 * self.span]
-        ratio, states = self._judge(sums, trained, wide, speech, 0, opening.shape[1])
+        ratio, states = self._classify(sums, trained, wide, speech, 0, opening.shape[1])
         chosen = opening & (ratio < self._least(ratio, opening))
         sums = self._update(sums, states, counted[:, : opening.shape[1]], chosen)
         parts: list[Tensor] = []
         for first in range(0, features.shape[1], self.block):
             last = first + self.block
-            ratio, states = self._judge(sums, trained, wide, speech, first, last)
+            ratio, states = self._classify(sums, trained, wide, speech, first, last)
             earlier = parts[-self.blocks :]
             recent = torch.cat(earlier + [ratio], 1)  # noqa: RUF005 (TorchScript)
             least = self._least(recent, live[:, first - len(earlier) * self.block : last])
@@ -109,10 +109,10 @@ class AdaptiveTwoHMM(TwoHMM):
             # A high threshold would teach the model speech; a low one never meets a new noise.
             chosen = (ratio < least.clamp(max=1.0)) | steady[:, first:last] | quieter
             sums = self._update(sums, states, counted[:, first:last], chosen & live[:, first:last])
-            parts.append(self._judge(sums, trained, wide, speech, first, last)[0])
+            parts.append(self._classify(sums, trained, wide, speech, first, last)[0])
         return torch.cat(parts, 1)
 
-    def _judge(
+    def _classify(
         self, sums: Tensor, trained: Tensor, wide: Tensor, speech: Tensor, first: int, last: int
     ) -> tuple[Tensor, Tensor]:
         """The criterion and the silence model's posteriors for some frames."""

@@ -38,9 +38,9 @@ def find_background(
     energy = frame_energy(waveforms.detach(), hop, hop)
     live = inside(energy, frames)
     silent = live & (energy < 1e-10 * hop)
-    heard = live & (count_near(silent, span // 2, span // 2) == 0)
+    audible = live & (count_near(silent, span // 2, span // 2) == 0)
     smooth = moving_average(energy, span, frames)
-    quiet = heard & (smooth <= 2.0 * masked_quantile(smooth, heard, 0.05))
+    quiet = audible & (smooth <= 2.0 * masked_quantile(smooth, audible, 0.05))
     found, hushed = quiet.sum(1, keepdim=True), silent.sum(1, keepdim=True)
     only_silence = (found == 0) | ((found < 2 * span) & (hushed >= span))
     return (only_silence & silent) | (~only_silence & quiet), silent

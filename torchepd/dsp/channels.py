@@ -10,7 +10,7 @@ def mix_down(channels: Tensor) -> Tensor:
     """Floating-point `(channels, time)` to `(time,)`: the mean, but no channel cancels another.
 
     A channel in opposite phase to the loudest is turned over first; a dead one only lowers the
-    level. Offsets are ignored in judging both.
+    level. Offsets are ignored in finding both.
     """
     if channels.dim() != 2 or channels.shape[0] == 0:
         raise ValueError(f"audio must be (channels, time), not {list(channels.shape)}")

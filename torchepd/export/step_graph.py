@@ -1,7 +1,7 @@
 """`hybrid-live`'s streaming step as one graph, for ONNX.
 
 A graph can neither branch nor count, so it takes chunks of one size, and each stream's age is part
-of its state. That state is one row of numbers, all zero for a stream that has heard nothing.
+of its state. That state is one row of numbers, all zero for a stream that has had no samples.
 """
 
 import math
@@ -48,7 +48,7 @@ class StepGraph(nn.Module):
         unsettled = calls * self.steps * self.size - resample.ready(calls * self.chunk_size)
         self.behind = max(math.ceil((unsettled + mel.beyond) / self.size), 0)  # in steps
         self.first = (calls * self.steps - self.behind) * self.size - mel.overhang
-        self.span = mel.overhang + self.size + mel.beyond  # samples that one step hears
+        self.span = mel.overhang + self.size + mel.beyond  # samples that one step reads
         self.offset = resample.span(self.first, 1)[0]
         self.delay_frames = (self.behind + core.delay) * core.stride + core.lag
 
@@ -56,7 +56,7 @@ class StepGraph(nn.Module):
         self.width, self.reaches = blank.pasts[0].shape[1], [len(past) for past in blank.pasts]
         self.layout = {
             "age": 1,
-            "heard": calls * self.chunk_size - self.offset,
+            "recent": calls * self.chunk_size - self.offset,
             "sums": blank.sums.numel(),
             "belief": blank.belief.numel(),
             "waiting": core.lag * blank.waiting.shape[1],
@@ -67,10 +67,10 @@ class StepGraph(nn.Module):
     def forward(self, chunk: Tensor, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         core, batch = self.core, chunk.shape[0]
         assume(batch > 0)
-        age, heard, sums, belief, waiting, pasts = state.split(list(self.layout.values()), 1)
-        heard = torch.cat([heard, chunk], 1)
+        age, recent, sums, belief, waiting, pasts = state.split(list(self.layout.values()), 1)
+        recent = torch.cat([recent, chunk], 1)
         count = (self.steps - 1) * self.size + self.span
-        samples = self.resample.block(heard, self.offset, self.first, count)
+        samples = self.resample.block(recent, self.offset, self.first, count)
         waiting = _interleaved(waiting, len(core.weights))
         probs = []
         for step in range(self.steps):
@@ -86,7 +86,7 @@ class StepGraph(nn.Module):
 
         # An age stops where it no longer matters, so that float32 can count it.
         age = (age + self.steps).clamp(max=self.delay_frames + core.opening + 1)
-        kept = [age, heard[:, self.chunk_size :], sums, belief, _by_row(waiting, batch), pasts]
+        kept = [age, recent[:, self.chunk_size :], sums, belief, _by_row(waiting, batch), pasts]
         found = torch.cat(probs, 1) + refusing_nan(chunk * 0.0, onnx=True)
         return found, found > self.threshold, torch.cat(kept, 1)
 

@@ -11,7 +11,7 @@ from torchepd.hmm.steps import walk
 
 
 def looking_ahead(beliefs: Tensor, emissions: Tensor, transitions: Tensor, lag: int) -> Tensor:
-    """`beliefs` once `lag` more frames are heard, each frame only up to a factor.
+    """`beliefs` once `lag` more frames are known, each frame only up to a factor.
 
     The frames of several streams may be interleaved; `emissions` then goes on for `lag` of each.
 

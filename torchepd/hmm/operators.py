@@ -14,7 +14,7 @@ from torch.compiler import is_compiling
 from torchepd.dsp.lengths import checked_lengths, inside
 from torchepd.hmm import plain
 from torchepd.hmm.trellis import checked, last_frames, wants_gradient
-from torchepd.kernels import ORDINARY, Declined, admits, admits_operator, require
+from torchepd.kernels import ORDINARY, Declined, can_dispatch, can_dispatch_operator, require
 from torchepd.kernels.cpu import hmm as cpu
 from torchepd.kernels.torch_private import has_mode, is_profiled
 from torchepd.kernels.trellis import Trellis, room_for_expectations
@@ -32,7 +32,11 @@ def infer(
     final: Tensor | None,
 ) -> Any:
     """What `plain`'s function of that name gives for unchecked arguments, by the best back end."""
-    if final is None and admits(emissions, transitions, initial, lengths) and not is_profiled():
+    if (
+        final is None
+        and can_dispatch(emissions, transitions, initial, lengths)
+        and not is_profiled()
+    ):
         found = cpu.at_once(name, emissions, transitions, initial, lengths)
         if found is not None:
             return found
@@ -42,7 +46,7 @@ def infer(
 def call(name: str, trellis: Trellis, *options: Any) -> Any:
     """What `plain`'s function of that name gives, by the best back end."""
     try:
-        if admits_operator(trellis.emissions):
+        if can_dispatch_operator(trellis.emissions):
             return _operate(name, trellis, *options)
     except Declined:
         pass
@@ -50,8 +54,8 @@ def call(name: str, trellis: Trellis, *options: Any) -> Any:
 
 
 def has_kernels(x: Tensor, *_: Any) -> bool:
-    """The door for `windowed`, whose own way is cheaper than what an operator falls back on."""
-    return admits_operator(x) and (x.is_cpu or triton.works_on(x.device))
+    """The condition of `windowed`, whose own way is cheaper than what an operator falls back on."""
+    return can_dispatch_operator(x) and (x.is_cpu or triton.works_on(x.device))
 
 
 def filtered(log_emissions: Tensor, log_transitions: Tensor) -> Tensor:

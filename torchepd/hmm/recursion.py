@@ -23,7 +23,7 @@ def scan(
         emissions: `(models, rows, frames, states)`.
         semiring: see `steps`.
         size: frames a chunk.
-        doublings: a chunk hears of the `2 ** doublings` before it, and forgets the others. With
+        doublings: a chunk depends on the `2 ** doublings` before it, and forgets the others. With
             0, `size` must cover the frames.
 
     Returns:
@@ -56,7 +56,7 @@ def chunking(emissions: Tensor) -> tuple[int, int]:
 
 
 def doublings_for(chunks: int) -> int:
-    """So many that the last of `chunks` hears of the start."""
+    """So many that the last of `chunks` depends on the start."""
     doublings = 0
     while 1 << doublings < chunks:
         doublings += 1

@@ -1,4 +1,4 @@
-"""All compiled code, and the one door to it: may a kernel stand in for this call?
+"""All compiled code, and the dispatch to it: may a kernel stand in for this call?
 
 A plain function says what is computed, and `@offer(kernel)` above it names its stand-in. Kernels
 import nothing of the plain code. docs/contributing.md follows one from its function to its test.
@@ -35,7 +35,7 @@ def require(condition: object) -> None:
         raise Declined
 
 
-def admits(*arguments: Any) -> bool:
+def can_dispatch(*arguments: Any) -> bool:
     """Whether nothing could tell a kernel for the CPU from the plain function.
 
     No graph is being captured and no mode watches; the tensors are mere numbers in the CPU's
@@ -46,7 +46,7 @@ def admits(*arguments: Any) -> bool:
     return _are_bare(arguments, torch.is_grad_enabled())
 
 
-def admits_operator(x: Tensor, *_: Any) -> bool:
+def can_dispatch_operator(x: Tensor, *_: Any) -> bool:
     """Whether `torch.ops.torchepd` may take `x`. What is stored must load without torchepd."""
     if not (enabled and (x.is_cpu or x.is_cuda)):
         return False
@@ -54,14 +54,14 @@ def admits_operator(x: Tensor, *_: Any) -> bool:
 
 
 def offer(
-    kernel: Callable[..., Any], door: Callable[..., bool] = admits
+    kernel: Callable[..., Any], condition: Callable[..., bool] = can_dispatch
 ) -> Callable[[Plain], Plain]:
     """Let `kernel`, which takes the same arguments, stand in for the function or method below."""
-    _kernel, _door, _declined = kernel, door, Declined
+    _kernel, _condition, _declined = kernel, condition, Declined
 
     def decorate(_plain: Plain) -> Plain:
         def either(*arguments: Any, **named: Any) -> Any:
-            if _door(*arguments, *named.values()):
+            if _condition(*arguments, *named.values()):
                 try:
                     return _kernel(*arguments, **named)
                 except _declined:

@@ -61,8 +61,8 @@ class Recogniser(Model):
             require_finite(swing * 0.0)
         frames = self.frame_spans(spans.to(samples.device), samples)
         scores = self.by_word(self.score(fill_padding(waveforms, samples), samples, frames))
-        heard = (swing > 0) & (frames[:, 1:] - frames[:, :1] >= 4)
-        return torch.where(heard, scores, float("-inf")) + swing * 0.0  # hands NaN on
+        is_usable = (swing > 0) & (frames[:, 1:] - frames[:, :1] >= 4)
+        return torch.where(is_usable, scores, float("-inf")) + swing * 0.0  # hands NaN on
 
     def frame_spans(self, spans: Tensor, lengths: Tensor) -> Tensor:
         """`(batch, 2)` samples to the nearest frames, in order and within the rows."""

@@ -10,19 +10,19 @@ class Floor:
     together, it holds back the frames of all of them.
 
     Args:
-        heard, judged: the samples and the frames that came before it; they count as silence.
+        received, decided: the samples and the frames that came before it; they count as silence.
     """
 
-    def __init__(self, rows: int, hop: int, sample_rate: int, heard: int, judged: int) -> None:
+    def __init__(self, rows: int, hop: int, sample_rate: int, received: int, decided: int) -> None:
         self._hop = hop
         self._window = 2 * (sample_rate // 20 // hop) + 1  # frames
         self._reach = sample_rate // 4 // hop
         self._margin = self._window // 2 + self._reach
-        self._rest = np.zeros((rows, heard % hop), np.float32)  # samples short of a frame
-        self._powers = np.zeros((rows, self._margin + heard // hop - judged))  # see `_near`
+        self._rest = np.zeros((rows, received % hop), np.float32)  # samples short of a frame
+        self._powers = np.zeros((rows, self._margin + received // hop - decided))  # see `_near`
         self._held = np.zeros((rows, 0), np.float32)
 
-    def hear(self, samples: np.ndarray) -> None:
+    def add(self, samples: np.ndarray) -> None:
         """Take the next `(rows, time)`, ahead of the frames that they settle."""
         self._rest, self._powers = self._with(samples, slice(None))
 
@@ -48,7 +48,7 @@ class Floor:
     def finish(
         self, rows: slice, samples: np.ndarray, probs: np.ndarray, level: float
     ) -> np.ndarray:
-        """All that `rows` still owe, given their last. They go on as having heard nothing."""
+        """All that `rows` still owe, given their last. They go on as having had no samples."""
         held = np.concatenate([self._held[rows], probs], 1)
         near = self._near(self._with(samples, rows)[1], held.shape[1], level)
         self._rest[rows], self._powers[rows], self._held[rows] = 0.0, 0.0, 0.0

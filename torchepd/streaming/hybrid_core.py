@@ -65,7 +65,7 @@ class HybridCore(nn.Module):
             self.weights = self.durations.weights()
             self.transitions = self.durations.log_transitions().exp()
         self.frame_scores = self.stride * len(self.weights)  # of a step; the early logit follows
-        self.trail = self.delay * self.stride + self.lag  # frames heard past the last one settled
+        self.trail = self.delay * self.stride + self.lag  # frames read past the last one settled
 
     def initial_state(self, batch: int) -> list[Tensor]:
         like, width = self.transitions, self.network.stem.out_features
@@ -104,7 +104,7 @@ class HybridCore(nn.Module):
             early_parts.append(early)
         return _in_turn(parts, samples), _in_turn(early_parts, samples), as_list(memory)
 
-    @offer(kernel.advance, kernel.admits_core)
+    @offer(kernel.advance, kernel.can_dispatch_core)
     def advance(
         self, memory: Memory, at: int, steps: int, received: int, last: bool
     ) -> tuple[Tensor, Tensor, Memory]:
@@ -136,9 +136,9 @@ class HybridCore(nn.Module):
             powers = torch.cat([self.log_mel.powers(tile) for tile in windows.split(rows)])
         else:
             powers = self.log_mel.powers(windows)
-        bands, heard = self.log_mel.logs(powers, inside)
+        bands, audible = self.log_mel.logs(powers, inside)
         sums = sums + self.log_mel.faint  # digital silence must not decay into slow denormals
-        features, sums = self.contrast.resume(bands, heard, sums)
+        features, sums = self.contrast.resume(bands, audible, sums)
         outputs = self.network(features.transpose(0, 1).flatten(0, 1), None, pasts)
         by_frame = outputs[:, : self.frame_scores].view(steps, batch, self.stride, -1)
         return by_frame.transpose(1, 2).flatten(0, 2), outputs[:, -1].view(steps, batch).t(), sums

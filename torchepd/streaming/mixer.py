@@ -28,10 +28,10 @@ class Mixer:
         """`(channels, time)`, float or integer PCM, to float32 `(1, time)`."""
         floats = to_float(channels, torch.float32)
         if not self._has_warned:
-            self._listen(floats.numpy(force=True))
+            self._compare(floats.numpy(force=True))
         return floats.mean(0, keepdim=True)
 
-    def _listen(self, channels: np.ndarray) -> None:
+    def _compare(self, channels: np.ndarray) -> None:
         if channels.size == 0 or not np.abs(channels).max() < 1e15:  # the stream will refuse it
             return
         if self._waiting and len(self._waiting[0]) != len(channels):
@@ -40,9 +40,9 @@ class Mixer:
         self._count += channels.shape[1]
         if self._count < self._window:
             return
-        heard, whole = np.concatenate(self._waiting, 1), self._count - self._count % self._window
-        self._waiting, self._count = [heard[:, whole:].copy()], self._count - whole
-        windows = heard[:, :whole].reshape(len(heard), -1, self._window)
+        held, whole = np.concatenate(self._waiting, 1), self._count - self._count % self._window
+        self._waiting, self._count = [held[:, whole:].copy()], self._count - whole
+        windows = held[:, :whole].reshape(len(held), -1, self._window)
         apart, together = windows.var(2).sum(0), windows.sum(0).var(1)
         if ((together < LEAST_SHARE * apart) & (apart > QUIETEST)).any():
             self._has_warned, self._waiting = True, []

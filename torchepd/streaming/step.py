@@ -12,7 +12,7 @@ from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.dsp.precision import FullPrecision, no_autocast
 from torchepd.dsp.resample import Resample
 from torchepd.io.audio.file import check_rate
-from torchepd.kernels import admits, offer, require
+from torchepd.kernels import can_dispatch, offer, require
 from torchepd.kernels.cpu.resample import resample
 from torchepd.streaming.discrete_core import DiscreteCore
 from torchepd.streaming.hybrid_core import HybridCore
@@ -28,7 +28,7 @@ def _by_kernel(step: "Step", samples: Tensor, offset: int, first: int, count: in
 
 
 class Step(FullPrecision):
-    """Judges the frames of several streams, a chunk at a time, as the detector would offline.
+    """Decides on the frames of several streams, a chunk at a time, as the detector would offline.
 
     The method's own work is done by a *core*, a module with `initial_state(batch)` and
     `forward(samples, before, last, state)`. It takes samples at the detector's rate that follow
@@ -55,7 +55,7 @@ class Step(FullPrecision):
 
     @torch.jit.export
     def initial_state(self, batch: int = 1) -> list[Tensor]:
-        """The state of `batch` streams that have heard nothing yet."""
+        """The state of `batch` streams that have had no samples yet."""
         return _joined(self.core.initial_state(batch), self.anchor.new_zeros(batch, 0), 0)
 
     def forward(self, chunks: Tensor, state: list[Tensor]) -> tuple[Tensor, Tensor, list[Tensor]]:
@@ -65,16 +65,16 @@ class Step(FullPrecision):
             chunks: `(batch, time)`, float or integer PCM; any time, 0 included.
             state: the last call's. It is used up, unless the call fails.
         """
-        probs = self.hear(chunks, state)[0]
+        probs = self.advance(chunks, state)[0]
         return probs, probs > self.threshold, state
 
     @torch.jit.export
     def finish(self, state: list[Tensor]) -> tuple[Tensor, Tensor]:
         """`probs` and `speech` of the frames that were still waiting for more audio."""
-        probs = self.hear_the_end(state)[0]
+        probs = self.advance_to_end(state)[0]
         return probs, probs > self.threshold
 
-    def hear(self, chunks: Tensor, state: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    def advance(self, chunks: Tensor, state: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """`probs`, `early`, and the new samples at the detector's rate. It updates `state`."""
         own, unresampled, before = _parted(state)
         if chunks.dim() != 2 or chunks.shape[0] != unresampled.shape[0]:
@@ -95,7 +95,7 @@ class Step(FullPrecision):
         state.extend(_joined(own, unresampled, received))
         return probs, early, chunks
 
-    def hear_the_end(self, state: list[Tensor]) -> tuple[Tensor, Tensor]:
+    def advance_to_end(self, state: list[Tensor]) -> tuple[Tensor, Tensor]:
         """`finish`'s `probs`, and the samples that the resampler still owed."""
         own, unresampled, before = _parted(state)
         samples = unresampled.narrow(1, 0, 0)
@@ -105,7 +105,7 @@ class Step(FullPrecision):
 
     @torch.jit.export
     def take(self, state: list[Tensor], row: int) -> list[Tensor]:
-        """One stream's state, on its own; in `state`, that stream is left having heard nothing."""
+        """One stream's state, on its own; in `state`, that stream is left having had no samples."""
         batch = _parted(state)[1].shape[0]
         taken = self.initial_state(1)
         for at in range(len(state) - 1):
@@ -128,7 +128,7 @@ class Step(FullPrecision):
         samples = self._block(pending, offset, first, stop - first)
         return samples, first, pending[:, self.resample.span(stop, 1)[0] - offset :]
 
-    @offer(_by_kernel, lambda _, samples, *__: admits(samples))
+    @offer(_by_kernel, lambda _, samples, *__: can_dispatch(samples))
     def _block(self, samples: Tensor, offset: int, first: int, count: int) -> Tensor:
         return self.resample.block(samples, offset, first, count)
 
@@ -145,7 +145,7 @@ def require_early(detector: Detector, purpose: str) -> None:
 def shared_step(detector: Detector, sample_rate: int) -> Step:
     """A step, warmed up. It holds no state, so streams with equal detectors share one."""
     # With a hook, or on another device, equal weights do not make it equal.
-    if not admits(detector.anchor, *detector.children()):
+    if not can_dispatch(detector.anchor, *detector.children()):
         return _warm_step(detector, sample_rate)
     digest = hashlib.blake2b(repr(detector.settings).encode())
     for tensor in detector.state_dict().values():
@@ -166,7 +166,7 @@ def _warm_step(detector: Detector, sample_rate: int) -> Step:
         with torch.inference_mode():
             state = step.initial_state(1)
             for _ in range(2):  # a stream's opening, and what follows it
-                step.hear(detector.anchor.new_zeros(1, step.sample_rate // 2), state)
+                step.advance(detector.anchor.new_zeros(1, step.sample_rate // 2), state)
     return step
 
 

@@ -93,7 +93,7 @@ class Stream(Upgradable):
         )
         self._detector = self._batch._detector
         self._packets = Packets(encoding, channels)
-        self._channels_heard: int | None = None
+        self._known_channels: int | None = None
         self._mixer = Mixer(self.sample_rate)
         self._recorder = Recorder(self.sample_rate, pre_roll) if keep_audio else None
         self.utterances: list[Utterance] = []
@@ -115,12 +115,12 @@ class Stream(Upgradable):
 
     @property
     def probability(self) -> float:
-        """The probability of speech in the latest frame judged; 0 before any."""
+        """The probability of speech in the latest frame decided; 0 before any."""
         return float(self._batch.probabilities[0])
 
     @property
     def open_utterance(self) -> Utterance | None:
-        """With `keep_audio`, the utterance that has started but not ended, as heard so far.
+        """With `keep_audio`, the utterance that has started but not ended, as it stands.
 
         Its audio only grows, from the start that it will have in `utterances`. It can run past
         the end that it will have there.
@@ -141,7 +141,7 @@ class Stream(Upgradable):
             ValueError: the shape is wrong, or a sample is NaN or infinite. The chunk is not taken.
         """
         self.utterances = []
-        rest, layout = self._packets.rest, (self._channels_heard, self._is_time_first)
+        rest, layout = self._packets.rest, (self._known_channels, self._is_time_first)
         if isinstance(chunk, (Tensor, np.ndarray)):
             samples = as_samples(chunk, self._batch._encoding)
             if samples.dim() == 1:
@@ -154,7 +154,7 @@ class Stream(Upgradable):
         if samples.shape[0] > 1:
             samples = self._mixer.mix(samples)
         events = [event for _, event in self._batch._advance(samples)]
-        self._packets.rest, (self._channels_heard, self._is_time_first) = rest, layout
+        self._packets.rest, (self._known_channels, self._is_time_first) = rest, layout
         if self._recorder:
             self._recorder.add(to_float(samples[0].detach(), torch.float32).cpu().numpy())
             self.utterances = self._recorder.cut(events)
@@ -164,7 +164,7 @@ class Stream(Upgradable):
     def flush(self) -> list[Event]:
         """End the audio and give its last events. The next `push` begins anew, at time 0."""
         events = [event for _, event in self._batch.flush()]
-        self._packets.rest, self._channels_heard = b"", None
+        self._packets.rest, self._known_channels = b"", None
         self._mixer = Mixer(self.sample_rate)
         if self._recorder:
             self.utterances = self._recorder.cut(events)
@@ -177,8 +177,8 @@ class Stream(Upgradable):
         """
         if samples.dim() == 2:
             rows, columns = samples.shape
-            known = self._channels_heard or self._packets.channels
-            if (self._channels_heard or known > 1) and known in (rows, columns):
+            known = self._known_channels or self._packets.channels
+            if (self._known_channels or known > 1) and known in (rows, columns):
                 is_turned = self._is_time_first if rows == columns else columns == known
             else:
                 is_turned = is_time_first(rows, columns) or (columns == 1 and known > 1)
@@ -186,7 +186,7 @@ class Stream(Upgradable):
             if 1 <= channels <= MOST_CHANNELS:
                 if is_turned or time > 1:
                     return samples.t() if is_turned else samples, (channels, is_turned)
-                return samples, (self._channels_heard, self._is_time_first)
+                return samples, (self._known_channels, self._is_time_first)
         wanted = "(time,), (time, channels) or (channels, time)"
         raise ValueError(f"a chunk must be {wanted}, not {list(samples.shape)}")
 

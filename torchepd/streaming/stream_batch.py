@@ -113,7 +113,7 @@ class StreamBatch(Upgradable):
 
     @property
     def probabilities(self) -> np.ndarray:
-        """`(size,)`, each row's probability of speech in the latest frame judged; 0 before any."""
+        """`(size,)`, each row's probability of speech in the latest frame decided; 0 before any."""
         return self._latest[:, -1].copy()
 
     def push(self, chunks: Tensor | np.ndarray) -> list[tuple[int, Event]]:
@@ -135,7 +135,7 @@ class StreamBatch(Upgradable):
         rows = range(self.size) if row is None else [row]
         with torch.inference_mode(), no_autocast(self._device):
             state = self._state if row is None else self._step.take(self._state, row)
-            found, samples = self._step.hear_the_end(state)
+            found, samples = self._step.advance_to_end(state)
         probs = found.cpu().numpy()
         if self._floor:
             own = slice(rows[0], rows[-1] + 1)
@@ -176,7 +176,7 @@ class StreamBatch(Upgradable):
                 chunks = chunks.to(self._detector.anchor.dtype)
             chunks = chunks.to(self._device)
         with torch.inference_mode():
-            probs, early, samples = self._step.hear(chunks, self._state)
+            probs, early, samples = self._step.advance(chunks, self._state)
         self._received += chunks.shape[1]
         latest = probs.numpy() if probs.is_cpu else probs.cpu().numpy()
         hints = early.numpy(force=True) > 0.0 if self._early else None
@@ -192,7 +192,7 @@ class StreamBatch(Upgradable):
         self, floor: Floor, samples: np.ndarray, probs: np.ndarray, hints: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """The frames that the floor lets go. A hint cannot wait, so it must be loud itself."""
-        floor.hear(samples)
+        floor.add(samples)
         if hints is not None:
             loud = floor.loud(hints.shape[1], self._step.core.trail, self.min_level)
             hints = np.concatenate([self._hints, hints & loud], 1)
@@ -242,5 +242,5 @@ class StreamBatch(Upgradable):
 
     def _start_floor(self) -> None:
         if self._floor is None and self.min_level > -math.inf:
-            heard, judged = self._step.resample.ready(self._received), self._tracker.frames
-            self._floor = Floor(self.size, self._detector.hop, self._rate, heard, judged)
+            samples, frames = self._step.resample.ready(self._received), self._tracker.frames
+            self._floor = Floor(self.size, self._detector.hop, self._rate, samples, frames)

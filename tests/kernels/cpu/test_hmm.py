@@ -106,7 +106,7 @@ def test_a_forked_child_runs_and_compiles(fresh, three_threads, monkeypatch):
     monkeypatch.setattr(compiler, "compiled", slowly)
     compiling = threading.Thread(target=hmm.viterbi, args=problem(1, 2, 3))
     compiling.start()
-    has_begun.wait(60)  # so the fork comes while another thread holds the compiler
+    assert has_begun.wait(60)  # so the fork comes while another thread holds the compiler
     process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
     process.start()
     process.join(120)

@@ -81,7 +81,7 @@ class LogMel(Upgradable, nn.Module):
 
     @offer(log_mel)
     def forward(self, waveforms: Tensor, lengths: Tensor, frames: int) -> tuple[Tensor, Tensor]:
-        """`logs` of the first `frames` frames; those that cross a row's edge are not heard."""
+        """`logs` of the first `frames` frames; those that cross a row's edge are inaudible."""
         starts = torch.arange(frames, device=waveforms.device) * self.hop - self.overhang
         inside = (starts >= 0) & (starts + self.size <= lengths.unsqueeze(1))
         if not on_host(waveforms):
@@ -114,9 +114,9 @@ class LogMel(Upgradable, nn.Module):
         return torch.cat(blocks, 2)
 
     def logs(self, powers: Tensor, inside: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Log powers `(batch, frames, 64)`, and `(batch, frames, 1)`: 1 where a frame is heard.
+        """Log powers `(batch, frames, 64)`, and `(batch, frames, 1)`: 1 where a frame is audible.
 
-        Digital silence has no level, so it is not heard either. Unheard frames are zero.
+        Digital silence has no level, so it is not audible either. Inaudible frames are zero.
 
         Args:
             inside: `(batch, frames)` bool, whether the window lies within the recording; or all do.
@@ -124,10 +124,10 @@ class LogMel(Upgradable, nn.Module):
         power, offset = powers.split_with_sizes([powers.shape[2] - 1, 1], 2)
         total = power.sum(2, keepdim=True)
         rounding_noise = torch.add(self.faint, offset, alpha=1e-11)
-        heard = rounding_noise.detach().lt_(total.detach())
+        audible = rounding_noise.detach().lt_(total.detach())
         if inside is not None:
-            heard = heard * inside.unsqueeze(2)
-        return (power + torch.add(self.tiny, total, alpha=1e-7)).log_().mul_(heard), heard
+            audible = audible * inside.unsqueeze(2)
+        return (power + torch.add(self.tiny, total, alpha=1e-7)).log_().mul_(audible), audible
 
 
 class Contrast(Upgradable, nn.Module):
@@ -148,35 +148,36 @@ class Contrast(Upgradable, nn.Module):
         self.scale = nn.Buffer(torch.tensor([1 / 3]), persistent=False)
 
     @offer(contrast)
-    def forward(self, bands: Tensor, heard: Tensor) -> Tensor:
+    def forward(self, bands: Tensor, audible: Tensor) -> Tensor:
         """`LogMel`'s outputs for a whole number of steps to `(batch, steps, width)`."""
         sums = pad(
-            self.step_sums(bands, heard), [0, 0, (1 << self.doublings) - 1 - self.ahead, self.ahead]
+            self.step_sums(bands, audible),
+            [0, 0, (1 << self.doublings) - 1 - self.ahead, self.ahead],
         )
         reach = 1
         for _ in range(self.doublings):
             sums = torch.add(sums[:, reach:], sums[:, :-reach], alpha=self.decay**reach)
             reach *= 2
-        return self.against(bands, heard, sums)
+        return self.against(bands, audible, sums)
 
-    def resume(self, bands: Tensor, heard: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
+    def resume(self, bands: Tensor, audible: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
         """`forward` for streams, whose mean fades. It takes and gives `(batch, 65)` totals."""
-        totals = self.step_sums(bands, heard)
+        totals = self.step_sums(bands, audible)
         for step in range(totals.shape[1]):
             sums = totals.select(1, step).add_(sums, alpha=self.decay)
-        return self.against(bands, heard, totals), sums
+        return self.against(bands, audible, totals), sums
 
-    def step_sums(self, bands: Tensor, heard: Tensor) -> Tensor:
-        """`(batch, steps, 65)`: each step's summed bands, and its count of heard frames."""
-        both = torch.cat([bands, heard], 2)
+    def step_sums(self, bands: Tensor, audible: Tensor) -> Tensor:
+        """`(batch, steps, 65)`: each step's summed bands, and its count of audible frames."""
+        both = torch.cat([bands, audible], 2)
         return both if self.stride == 1 else both.unflatten(1, [-1, self.stride]).sum(2)
 
-    def against(self, bands: Tensor, heard: Tensor, sums: Tensor) -> Tensor:
+    def against(self, bands: Tensor, audible: Tensor, sums: Tensor) -> Tensor:
         """The features, given the local totals of `step_sums`."""
-        heard = heard.unflatten(1, [-1, self.stride])
+        audible = audible.unflatten(1, [-1, self.stride])
         levels, counts = sums.split_with_sizes([sums.shape[2] - 1, 1], 2)
         mean = levels / counts.clamp(min=1e-3)
-        rise = (bands.unflatten(1, [-1, self.stride]) - mean.unsqueeze(2)) * (heard * self.scale)
-        flags = heard.squeeze(3)
+        rise = (bands.unflatten(1, [-1, self.stride]) - mean.unsqueeze(2)) * (audible * self.scale)
+        flags = audible.squeeze(3)
         shape = (mean @ self.outline) * flags.amax(2, keepdim=True)
         return torch.cat([rise.flatten(2).clamp(-5.0, 5.0), shape, flags], 2)

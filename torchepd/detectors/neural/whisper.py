@@ -62,8 +62,8 @@ def levelled(powers: Tensor) -> Tensor:
     mean of the frames' powers to the 0.3, which one loud click hardly moves.
     """
     total = powers.detach().sum(2, keepdim=True)
-    heard = (total > 0).to(total.dtype).sum(1, keepdim=True).clamp(min=1.0)
-    level = (total.pow(0.3).sum(1, keepdim=True) / heard).pow(1 / 0.3)
+    audible = (total > 0).to(total.dtype).sum(1, keepdim=True).clamp(min=1.0)
+    level = (total.pow(0.3).sum(1, keepdim=True) / audible).pow(1 / 0.3)
     return (powers / level.clamp(min=1e-30)).clamp(min=3e-8).log10() / 4 + 1
 
 

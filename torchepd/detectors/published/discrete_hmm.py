@@ -12,7 +12,7 @@ from torchepd.dsp.statistics import masked_mean_std
 
 
 class PublishedDiscreteHMM(SymbolHMM):
-    """It judges whole recordings, which must open with 200 ms of noise. `sample_rate` is in Hz."""
+    """It takes whole recordings, which must open with 200 ms of noise. `sample_rate` is in Hz."""
 
     def __init__(self, *, sample_rate: int = 16000) -> None:
         if sample_rate < 800:
@@ -30,7 +30,7 @@ class PublishedDiscreteHMM(SymbolHMM):
 
     def _symbols(self, energies: Tensor) -> Tensor:
         """Each frame's symbol, or 4 where there is no whole frame."""
-        heard = energies > 0
-        mean, deviation = masked_mean_std(energies, inside(energies, heard.sum(1).clamp(max=20)))
+        audible = energies > 0
+        mean, deviation = masked_mean_std(energies, inside(energies, audible.sum(1).clamp(max=20)))
         features = interim_features(pad(energies, [2, 0]), mean, deviation.clamp(min=1e-12))
-        return to_symbols(features).masked_fill(~heard, 4)
+        return to_symbols(features).masked_fill(~audible, 4)

@@ -86,7 +86,7 @@ class PublishedAdaptiveTwoHMM(PublishedTwoHMM):
 
         parts: list[Tensor] = []
         for turn in range(-1, (features.shape[1] + self.block - 1) // self.block):
-            first = max(turn, 0) * self.block  # the opening is heard twice: first only to learn
+            first = max(turn, 0) * self.block  # the opening is scored twice: first only to learn
             last = first + self.block
             scores = gaussian_scores(wide[:, first : last + self.window - 1], means, variances)
             silence, taken = windowed_expectations(scores, arcs + prior, self.window)
@@ -94,9 +94,9 @@ class PublishedAdaptiveTwoHMM(PublishedTwoHMM):
             if turn >= 0:
                 parts.append(speech[:, first:last] - silence)
                 recent = torch.cat(parts[-self.blocks :], 1)
-                heard = live[:, max(turn + 1 - self.blocks, 0) * self.block : last]
+                audible = live[:, max(turn + 1 - self.blocks, 0) * self.block : last]
                 least = percentile_threshold(
-                    recent, heard, self.lowest, self.highest, self.adapt_level
+                    recent, audible, self.lowest, self.highest, self.adapt_level
                 )
                 chosen = chosen & (parts[-1] < least)
             taken = taken * chosen[:, :, None, None]

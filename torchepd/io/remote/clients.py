@@ -2,6 +2,7 @@
 
 import logging
 import os
+import socket
 from functools import cache
 from typing import Any
 
@@ -67,7 +68,25 @@ async def _session(**options: Any) -> Any:
     timeout = aiohttp.ClientTimeout(sock_connect=_SILENCE, sock_read=_SILENCE)
     ours: dict[str, Any] = {"timeout": timeout, "requote_redirect_url": False, "read_bufsize": 1024}
     ours["request_class"] = _proxied_request()
+    ours["connector"] = aiohttp.TCPConnector(resolver=_lasting_resolver()())
     return aiohttp.ClientSession(**{**ours, **options}, auto_decompress=False)
+
+
+@cache
+def _lasting_resolver() -> type:
+    """asyncio looks hosts up in threads that end with the main one, which ours may outlive."""
+    import aiohttp
+
+    class Resolver(aiohttp.ThreadedResolver):
+        async def resolve(self, host: str, port: int = 0, family: Any = 0) -> list[Any]:
+            try:
+                return await super().resolve(host, port, family)
+            except RuntimeError:
+                found = socket.getaddrinfo(host, port, family, socket.SOCK_STREAM)
+                same = {"hostname": host, "port": port, "flags": socket.AI_NUMERICHOST}
+                return [same | {"family": x[0], "proto": x[2], "host": x[4][0]} for x in found]
+
+    return Resolver
 
 
 @cache

@@ -149,8 +149,6 @@ class Web:
             raise ConnectionError("the connection dropped") from None
         except (aiohttp.ClientError, ValueError) as error:
             raise OSError(f"the URL or its answer is faulty ({type(error).__name__})") from None
-        except RuntimeError as error:  # asyncio looks up no host once the main thread has ended
-            raise OSError(f"could not be asked for: {error}") from None
 
     def _wait(self, coroutine: Any) -> Any:
         from fsspec.asyn import sync

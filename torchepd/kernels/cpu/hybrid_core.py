@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
-from torchepd.kernels import admits, require
+from torchepd.kernels import can_dispatch, require
 from torchepd.kernels.cpu.contrast import write_against
 from torchepd.kernels.cpu.log_mel import BANDS, BINS, SIZE, write_logs
 from torchepd.kernels.cpu.parts.spectra import Bank, Spectra
@@ -42,12 +42,12 @@ _Prepared = tuple[_Sizes, tuple[Tensor, ...]]  # and the kernel's constant input
 _prepared: WeakKeyDictionary[nn.Module, _Prepared | None] = WeakKeyDictionary()
 
 
-def admits_core(core: Any, memory: Any, *_: Any) -> bool:
-    """The door, without walking all modules for each chunk: a core's are its own, and stay."""
-    if not admits(memory.samples, core.contrast):  # any one module tells of global hooks
+def can_dispatch_core(core: Any, memory: Any, *_: Any) -> bool:
+    """`can_dispatch`, less its walk of all modules: a core's are its own, and stay."""
+    if not can_dispatch(memory.samples, core.contrast):  # any one module tells of global hooks
         return False
     if core not in _prepared:
-        _prepared[core] = _prepare(core) if admits(*core.children()) else None
+        _prepared[core] = _prepare(core) if can_dispatch(*core.children()) else None
     return _prepared[core] is not None
 
 
@@ -125,7 +125,7 @@ class _Kernel:
         (_, self.inputs), *_, (outputs, _) = _matrix_shapes(sizes)
         self.line, self.head_line = _padded(sizes.width), _padded(outputs)
         self.bands = code.on_heap(FLOAT, rows * (sizes.spectra * BANDS))
-        self.heard = code.on_heap(FLOAT, rows * sizes.spectra)
+        self.audible = code.on_heap(FLOAT, rows * sizes.spectra)
         self.features = code.on_heap(FLOAT, rows * self.inputs)
         self.hidden, self.active = (code.on_heap(FLOAT, rows * self.line) for _ in range(2))
         self.scores = code.on_heap(FLOAT, rows * self.head_line)
@@ -151,7 +151,7 @@ class _Kernel:
             some = [(first + lane).at_most(count - 1) for lane in range(lanes)]
             starts = [n // each * self.time + (n - n // each * each) * self.sizes.hop for n in some]
             self.spectra.find([self.samples.at(start) for start in starts], self.window)
-            found = self.bands.at(first * BANDS), self.heard.at(first)
+            found = self.bands.at(first * BANDS), self.audible.at(first)
             write_logs(self.spectra, self.bank, code.counting(lanes) > -1, count - first, *found)
 
     def _contrast(self, stream: Value) -> None:
@@ -160,14 +160,14 @@ class _Kernel:
         sums, mean = self.sums.at(stream * (BANDS + 1)), code.on_stack(FLOAT, BANDS)
         for step in code.rolled_loop(0, self.steps):
             first = (stream * self.steps + step) * sizes.spectra
-            bands, heard = self.bands.by(BANDS).at(first), self.heard.at(first)
-            for total, new in [(sums.by(BANDS), bands), (sums.at(BANDS), heard)]:
+            bands, audible = self.bands.by(BANDS).at(first), self.audible.at(first)
+            for total, new in [(sums.by(BANDS), bands), (sums.at(BANDS), audible)]:
                 old = (total[0] + 1e-20) * sizes.decay  # silence must not decay into denormals
                 total[0] = reduce(add, [new[n] for n in range(sizes.spectra)], old)
             mean.by(BANDS)[0] = sums.by(BANDS)[0] / sums[BANDS].at_least(1e-3)
             own = self.features.at((step * self.batch + stream) * self.inputs)
             stride = code.value(sizes.spectra, INTEGER)
-            write_against(bands, heard, mean, stride, self.outline.by(sizes.shapes), own)
+            write_against(bands, audible, mean, stride, self.outline.by(sizes.shapes), own)
 
     def _network(self) -> None:
         """`Network.forward` with `pasts`."""

@@ -30,7 +30,7 @@ def _write(lanes: int) -> Code:
     code = Code()
     rows, time, frames, hop, overhang = code.integers(5)
     waveforms, lengths = code.array(FLOAT), code.array(INTEGER)
-    window, whole, bands, heard = (code.array(FLOAT) for _ in range(4))
+    window, whole, bands, audible = (code.array(FLOAT) for _ in range(4))
     spectra = Spectra(code, SIZE, lanes)
     bank = Bank(whole, BINS, code.value(BANDS, INTEGER), code.value(2 * (BANDS + 1), INTEGER))
     lanes = spectra.vector.lanes
@@ -45,17 +45,17 @@ def _write(lanes: int) -> Code:
                 sources = []
                 for start in [(first + lane) * hop - overhang for lane in range(lanes)]:
                     own = waveforms.at(row * time + start).start
-                    # A frame that is not heard can be made of any numbers that there are.
+                    # A frame that is not audible can be made of any numbers that there are.
                     sources.append(Array(is_inside(start).pick(own, window.start), FLOAT))
                 spectra.find(sources, window)
                 inside = is_inside((code.counting(lanes) + first) * hop - overhang)
                 at, count = row * frames + first, frames - first
-                write_logs(spectra, bank, inside, count, bands.at(at * BANDS), heard.at(at))
+                write_logs(spectra, bank, inside, count, bands.at(at * BANDS), audible.at(at))
     return code.finished()
 
 
 def write_logs(
-    spectra: Spectra, bank: Bank, inside: Value, count: Value, bands: Array, heard: Array
+    spectra: Spectra, bank: Bank, inside: Value, count: Value, bands: Array, audible: Array
 ) -> None:
     """`LogMel.logs` of the first `count` lanes."""
     code, lanes = spectra.code, spectra.vector.lanes
@@ -63,9 +63,9 @@ def write_logs(
     for band in code.rolled_loop(0, BANDS):
         powers[band] = bank.power(spectra.powers, band)
         total.value += powers[band]
-    is_heard = inside & (total.value > spectra.powers[0] * 1e-11 + 1e-20)
-    flags, floor = is_heard.pick(code.value(1.0, FLOAT), 0.0), total.value * 1e-7 + 1e-30
-    heard.by(lanes).write_where(code.counting(lanes) < count, flags)
+    is_audible = inside & (total.value > spectra.powers[0] * 1e-11 + 1e-20)
+    flags, floor = is_audible.pick(code.value(1.0, FLOAT), 0.0), total.value * 1e-7 + 1e-30
+    audible.by(lanes).write_where(code.counting(lanes) < count, flags)
     for band in code.rolled_loop(0, BANDS, lanes):
         logs = [_log(powers[band + n] + floor) * flags for n in range(lanes)]
         for lane, of_frame in enumerate(transposed(logs)):

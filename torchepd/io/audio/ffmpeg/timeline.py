@@ -85,9 +85,9 @@ class Timeline:
             if isinstance(event, Loss):
                 if event.is_certain:
                     self.note_damage()
-                    self._lost, tolerance = self._suspect() + event.size, tick
+                    self._lost, tolerance = self._maybe_lost() + event.size, tick
                 else:
-                    self._lost = max(self._suspect(), event.size)
+                    self._lost = max(self._maybe_lost(), event.size)
                 self._lost_at = self.time
                 continue
             (stamp, length), seconds = event.frames[-1], event.seconds
@@ -117,7 +117,7 @@ class Timeline:
                 start = stop
             elif jump < -_RESTART:
                 self.origin += jump
-            elif jump < -_JITTER and self._suspect() and self.damaged_from is not None:
+            elif jump < -_JITTER and self._maybe_lost() and self.damaged_from is not None:
                 # Noise that passed for audio has taken this frame's time.
                 yield [row[start:stop] for row in rows], rate
                 start = stop = stop + length
@@ -143,10 +143,10 @@ class Timeline:
             due += seconds
         return max(min(jumps), 0.0) + min(max(jumps), 0.0)
 
-    def _suspect(self) -> int:
+    def _maybe_lost(self) -> int:
         return self._lost if self.time - self._lost_at <= _SUSPICION else 0
 
     def _is_damage(self, jump: float, also_lost: int) -> bool:
         least = self._byte_rate() / _THRIFT
         is_possible = (self.silence + jump) * least <= self._size
-        return is_possible and jump * least <= self._suspect() + also_lost
+        return is_possible and jump * least <= self._maybe_lost() + also_lost
