@@ -32,7 +32,7 @@ BENEATH_ALL = {"dsp.lengths", "kernels.torch_private", "segments.options"}
 FOLDERS = {
     "kernels": [{"llvm"}, {"cpu", "triton"}],
     "io": [{"archives"}, {"audio"}, {"labels"}],
-    "batch": [{"plan"}, {"work"}, {"results"}, {"commands", "files", "__init__"}],
+    "batch": [{"plan"}, {"work"}, {"results"}, {"commands", "cuts", "files", "__init__"}],
     "training": [{"scenes"}, {"hmms", "hybrids"}, {"train", "word_hmm"}],
 }
 MODULES = {

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import soxr
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -12,7 +13,9 @@ from scipy.signal import oaconvolve
 
 import torchepd
 from tests.io.media import sample, written
+from tests.recordings import write
 from tests.speech import utterance
+from torchepd.batch import detect_files
 from torchepd.detectors.base import Detection
 from torchepd.inference import blocks, talkers
 from torchepd.inference.talkers import leaks
@@ -183,6 +186,20 @@ def test_whatever_is_taken_for_leaks_speech_stays_in_some_channel(seed, channels
     for frame in np.flatnonzero(speech.any(0) & ~kept.any(0)):  # only the fringe of a leak may go
         assert kept[:, max(frame - 50, 0) : frame + 51].any()
         assert speech[:, frame].sum() == 1 or not marked[:, frame].all()
+
+
+@pytest.mark.parametrize(
+    ("late", "drift", "cause"),
+    [(0.7, 0, "0.7 s apart"), (-3, 0, "3.0 s apart"), (0, 3e-3, "may drift"), (0.1, 0, None)],
+)
+def test_channels_that_cannot_be_matched_get_a_warning(tmp_path, late, drift, cause):
+    audio, _ = call(TURNS, room=0.2)
+    stretched = soxr.resample(audio[1], 1, 1 + drift)[: audio.shape[1]]
+    audio[1] = np.roll(stretched, int(late * RATE))
+    [first, _] = detect_files(
+        write(tmp_path / "a.wav", audio), detector="energy", channel="talkers"
+    )
+    assert cause in first.warning if cause else first.warning is None
 
 
 def test_channels_that_share_no_talk_or_have_no_talker_get_no_warning():

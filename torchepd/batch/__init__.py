@@ -9,9 +9,11 @@
    an earlier run, `report` counts it and names its problems, and `left_out` lists what the
    filters refused.
 
-`files` takes that way for `detect_files`, and `commands` for the command line.
+`files` takes that way for `detect_files`, and `commands` for the command line and for
+`cuts`, which has `trim_files` and `split_files`.
 """
 
+from torchepd.batch.cuts import Clips, split_files, trim_files
 from torchepd.batch.files import Result, detect_files
 
-__all__ = ["Result", "detect_files"]
+__all__ = ["Clips", "Result", "detect_files", "split_files", "trim_files"]

@@ -2,10 +2,11 @@
 
 import itertools
 import sys
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
+from torchepd.batch.files import Source
 from torchepd.batch.plan import outputs
 from torchepd.batch.plan.inputs import Inputs
 from torchepd.batch.plan.jobs import Job, Outcome, groups_of, rows_of
@@ -19,6 +20,7 @@ from torchepd.batch.results.resuming import SharedOutput, kept_outcomes
 from torchepd.batch.work import dispatch
 from torchepd.detectors.base import Detector
 from torchepd.io import names
+from torchepd.io.audio.conversion import LOSSY
 from torchepd.io.labels import kaldi, writers
 from torchepd.io.labels.entries import Labels
 from torchepd.io.labels.json_rows import json_line
@@ -34,11 +36,11 @@ class Command:
     """One use of the command line.
 
     Attributes:
-        failed: how many inputs failed, once it is over.
+        errors: a message for each input that failed, once it is over.
     """
 
     def __init__(self, detector: Detector, options: Options) -> None:
-        self.failed = 0
+        self.errors: list[str] = []
         self._report: Report
         self._left_out: LeftOut
         self._inputs: Inputs
@@ -70,8 +72,13 @@ class Command:
             else:
                 self._write_file(inputs, jobs, output, name)
 
-    def write_audio(self, sources: Sequence[str], output: Path) -> None:
-        """Trim or split into `output`, and list the new files on standard output."""
+    def write_audio(
+        self,
+        sources: Iterable[Source],
+        output: Path,
+        take: Callable[[list[listing.Fields]], None] | None = None,
+    ) -> None:
+        """Trim or split into `output`. The new files' rows go to `take`, or standard output."""
         output = output.absolute()
         folder = None if outputs.is_audio_file(output) else output
         journal = folder / _PROGRESS if folder else _beside(output)
@@ -83,6 +90,11 @@ class Command:
             is_idle = self._options.cut == "split" and "max_chunk" not in self._options.rules
             if is_idle and self._options.max_pause is not None:
                 say("warning: --max-pause needs --max-chunk here, as only chunks hold pauses")
+            may_be_lossy = (job.is_shard or job.target.lower().endswith(LOSSY) for job in jobs)
+            if self._options.conversion.bit_rate and not any(may_be_lossy):
+                say(
+                    "warning: --bit-rate does nothing here; add a lossy --audio-format, such as mp3"
+                )
             stale = listing.earlier_clips(jobs, output, self._options)
             with self._processing(
                 jobs, journal, writers.FORMATS["jsonl"], folder=folder
@@ -90,10 +102,10 @@ class Command:
                 for job, outcome in finished:
                     rows = list(listing.rows(job, outcome, self._options))
                     stale.difference_update(row["audio_filepath"] for row in rows)
-                    print_bytes("".join(map(json_line, rows)).encode())
+                    (take or _print_rows)(rows)
                 _warn_of_stale(stale)
 
-    def _read(self, sources: Sequence[str], output: Path | None = None) -> Inputs:
+    def _read(self, sources: Iterable[Source], output: Path | None = None) -> Inputs:
         self._inputs = Inputs(sources, self._options, output)
         for warning in self._inputs.warnings():
             say(f"warning: {warning}")
@@ -228,7 +240,7 @@ class Command:
                 cause = f"{where}: {error.strerror}" if error.strerror else str(error).rstrip(".")
                 raise OSError(f"{cause}; --resume continues from here") from error
             report.summarise(self._left_out.summary())
-            self.failed = report.failed
+            self.errors = report.errors
             # Hours of work are worth keeping for a second try at the files that failed.
             if journal is not None and not (report.failed and len(groups_of(jobs, 1)) > 1):
                 journal.remove()
@@ -255,6 +267,10 @@ class Command:
                         self._left_out.add(recording, own)
                         if not own.error:
                             yield recording, own
+
+
+def _print_rows(rows: list[listing.Fields]) -> None:
+    print_bytes("".join(map(json_line, rows)).encode())
 
 
 def _beside(output: Path) -> Path:

@@ -101,6 +101,7 @@ def add_cut_arguments(parser: argparse.ArgumentParser, *, pieces: bool = True) -
         metavar="DIR",
         help="where the audio is, if not by the labels",
     )
+    _add_conversion(parser)
     add_arguments(parser, pieces=pieces)
 
 
@@ -116,9 +117,12 @@ def prepare(args: argparse.Namespace, cut: str = "", clock: str = "samples") -> 
     from torchepd.batch.commands import Command
     from torchepd.batch.plan.labels import in_place_of_detector
     from torchepd.batch.plan.options import Options
+    from torchepd.io.audio.conversion import Conversion
 
     given = {f.name: getattr(args, f.name) for f in fields(Options) if f.name in args}
     given |= {"cut": cut, "clock": args.clock or clock, "labels_clock": args.clock}
+    if cut:
+        given["conversion"] = Conversion(**{f.name: vars(args)[f.name] for f in fields(Conversion)})
     if given.get("use_labels"):
         return Command(*in_place_of_detector(Options(**given), options.segment_options(args)))
     return Command(_detector(args), Options(**given))
@@ -127,12 +131,22 @@ def prepare(args: argparse.Namespace, cut: str = "", clock: str = "samples") -> 
 def run_cut(args: argparse.Namespace, cut: str) -> int:
     """Trim or split; the exit status."""
     (command := prepare(args, cut)).write_audio(args.inputs, args.output)
-    return 1 if command.failed else 0
+    return 1 if command.errors else 0
 
 
 def _detector(args: argparse.Namespace) -> "Detector":
     # The command moves the detector itself: under Ray, the GPUs are on other machines.
     return options.load_detector(argparse.Namespace(**vars(args) | {"device": "cpu"}))
+
+
+def _add_conversion(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the audio to write (default: as in the source)").add_argument
+    add(
+        "--audio-format", type=str.lower, metavar="NAME", help="such as flac, wav, mp3, ogg or opus"
+    )
+    add("--sample-rate", type=int, metavar="HZ", help="such as 16000")
+    add("--mono", action="store_true", help="one channel: the mix, or the one that --channel names")
+    add("--bit-rate", type=float, metavar="KBITS", help="of lossy formats, such as 64")
 
 
 def _add_quality(parser: argparse.ArgumentParser) -> None:

@@ -31,4 +31,4 @@ def run(args: argparse.Namespace) -> int:
     clock = "player" if FORMATS[name].player_clock else "samples"
     command = batch_options.prepare(args, clock=clock)
     command.write_labels(args.inputs, args.output, name)
-    return 1 if command.failed else 0
+    return 1 if command.errors else 0

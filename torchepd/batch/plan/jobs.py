@@ -178,9 +178,9 @@ def rows_of(job: Job, outcome: Outcome) -> Iterator[Row]:
             yield Row("", job.channel, segments, speech, quality)
 
 
-def excerpts(job: Job, row: Row, rate: int, options: Options) -> list[Excerpt]:
-    """What `trim` or `split` writes for a row of a recording at `rate`, filters aside."""
-    target = Path(job.target)
+def excerpts(job: Job, row: Row, outcome: Outcome, options: Options) -> list[Excerpt]:
+    """What `trim` or `split` writes for a row of a recording, filters aside."""
+    target, rate = Path(job.target), outcome.rate
     stem = f"{target.stem}{row.mark}"
     spans, speech = (
         [[round(start * rate), round(end * rate)] for start, end, _ in own]
@@ -192,7 +192,15 @@ def excerpts(job: Job, row: Row, rate: int, options: Options) -> list[Excerpt]:
             Excerpt(target.with_stem(f"{stem}_{number:04d}"), _shortened(span, speech, longest))
             for number, span in enumerate(spans, 1)
         ]
-    return [Excerpt(target.with_stem(stem), with_short_pauses(spans, longest))] if spans else []
+    kept, whole = (
+        (spans, outcome.frames) if options.mute else (with_short_pauses(spans, longest), 0)
+    )
+    return [Excerpt(target.with_stem(stem), kept, whole)] if spans else []
+
+
+def lone_channel(job: Job, row: Row, options: Options) -> int | None:
+    """The channel that is written alone for a row; None for all, or for their mix."""
+    return row.channel if row.mark or job.labels is not None or options.conversion.mono else None
 
 
 def _shortened(chunk: list[int], speech: list[list[int]], max_pause: int) -> list[list[int]]:

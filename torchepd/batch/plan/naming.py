@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 from torchepd.batch.plan.jobs import Job, Outcome
 from torchepd.io import names
-from torchepd.io.audio.excerpts import writable_suffix
+from torchepd.io.audio.conversion import Conversion
 
 
 class Taken:
@@ -87,14 +87,16 @@ def with_ids(
     ]
 
 
-def targets(jobs: Sequence[Job], folders: Sequence[str], output: Path) -> list[Path]:
+def targets(
+    jobs: Sequence[Job], folders: Sequence[str], output: Path, conversion: Conversion
+) -> list[Path]:
     """Each recording's file under `output`; for a shard, its folder."""
     paths = [_unpacked(job) for job in jobs if not job.source]
     archives = {job.member.archive for job in jobs if job.member}
     archives |= {job.path for job in jobs if job.is_shard}
     inside = [*folders, *(archive_stem(as_path(archive)) for archive in archives)]
     places = iter(names.below_common_folder(paths, inside))
-    wanted = [_split("stdin.wav" if job.source else next(places), job) for job in jobs]
+    wanted = [_split("stdin.wav" if job.source else next(places), job, conversion) for job in jobs]
     stems: dict[str, list[str]] = {}
     for stem, suffix in wanted:
         stems.setdefault(suffix.lower(), []).append(stem)
@@ -102,9 +104,9 @@ def targets(jobs: Sequence[Job], folders: Sequence[str], output: Path) -> list[P
     return [output / f"{next(unique[suffix.lower()])}{suffix}" for _, suffix in wanted]
 
 
-def member_target(shard: Job, name: str, taken: Taken) -> str:
+def member_target(shard: Job, name: str, taken: Taken, conversion: Conversion) -> str:
     """The file for a member of a shard, in that one's folder."""
-    stem, suffix = names.without_suffix(name), writable_suffix(Path(name))
+    stem, suffix = names.without_suffix(name), conversion.suffix(name)
     return str(Path(shard.target, taken.first_free(stem, suffix=suffix)))
 
 
@@ -130,9 +132,9 @@ def _unpacked(job: Job) -> str:
     return os.path.join(folder, *job.member.name.split("/"))  # noqa: PTH118
 
 
-def _split(place: str, job: Job) -> tuple[str, str]:
+def _split(place: str, job: Job, conversion: Conversion) -> tuple[str, str]:
     """The stem and the extension of what is written for a job."""
     if job.is_shard:
         return place.rstrip("/"), ""
     mark = f"-ch{job.channel}" if job.labels is not None and isinstance(job.channel, int) else ""
-    return names.without_suffix(place) + mark, writable_suffix(Path(place))
+    return names.without_suffix(place) + mark, conversion.suffix(place)

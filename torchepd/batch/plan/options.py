@@ -9,6 +9,7 @@ from pathlib import Path
 from torchepd.batch.plan.filters import checked_limits
 from torchepd.inference.layout import checked_index
 from torchepd.io.audio.clock import check_clock
+from torchepd.io.audio.conversion import Conversion
 from torchepd.io.labels.tally import SpeechLabel
 from torchepd.segments.rules import check_seconds
 
@@ -21,6 +22,7 @@ class Options:
 
     Attributes:
         cut: "trim" or "split" to write audio, else "".
+        conversion: how that audio is to differ from its source.
         labels_clock: the clock of the labels to be used, where the user has named it.
         rules: the segment options that the run applies itself, and not a detector: to labels, or
             to make chunks whose pauses are shortened.
@@ -34,6 +36,8 @@ class Options:
     allow_urls: bool = False
     invert: bool = False
     max_pause: float | None = None
+    mute: bool = False
+    conversion: Conversion = field(default_factory=Conversion)
     use_labels: bool = False
     labels_clock: str | None = None
     speech_label: SpeechLabel = None
@@ -59,6 +63,8 @@ class Options:
             )
         if self.workers is not None and self.workers < 0:
             raise ValueError(f"workers must be 0 or more, not {self.workers}")
+        vars(self)["device"] = str(self.device)
+        vars(self)["audio_dir"] = Path(self.audio_dir) if self.audio_dir else None
         vars(self)["track"] = checked_index("track", self.track)  # NumPy's integers are no JSON
         if not isinstance(self.channel, str):
             vars(self)["channel"] = checked_index("channel", self.channel)
@@ -67,6 +73,8 @@ class Options:
         self._check_quality()
         check_clock(self.clock)
         check_seconds("max_pause", self.max_pause)
+        if self.mute and self.max_pause is not None:
+            raise ValueError("--mute keeps the length, so it takes no --max-pause")
         if self.ray is not None and self.device not in ("auto", "cpu", "cuda"):
             raise ValueError(
                 f"Ray assigns the GPUs, so the device is auto, cpu or cuda, not {self.device}"

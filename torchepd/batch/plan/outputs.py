@@ -10,7 +10,6 @@ from torchepd.batch.plan.inputs import Inputs
 from torchepd.batch.plan.jobs import Job
 from torchepd.batch.plan.options import Options
 from torchepd.io import names
-from torchepd.io.audio.conversion import CONTAINERS
 from torchepd.io.folders import OUTPUT_MARK
 
 
@@ -21,8 +20,10 @@ def with_targets(inputs: Inputs, output: Path, options: Options) -> list[Job]:
     if is_audio_file(output):
         if is_several(readable):
             raise ValueError(f"{output}: several recordings need a folder, not a file")
-        if output.suffix.lower() not in CONTAINERS:
-            raise ValueError(f"{output}: can write only {', '.join(CONTAINERS)}")
+        try:
+            options.conversion.check_suffix(output.suffix)
+        except ValueError as error:
+            raise ValueError(f"{output}: {error}") from None
         targets = [output]
     else:
         require_folder(output)
@@ -30,7 +31,7 @@ def with_targets(inputs: Inputs, output: Path, options: Options) -> list[Job]:
             raise ValueError(f"{output}: is an input; write to another folder")
         if inputs.passed_over is not None:
             _claim(output, inputs.passed_over)
-        targets = naming.targets(readable, inputs.folders, output)
+        targets = naming.targets(readable, inputs.folders, output, options.conversion)
     refuse_overwriting(inputs, jobs, at_stake(targets, options))
     # A shard's files cannot be foreseen, so its folder must hold no input at all.
     pairs = zip(readable, targets, strict=False)

@@ -39,7 +39,8 @@ def fingerprints(detector: Detector, options: Options) -> dict[int, str]:
         described[1] = first(1)
     newer = {name: value for name, value in own.items() if value != OPTIONS[name].default}
     newer["max_pause"] = options.max_pause
-    newer |= {name: 1.0 for name in ("invert", "use_labels") if getattr(options, name)}
+    newer |= {name: 1.0 for name in ("invert", "use_labels", "mute") if getattr(options, name)}
+    newer |= {name: value for name, value in vars(options.conversion).items() if value}
     newer |= dict(sorted(options.rules.items()))
     newer |= {"quality": 1.0, **options.limits} if options.quality else {}
     newer["half_encoder"] = getattr(detector, "half_encoder", None) or None

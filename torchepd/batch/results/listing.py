@@ -7,7 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchepd.batch.plan.jobs import Job, Outcome, excerpts, placed_labels, rows_of
+from torchepd.batch.plan.filters import Figures
+from torchepd.batch.plan.jobs import Job, Outcome, excerpts, lone_channel, placed_labels, rows_of
 from torchepd.batch.plan.options import Options
 from torchepd.batch.plan.outputs import is_audio_file
 from torchepd.io import names
@@ -20,6 +21,8 @@ from torchepd.segments import Segment
 Fields = dict[str, Any]
 # These speak of the source, and a reader of the new manifest would take them for the clip's.
 _OF_THE_SOURCE = ("segments", "offset", "source_spans", "source_key", "num_samples", "num_frames")
+_RATES, _COUNTS = ("sample_rate", "sampling_rate", "sr"), ("channels", "num_channels")
+_ENCODINGS = ("format", "codec", "encoding", "bit_rate", "bitrate", "bit_depth")
 _CHANNEL = re.compile(r"-ch\d+$")
 _SLACK = 0.002  # seconds by which rounding may move a label's edge
 
@@ -34,26 +37,35 @@ def rows(job: Job, outcome: Outcome, options: Options) -> Iterator[Fields]:
     for row in rows_of(job, outcome):
         spans = [segment[:2] for segment in row.segments]
         spans = spans if is_piece or not spans else [(spans[0][0], spans[-1][1])]
-        clips = zip(excerpts(job, row, rate, options), spans, _held(labels, spans), strict=True)
+        spans = [(0.0, outcome.duration)] if spans and options.mute else spans
+        is_mono = options.conversion.mono or lone_channel(job, row, options) is not None
+        clips = zip(excerpts(job, row, outcome, options), spans, _held(labels, spans), strict=True)
         for number, (excerpt, span, held) in enumerate(clips, 1):
             if not row.passes(options, number - 1):
                 continue
             parts = clock.segments([Segment(*span, 1.0)]) or [Segment(0.0, 0.0, 1.0)]
+            new_rate = options.conversion.rate(rate, excerpt.path)
             line = {
                 "id": job.id + row.mark + f"_{number:04d}" * is_piece,
                 "audio_filepath": str(excerpt.path),
-                "duration": excerpt.frames / rate,
+                "duration": excerpt.duration(rate, options.conversion),
                 "source_filepath": job.path,
                 "source_span": [parts[0].start, parts[-1].end],
             }
             if options.max_pause is not None:
                 joined = [Segment(start / rate, end / rate, 1.0) for start, end in excerpt.spans]
                 line["source_spans"] = [list(segment[:2]) for segment in clock.segments(joined)]
+            if options.mute:
+                line["segments"] = [list(segment[:2]) for segment in row.segments]
             if job.member and job.member.key:
                 line["source_key"] = job.member.key
             if row.quality:
-                line["quality"] = row.quality[number - 1]
+                line["quality"] = _below(row.quality[number - 1], new_rate)
             fields = kept | _of_labels(held, span) | _transcripts(kept)
+            is_recoded = Path(job.path).suffix != excerpt.path.suffix or options.conversion.bit_rate
+            fields = _as_written(
+                fields, new_rate if new_rate != rate else None, is_mono, bool(is_recoded)
+            )
             yield line | {k: v for k, v in fields.items() if k not in (*line, *_OF_THE_SOURCE)}
 
 
@@ -93,6 +105,19 @@ def _of_recording(job: Job, is_whole: bool) -> Fields:
         and not (key == "left_out" and isinstance(value, list))
         and not (key == "key" and job.member and value == job.member.key)
     }
+
+
+def _as_written(fields: Fields, rate: int | None, is_mono: bool, is_recoded: bool) -> Fields:
+    """`fields`, with those put right or dropped that describe what has changed of the audio."""
+    new = dict.fromkeys(_RATES * bool(rate), rate) | dict.fromkeys(_COUNTS * is_mono, 1)
+    dropped = _ENCODINGS * is_recoded
+    return {key: new.get(key, value) for key, value in fields.items() if key not in dropped}
+
+
+def _below(quality: Figures, rate: int) -> Figures:
+    """A source's figures, with no more bandwidth than a file at `rate` can hold."""
+    is_cut = (quality.get("bandwidth") or 0) > rate // 2
+    return {**quality, "bandwidth": rate // 2} if is_cut else quality
 
 
 def _held(labels: Sequence[Label], spans: Sequence[Span]) -> list[list[Label]]:

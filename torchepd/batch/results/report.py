@@ -35,12 +35,18 @@ class Report:
 
     def __init__(self, total: int, options: Options, inputs: Inputs) -> None:
         self._inputs, self._lost_labels = inputs, 0
-        self.done = self.failed = self.resumed = 0
+        self.done = self.resumed = 0
+        self.errors: list[str] = []
         self._seconds = self._speech = self._new_seconds = 0.0
         self._options = options
         self._start = time.perf_counter()
         hidden = True if options.quiet or total < 2 else None
         self._bar = _Bar(total=total, unit="file", disable=hidden, leave=False, smoothing=0.05)
+
+    @property
+    def failed(self) -> int:
+        """How many `errors` there are."""
+        return len(self.errors)
 
     def close(self) -> None:
         """Take the bar away."""
@@ -52,7 +58,7 @@ class Report:
 
     def fail(self, message: str) -> None:
         """Name a failure."""
-        self.failed += 1
+        self.errors.append(without_secrets(message))
         say(f"error: {message}")
 
     def count(self, job: Job, outcome: Outcome, *, resumed: bool = False) -> None:

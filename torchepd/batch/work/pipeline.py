@@ -4,7 +4,6 @@ Which windows share a batch depends on the files alone, so a recording meets the
 however many workers there are and wherever a run is resumed.
 """
 
-import errno
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -16,6 +15,7 @@ from torchepd.batch.plan.jobs import (
     Task,
     excerpts,
     failed,
+    lone_channel,
     rows_of,
 )
 from torchepd.batch.plan.options import TALKERS, Options
@@ -25,11 +25,11 @@ from torchepd.batch.work.sources import Sources
 from torchepd.batch.work.windows import Decoded, Window
 from torchepd.inference import blocks, talkers
 from torchepd.inference.pieces import file_pieces
+from torchepd.io.audio.encoder import DISK_FAILURES
 from torchepd.io.audio.excerpts import write_excerpts
 from torchepd.io.audio.file import AudioFile
 
 _MOST_HELD = 2 * GPU_BATCH  # samples of a task, whose size on disk says little of them
-_DISK_FAILURES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EIO)
 
 
 Pooled = list[tuple[Task, list[Decoded]]]  # tasks that wait to share batches
@@ -62,7 +62,7 @@ class Pipeline:
         self.options = options
         if options.channel == TALKERS and blocks.has_own_segments(batcher.detector):
             raise ValueError('channel="talkers" works on frames, so `segments` must be our own')
-        self._sources = Sources(options.column)
+        self._sources = Sources(options)
 
     def process(self, group: Group) -> list[list[Outcome]]:
         """Each task's outcomes, with every step in the calling thread."""
@@ -182,10 +182,11 @@ class Pipeline:
             steps=audio.clock.steps,
             warning=audio.warning,
         )
+        leaked = leaks.spans() if leaks else ()
         return Decoded(
-            outcome,
+            outcome.warned(leaks.warning) if leaks else outcome,
             is_surround=is_surround,
-            leaked=leaks.spans() if leaks else (),
+            leaked=leaked,
             if_speechless=audio.no_speech_warning,
             profile=meter.finished() if meter else None,
         )
@@ -210,12 +211,13 @@ class Pipeline:
     def _cut(self, job: Job, outcome: Outcome) -> Outcome:
         try:
             for row in rows_of(job, outcome):
-                every = enumerate(excerpts(job, row, outcome.rate, self.options))
+                every = enumerate(excerpts(job, row, outcome, self.options))
                 if wanted := [own for index, own in every if row.passes(self.options, index)]:
-                    only = row.channel if row.mark or job.labels is not None else None
-                    write_excerpts(self._sources.of(job), wanted, only, job.track_in(self.options))
+                    only, track = lone_channel(job, row, self.options), job.track_in(self.options)
+                    source = self._sources.of(job)
+                    write_excerpts(source, wanted, only, track, self.options.conversion)
         except (OSError, ValueError) as error:
-            if isinstance(error, OSError) and error.errno in _DISK_FAILURES:
+            if isinstance(error, OSError) and error.errno in DISK_FAILURES:
                 raise
             return failed(job, error)
         if outcome.rows and not (outcome.warning or any(outcome.rows)):

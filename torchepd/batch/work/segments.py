@@ -29,7 +29,7 @@ def detected(detector: Detector, job: Job, recording: Decoded) -> Outcome:
         if recording.is_surround:
             found, lengths = in_any_row(found), lengths[:1]
         if recording.leaked:
-            found = talkers.without(found, recording.leaked, detector.hop)
+            found = talkers.without(found, recording.leaked, detector.hop, detector.sample_rate)
         rows = to_segments(detector, found, lengths, [outcome.duration] * len(lengths))
     outcome = outcome._replace(rows=rows)
     return outcome if any(rows) else outcome.warned(recording.if_speechless)

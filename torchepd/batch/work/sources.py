@@ -6,6 +6,7 @@ from typing import IO, Any, cast
 
 from torchepd.batch.plan import naming
 from torchepd.batch.plan.jobs import TASK_FILES, Job, Task, member_job, weight
+from torchepd.batch.plan.options import Options
 from torchepd.io import archives
 from torchepd.io.audio.sources import AudioSource, NamedBytes
 from torchepd.io.remote import Remote
@@ -14,8 +15,8 @@ from torchepd.io.remote import Remote
 class Sources:
     """Keeps one worker's place in an archive or a shard, and its last download. Close it."""
 
-    def __init__(self, column: str) -> None:
-        self._column = column
+    def __init__(self, options: Options) -> None:
+        self._column, self._conversion = options.column, options.conversion
         self._archives = archives.Reader()
         self._download: _Download | None = None
         self._shard: Generator[tuple[Job, bytes], None, None] | None = None
@@ -68,7 +69,8 @@ class Sources:
             for index, member in enumerate(members):
                 job = shard._replace(id=member.id, remote=None)
                 if shard.target:
-                    job = job._replace(target=naming.member_target(shard, member.name, targets))
+                    target = naming.member_target(shard, member.name, targets, self._conversion)
+                    job = job._replace(target=target)
                 if index >= skipped:
                     listed = member._replace(data=None, in_order=False, remote=None)
                     yield member_job(job, listed), member.data or b""

@@ -25,7 +25,7 @@ CONTAINERS = {
     ".wav": "WAV",
 }
 FORMATS = [suffix[1:] for suffix in CONTAINERS]
-_LOSSY = (".mp3", ".oga", ".ogg", ".opus")
+LOSSY = (".mp3", ".oga", ".ogg", ".opus")
 _RATES = {
     ".mp3": (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000),
     ".opus": (8000, 12000, 16000, 24000, 48000),
@@ -54,7 +54,7 @@ class Conversion:
             raise ValueError(
                 f"audio_format must be one of {', '.join(FORMATS)}, not {self.audio_format!r}"
             )
-        if rate is not None and not (isinstance(rate, int) and LOWEST_RATE <= rate <= HIGHEST_RATE):
+        if rate is not None and not (LOWEST_RATE <= rate <= HIGHEST_RATE and rate == int(rate)):
             raise ValueError(
                 f"sample_rate must be whole Hz, {LOWEST_RATE:,} to {HIGHEST_RATE:,}, not {rate!r}"
             )
@@ -62,6 +62,8 @@ class Conversion:
             raise ValueError(
                 f"bit_rate must be {_LEAST_KBITS} to {_MOST_KBITS} kbit/s, not {kbits:g}"
             )
+        # As plain numbers, since a journal knows its run by how they are spelled.
+        vars(self).update(sample_rate=rate and int(rate), bit_rate=kbits and float(kbits))
         if self.audio_format:
             self.check_suffix(f".{self.audio_format}")
 
@@ -72,7 +74,7 @@ class Conversion:
             raise ValueError(f"can write only {', '.join(CONTAINERS)}")
         if self.audio_format not in (None, suffix[1:]):
             raise ValueError(f"is not named like the audio format {self.audio_format}")
-        if self.bit_rate is not None and suffix not in _LOSSY:
+        if self.bit_rate is not None and suffix not in LOSSY:
             raise ValueError(f"{suffix[1:]} is lossless, so it takes no bit rate")
         if self.sample_rate and self.sample_rate not in _RATES.get(suffix, [self.sample_rate]):
             rates = ", ".join(map(str, _RATES[suffix]))
@@ -111,7 +113,7 @@ def resampled(parts: Iterable[np.ndarray], rate: int, new_rate: int) -> Iterator
 
 
 def as_mono(pieces: Iterable[np.ndarray], centre: int | None) -> Iterator[np.ndarray]:
-    """The mean of float `(channels, time)` pieces; half of a film's is its `centre`.
+    """The mean of float `(channels, time)` pieces; half of surround sound's is its `centre`.
 
     A channel that plainly cancels the loudest is turned over. Unlike a detector, an ear hears each
     change of mind as a click, so all the audio so far decides.

@@ -135,8 +135,3 @@ class _Tape:
 
 def _repeated(silence: np.ndarray, frames: int) -> Iterator[np.ndarray]:
     return (silence[:, :left] for left in range(frames, 0, -silence.shape[1]))
-
-
-def writable_suffix(source: Path) -> str:
-    """The extension of `source` if such files can be written, else ".wav"."""
-    return _AS_IT_IS.suffix(source.name)
