@@ -169,4 +169,6 @@ def test_pieces_give_the_profile_of_the_whole(sizes, rate):
     for name, own, whole in zip(
         Profile._fields, profiler.finished(), profile(audio, rate), strict=True
     ):
+        if name == "spectra":  # the last block's windows end with the last piece
+            own, whole = own[:, :-1], whole[:, :-1]
         torch.testing.assert_close(own, whole, atol=0.02 if name == "clipped" else 1e-5, rtol=1e-4)

@@ -15,8 +15,10 @@ from torchepd.batch.work.windows import Decoded, Frames, Profiled
 from torchepd.dsp.quality.figures import Quality, figures
 from torchepd.dsp.quality.profile import BLOCK, Profile, Profiler, frame_size, pooled
 from torchepd.io.audio.file import AudioFile
+from torchepd.io.audio.samples import Part, joined
 
 _MOST_FRAMES = 2**17  # in a batch, padding included
+_LONG_PART = 2**19  # samples: enough to show a ceiling, so not worth a copy
 _DIGITS = (1, 1, 6, None, 3)  # after the point, for each figure
 
 
@@ -33,14 +35,20 @@ class Meter:
 
     def finished(self) -> Profiled:
         """A row for each that the job has."""
-        with torch.inference_mode():
-            own = self._profiler.finished()
-            own = pooled(own) if self._channel is None else own
+        own = self._profiler.finished()
+        own = pooled(own) if self._channel is None else own
         rate = self._profiler.sample_rate
         return Profiled([x.numpy() for x in own], rate / frame_size(rate))
 
-    def _add(self, piece: np.ndarray) -> None:
-        with torch.inference_mode():
+    def _add(self, parts: list[Part]) -> None:
+        pcm = [own for own in parts if isinstance(own, np.ndarray) and own.dtype == np.int16]
+        if len(pcm) < len(parts):
+            pieces = [joined(parts, sum(len(part[0]) for part in parts))]
+        elif pcm[1:] and pcm[0].shape[1] < _LONG_PART:
+            pieces = [np.concatenate([own.T for own in pcm]).T]  # woven, as in the file
+        else:
+            pieces = pcm
+        for piece in pieces:
             self._profiler.add(torch.from_numpy(piece[self._kept]))
 
 

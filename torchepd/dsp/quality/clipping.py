@@ -4,53 +4,46 @@ In sound speech, each level is rarer than those under it. Clipping moves all tha
 onto it: exactly, or thereabouts once the audio has been resampled or compressed.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from torchepd.kernels import offer
-from torchepd.kernels.cpu.level_counts import level_counts
 
-_BINS, _LOWEST = 300, 0.4  # a histogram from this share of the peak up; a bin holds any dither
-_UNDER = 25  # bins that a flat top must outnumber
-_LEAST_FLAT = 3  # samples
-_STEP, _WIDTH = 12, 36  # bins, of the coarser histogram that shows a blurred ceiling
-_RISE = 1.5  # from its valley to its pile
-_LEAST_FRAMES = 12  # that reach a blurred ceiling; one held vowel is none
+class Piles(NamedTuple):
+    """What counts as a pile in the histogram of one sign's samples."""
 
-
-def clipped_shares(frames: Tensor, peaks: Tensor) -> Tensor:
-    """`(batch, frames)` shares of the samples that lie at their row's upper or lower ceiling.
-
-    Args:
-        frames: `(batch, frames, size)` float.
-        peaks: `(batch, 2, frames)`: each frame's greatest sample, and its least one negated.
-    """
-    counts = _level_counts(frames, peaks, _BINS, _LOWEST)
-    is_flat = counts[:, :, -1] >= counts[:, :, -_UNDER:-1].sum(2).add_(1).clamp_(min=_LEAST_FLAT)
-    coarse = counts.unfold(2, _WIDTH, _STEP).sum(3)
-    valleys, starts = coarse.cummin(2)
-    rise, piles = coarse.sub(valleys, alpha=_RISE).sub_(coarse.sqrt(), alpha=7).max(2, keepdim=True)
-    is_blurred = rise[:, :, 0] > 0
-    if not (is_flat | is_blurred).any():
-        return frames.new_zeros(frames.shape[:2])
-
-    slope = ((starts.gather(2, piles) + piles) * _STEP + _WIDTH) / 2
-    first_bin = slope.masked_fill(is_flat[:, :, None], _BINS - 1)
-    ceilings = (_LOWEST + (1 - _LOWEST) * first_bin / _BINS) * peaks.amax(2, keepdim=True)
-    at_ceiling = torch.stack([frames > ceilings[:, :1], frames < -ceilings[:, 1:]], 1).sum(3)
-    is_clipped = torch.where(
-        is_flat,
-        at_ceiling.amax(2) > 1,  # else it is one peak, in audio that repeats
-        is_blurred & ((at_ceiling > 0).sum(2) >= _LEAST_FRAMES),
-    )
-    return (at_ceiling * is_clipped[:, :, None]).sum(1).to(frames.dtype) / frames.shape[2]
+    lowest: float = 0.4  # share of the peak at which the histogram begins
+    bins: int = 300  # one is wide enough for dither
+    under: int = 24  # bins that a flat top must outnumber
+    least_flat: int = 3  # samples
+    step: int = 12  # bins between the wider ones, which show a blurred ceiling
+    width: int = 36
+    rise: float = 1.5  # from their valley to their pile
+    chance: float = 7.0  # and then this many roots of the pile's count
+    least_frames: int = 12  # that reach a blurred ceiling; one held vowel is none
 
 
-@offer(level_counts)
-def _level_counts(frames: Tensor, peaks: Tensor, bins: int, lowest: float) -> Tensor:
-    """`(batch, 2, bins)`: for each sign, the samples from `lowest` of its peak up to that peak."""
-    signed = torch.stack([frames, -frames], 1).flatten(2)
-    shares = signed / peaks.amax(2, keepdim=True).clamp(min=1e-30)
-    places = ((shares - lowest) * (bins / (1 - lowest))).nan_to_num()
-    counts = frames.new_zeros(len(frames), 2, bins)
-    return counts.scatter_add_(2, places.clamp(0, bins - 1).long(), (places > 0).to(counts.dtype))
+def clipped_counts(frames: Tensor, piles: Piles) -> Tensor:
+    """`(batch, frames, size)` samples to `(batch, frames)` counts of those at a row's ceilings."""
+    return _at_upper_ceiling(frames, piles) + _at_upper_ceiling(-frames, piles)
+
+
+def _at_upper_ceiling(frames: Tensor, piles: Piles) -> Tensor:
+    shares = frames / frames.amax([1, 2], keepdim=True).clamp(min=1e-30)
+    places = ((shares - piles.lowest) * (piles.bins / (1 - piles.lowest))).nan_to_num()
+    counts = frames.new_zeros(len(frames), piles.bins)
+    bins = places.flatten(1).clamp(0, piles.bins - 1).long()
+    counts.scatter_add_(1, bins, (places.flatten(1) > 0).to(counts.dtype))
+
+    top, under = counts[:, -1], counts[:, -1 - piles.under : -1].sum(1)
+    is_flat = (top >= piles.least_flat) & (top > under)
+    wide = counts.unfold(1, piles.width, piles.step).sum(2)
+    valleys, starts = wide.cummin(1)
+    rise, peak = (wide - piles.rise * valleys - piles.chance * wide.sqrt()).max(1)
+    slope = ((starts.gather(1, peak[:, None])[:, 0] + peak) * piles.step + piles.width) / 2
+
+    found = (places > torch.where(is_flat, piles.bins - 1, slope)[:, None, None]).sum(2)
+    is_blurred = (rise > 0) & ((found > 0).sum(1) >= piles.least_frames)
+    # A flat top that is never two samples wide is one peak, in audio that repeats.
+    return found * torch.where(is_flat, found.amax(1) > 1, is_blurred)[:, None]

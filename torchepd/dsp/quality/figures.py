@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchepd.dsp.padding import ceil_div
-from torchepd.dsp.quality.profile import BAND, BLOCK, FRAME_RATE, Profile
+from torchepd.dsp.quality.profile import BAND, BLOCK, Profile
 from torchepd.dsp.runs import count_near
 
 LOWEST_SNR, HIGHEST_SNR = -20.0, 100.0
@@ -19,7 +19,7 @@ _DOUBT_MARGIN, _LEAST_POSSIBLE = (
     10,
     25,
 )  # frames: around a stretch; so that one blip is little doubt
-_KILOHERTZ = 1000 // (BAND * FRAME_RATE)  # bands
+_KILOHERTZ = 1000 // BAND  # bands
 _ROUNDING = -90.0  # dB: a little over the noise of 16-bit samples
 
 
@@ -53,8 +53,8 @@ def figures(
         spans: `(n, 3)` int64: row, first frame, and the frame after the last.
     """
     speech = speech & counted
-    tallies = torch.stack([profile.power, profile.offset, profile.clipped, speech], 2)
-    squares, offsets, clipped, spoken = _sums(tallies * speech[:, :, None], spans).unbind(1)
+    tallies = torch.stack([profile.power, profile.offset, profile.clipped, speech])
+    squares, offsets, clipped, spoken = _sums(tallies * speech, spans, 0)[0]
     power = _variance(squares, offsets, spoken)
     power = power.masked_fill(power == 0, torch.nan)
     ratio = (power / _noise(profile, speech, counted, spans) - 1).clamp(min=0)
@@ -64,12 +64,12 @@ def figures(
     return Quality(snr, 10 * power.log10(), clipped / spoken, bandwidth, doubt)
 
 
-def _sums(values: Tensor, spans: Tensor, margin: int = 0) -> Tensor:
-    """`(batch, steps, ...)` to `(n, ...)`, over each span and `margin` steps to either side."""
-    totals = pad(values.cumsum(1, dtype=torch.float64), [0, 0] * (values.dim() - 2) + [1, 0])
-    rows, starts, ends = spans.unbind(1)
-    starts, ends = (x.clamp(0, values.shape[1]) for x in (starts - margin, ends + margin))
-    return totals[rows, ends] - totals[rows, starts]
+def _sums(values: Tensor, spans: Tensor, *margins: int) -> Tensor:
+    """`(..., batch, steps)` to `(margins, ..., n)`: over each span, widened by each margin."""
+    totals = pad(values, [1, 0]).cumsum(-1, dtype=torch.float64)
+    (rows, starts, ends), last = spans.unbind(1), values.shape[-1]
+    edges = [((starts - n).clamp(0, last), (ends + n).clamp(0, last)) for n in margins]
+    return torch.stack([totals[..., rows, b] - totals[..., rows, a] for a, b in edges])
 
 
 def _variance(squares: Tensor, offsets: Tensor, count: Tensor) -> Tensor:
@@ -81,11 +81,9 @@ def _noise(profile: Profile, speech: Tensor, counted: Tensor, spans: Tensor) -> 
     """The mean power of the nearest pauses. Digital silence counts only if they hold no sound."""
     pauses = counted & (count_near(speech, _GUARD_AFTER, _GUARD_BEFORE) == 0)
     pauses &= count_near(speech, _NEAR, _NEAR) > 0
-    tallies = torch.stack([profile.power, profile.offset, profile.power > 0, pauses], 2)
-    tallies *= pauses[:, :, None]
+    tallies = torch.stack([profile.power, profile.offset, profile.power > 0, pauses])
     noise = torch.full([len(spans)], torch.nan, dtype=torch.float64, device=speech.device)
-    for margin in (_FAR, _NEAR):
-        squares, offsets, sounding, count = _sums(tallies, spans, margin).unbind(1)
+    for squares, offsets, sounding, count in _sums(tallies * pauses, spans, _FAR, _NEAR):
         nearer = _variance(squares, offsets, torch.where(sounding >= _LEAST_PAUSE, sounding, count))
         noise = torch.where(count >= _LEAST_PAUSE, nearer, noise)
     return noise
@@ -93,8 +91,8 @@ def _noise(profile: Profile, speech: Tensor, counted: Tensor, spans: Tensor) -> 
 
 def _doubt(probs: Tensor, spans: Tensor) -> Tensor:
     possible = probs > _UNSURE
-    tallies = torch.stack([possible & (probs < 1 - _UNSURE), possible, probs.isnan()], 2)
-    unsure, count, unknown = _sums(tallies, spans, _DOUBT_MARGIN).unbind(1)
+    tallies = torch.stack([possible & (probs < 1 - _UNSURE), possible, probs.isnan()])
+    unsure, count, unknown = _sums(tallies, spans, _DOUBT_MARGIN)[0]
     return (unsure / count.clamp(min=_LEAST_POSSIBLE)).masked_fill(unknown > 0, torch.nan)
 
 
@@ -104,10 +102,12 @@ def _bandwidth(spectra: Tensor, speech: Tensor, spans: Tensor) -> Tensor:
     A resampler leaves a slope beyond the old limit, and beyond the slope faint mirror images.
     """
     blocks = pad(speech, [0, -speech.shape[1] % BLOCK]).unflatten(1, [spectra.shape[1], BLOCK])
-    has_speech = blocks.any(2, keepdim=True)
+    has_speech = blocks.any(2)
     spans = torch.stack([spans[:, 0], spans[:, 1] // BLOCK, ceil_div(spans[:, 2], BLOCK)], 1)
-    mean = _sums(spectra * has_speech, spans) / _sums(has_speech, spans).clamp(min=1)
-    levels = 10 * (mean + 1e-30).log10()
+    [total], [count] = (
+        _sums(x, spans, 0) for x in (spectra.permute(2, 0, 1) * has_speech, has_speech)
+    )
+    levels = 10 * (total / count.clamp(min=1) + 1e-30).log10().T
     peak, loudest = levels.max(1, keepdim=True)
     floor = torch.minimum((peak - 65).clamp(min=_ROUNDING), peak - 35)
     bands = torch.arange(levels.shape[1], device=levels.device)
@@ -115,4 +115,5 @@ def _bandwidth(spectra: Tensor, speech: Tensor, spans: Tensor) -> Tensor:
     end = torch.where(is_dead, bands, len(bands)).amin(1, keepdim=True)
     before = (end - _KILOHERTZ - 1 - torch.arange(_KILOHERTZ, device=end.device)).clamp(min=0)
     above_cliff = (levels > levels.gather(1, before).mean(1, keepdim=True) - 18) & (bands < end)
-    return ((bands + 1) * above_cliff).amax(1).double() * (BAND * FRAME_RATE)
+    hertz = ((bands + 1) * above_cliff).amax(1).double() * BAND
+    return hertz.masked_fill(total.sum(0) == 0, torch.nan)

@@ -5,14 +5,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchepd.dsp.quality.clipping import clipped_shares
+from torchepd.dsp.quality.clipping import Piles, clipped_counts
+from torchepd.kernels import offer
+from torchepd.kernels.cpu import profile as compiled
 
 FRAME_RATE = 50
-BLOCK = 25  # frames that share a spectrum
-BAND = 4  # bins, which lie `FRAME_RATE` Hz apart
-_SPECTRUM_STEP = 5  # frames from one that is transformed to the next
+BLOCK = 32  # frames that share a spectrum
+BAND = 200  # Hz
+_SPECTRUM_STEP = 4  # frames from one transform to the next
+_PILES = Piles()
 
 
 class Profile(NamedTuple):
@@ -36,18 +38,10 @@ def frame_size(sample_rate: int) -> int:
 
 
 def profile(waveforms: Tensor, sample_rate: int) -> Profile:
-    """The profile of `(batch, time)` float audio, with 1 as full scale and zeros as padding."""
-    size = frame_size(sample_rate)
-    batch, count = len(waveforms), waveforms.shape[1] // size
-    frames = waveforms[:, : count * size].unflatten(1, [count, size])
-    if count == 0:
-        nothing = frames.sum(2)
-        return Profile(nothing, nothing, nothing, frames.new_zeros(batch, 0, size // 2 // BAND))
-    highs, lows = frames.amax(2), frames.amin(2)
-    scale = (highs > lows) / size
-    power = torch.linalg.vector_norm(frames, dim=2).square_().mul_(scale)
-    clipped = clipped_shares(frames, torch.stack([highs, lows.neg_()], 1))
-    return Profile(power, frames.sum(2).mul_(scale), clipped, _spectra(frames))
+    """The profile of `(batch, time)` floats or 16-bit PCM, with zeros as padding."""
+    by_frame, spectra = _profile(waveforms, _layout(sample_rate), _PILES)
+    power, offset, clipped = by_frame.unbind()
+    return Profile(power, offset, clipped, spectra)
 
 
 def pooled(channels: Profile) -> Profile:
@@ -76,9 +70,12 @@ class Profiler:
     def add(self, piece: Tensor) -> None:
         """Take the next piece."""
         if held := self._held.shape[1]:
-            whole = held - held % (BLOCK * frame_size(self.sample_rate))
-            self._done.append(profile(self._held[:, :whole], self.sample_rate))
-            piece = torch.cat([self._held[:, whole:], piece], 1)
+            block = BLOCK * frame_size(self.sample_rate)
+            whole, missing = held - held % block, -held % block
+            seam = torch.cat([_floats(self._held[:, whole:]), _floats(piece[:, :missing])], 1)
+            done = [self._held[:, :whole], seam]
+            piece = piece[:, missing:] if piece.shape[1] >= missing else done.pop()
+            self._done += [profile(own, self.sample_rate) for own in done]
         self._held = piece
 
     def finished(self) -> Profile:
@@ -89,17 +86,54 @@ class Profiler:
         return Profile(*(torch.cat(parts, 1) for parts in zip(*self._done, last, strict=True)))
 
 
-def _spectra(frames: Tensor) -> Tensor:
-    size = frames.shape[2]
-    each, bands = BLOCK // _SPECTRUM_STEP, size // 2 // BAND
-    bins = torch.fft.rfft(frames[:, ::_SPECTRUM_STEP] * _window(size, frames.dtype, frames.device))
-    squares = torch.view_as_real(bins[:, :, 1 : 1 + BAND * bands]).square().flatten(2)
-    blocks = pad(squares, [0, 0, 0, -squares.shape[1] % each]).unflatten(1, [-1, each]).sum(2)
-    return blocks.unflatten(2, [bands, -1]).sum(3)
+class _Layout(NamedTuple):
+    """`edges` are the first bin of each band, and the one after the last band."""
+
+    size: int
+    block: int
+    step: int
+    window: Tensor
+    edges: Tensor
 
 
 @lru_cache(maxsize=16)
-def _window(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Scaled so that the sums of a block and a band are means."""
-    window = torch.hann_window(size, dtype=dtype, device=device)
-    return window / (window.square().sum() * BAND * (BLOCK // _SPECTRUM_STEP)).sqrt()
+def _layout(rate: int) -> _Layout:
+    size = 512
+    while size * BAND < 2 * rate:  # two bins a band at least
+        size *= 4
+    with torch.inference_mode(False):
+        window = torch.hann_window(size, dtype=torch.float32, device="cpu")
+        window /= (window.square().sum() * (BLOCK // _SPECTRUM_STEP)).sqrt()  # sums become means
+        edges = torch.arange(rate // 2 // BAND + 1, device="cpu") * BAND * size // rate + 1
+    return _Layout(frame_size(rate), BLOCK, _SPECTRUM_STEP, window, edges)
+
+
+@offer(compiled.profile)
+def _profile(waveforms: Tensor, layout: _Layout, piles: Piles) -> tuple[Tensor, Tensor]:
+    """The first three of a `Profile`, stacked, and its spectra."""
+    count, size = waveforms.shape[1] // layout.size, layout.size
+    whole = _floats(waveforms[:, : count * size])
+    frames = whole.unflatten(1, [count, size])
+    if count == 0:
+        return whole.new_zeros(3, len(whole), 0), _spectra(whole, layout)
+    sounding = frames.amax(2) > frames.amin(2)
+    sums = [frames.square().sum(2) * sounding, frames.sum(2) * sounding]
+    return torch.stack([*sums, clipped_counts(frames, piles)]) / size, _spectra(whole, layout)
+
+
+def _spectra(waveforms: Tensor, layout: _Layout) -> Tensor:
+    size, block, step = layout[:3]
+    window, edges = layout.window.to(waveforms), layout.edges.to(waveforms.device)
+    blocks, latest = -(-waveforms.shape[1] // (block * size)), waveforms.shape[1] - len(window)
+    if latest < 0:
+        return waveforms.new_zeros(len(waveforms), blocks, len(edges) - 1)
+    # A window that ran past the end would hold a step, which has every frequency.
+    starts = torch.arange(0, blocks * block * size, step * size, device=edges.device)
+    frames = waveforms.unfold(1, len(window), 1)[:, starts.clamp(max=latest)]
+    powers = torch.fft.rfft(frames * window).abs().square().unflatten(1, [blocks, -1]).sum(2)
+    bins = torch.arange(powers.shape[2], device=edges.device)[:, None]
+    return powers @ (((edges[:-1] <= bins) & (bins < edges[1:])) / edges.diff()).to(powers.dtype)
+
+
+def _floats(samples: Tensor) -> Tensor:
+    return samples / 2**15 if samples.dtype == torch.int16 else samples

@@ -83,7 +83,7 @@ class AudioFile:
         rate, channels: as the header declares them.
         frames: how many have been read so far.
         warning: what was wrong with a file that could be read nonetheless, else "".
-        listener: if set, it also gets each piece that is read, as float32 and with every channel.
+        listener: if set, it also gets the decoder's parts for each piece that is read.
     """
 
     def __init__(self, source: AudioSource, track: int | None = None) -> None:
@@ -91,7 +91,7 @@ class AudioFile:
         self.track = track
         self.frames = 0
         self.warning = ""
-        self.listener: Callable[[np.ndarray], None] | None = None
+        self.listener: Callable[[list[Part]], None] | None = None
         with ExitStack() as stack:
             self._view = View(stack.enter_context(opened(source)), self.path)
             with self._naming("not readable as audio"):
@@ -188,7 +188,7 @@ class AudioFile:
         count, size = 0, piece_length(self.channels)
         with self._naming("damaged, or in an unsupported codec"):
             for parts in grouped(self._parts(dtype, rate), size):
-                piece = join(self._shared(parts, size), size)
+                piece = join(self._shared(parts), size)
                 count += piece.shape[1]
                 self.frames = round(count * self.rate / rate)
                 yield piece
@@ -198,10 +198,10 @@ class AudioFile:
         self._compare_lengths(self.decoder.frames, self.frames, "samples")
         self.warning = _sentence(*self.decoder.warnings, self.warning)
 
-    def _shared(self, parts: Iterator[Part], size: int) -> Iterator[Part]:
+    def _shared(self, parts: Iterator[Part]) -> Iterator[Part]:
         if self.listener is None:
             return parts
-        self.listener(joined(held := list(parts), size))
+        self.listener(held := list(parts))
         return iter(held)
 
     def _parts(self, dtype: str, rate: int) -> Iterator[Part]:
