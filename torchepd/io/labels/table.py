@@ -17,6 +17,7 @@ from torchepd.io.labels.records import (
     Location,
     Reading,
     Record,
+    is_transcript,
     row_label,
     track_index,
 )
@@ -217,6 +218,8 @@ def _record(
             raise ValueError("a segment needs both its start and its end")
         name = text("label") if "label" in roles else None
         labels = [] if start is None else [row_label(start, end, name, extra)]
+        if start is None and (name or any(map(is_transcript, extra))):
+            reading.leave_out("labels without times", f"{place.file}, line {place.line}")
     elif reading.labels and text("segments"):
         labels = listed_labels(json_rows.parsed(text("segments")))
     return place._replace(

@@ -30,7 +30,7 @@ def quoted(text: str) -> str:
 
 
 class Tally:
-    """Judges each label by its text.
+    """Tells speech by each label's text.
 
     Args:
         speech_label: the texts that mean speech; by default all but the usual names of silence.
