@@ -10,6 +10,7 @@ import pytest
 import soundfile
 
 from tests.cutting import output_for, put, spans, write_tracks
+from tests.io.media import media
 from tests.recordings import speech, write
 from torchepd.batch import detect_files
 from torchepd.evaluation import evaluate
@@ -173,9 +174,9 @@ def test_labels_remember_their_track(run, name):
     [entry] = read_manifest(output_for(name), audio_dir="in")
     assert read_trial(entry).audio.any()
     line = f"trim {output_for(name)} --use-labels --audio-dir in"
-    for more, is_heard in [("", True), ("--track 0", False)]:
+    for more, has_sound in [("", True), ("--track 0", False)]:
         [row], _ = run(f"{line} {more} -o x.wav")
-        assert soundfile.read(row["audio_filepath"])[0].any() == is_heard
+        assert soundfile.read(row["audio_filepath"])[0].any() == has_sound
     run(f"detect in --format {name} --threshold 0.4 -o {output_for(name)}")
     if name not in ("rttm", "nemo"):
         assert read_manifest(output_for(name))[0].track is None
@@ -262,6 +263,29 @@ def test_a_label_that_is_not_used_is_named_and_counted(run, name, text, status, 
     assert spans(found) == [(2, 2.5)] and message in said and "1 label used, 1 left out" in said
 
 
+def test_a_tables_label_without_times_is_named(run):
+    write(Path("a.wav"), noise())
+    put("m.csv", "path,start,end,text\na.wav,n/a,n/a,Hello\na.wav,1,2,there\n")
+    said = run("split m.csv --use-labels -o x")[1]
+    assert "m.csv, line 2" in said and "1 label used, 1 left out" in said
+
+
+def test_labels_with_a_record_of_an_earlier_release_find_their_audio(run):
+    source = write(Path("au/a.wav")).absolute()
+    put("labels/a.txt", "1\t2\tspeech\n"), write(Path("labels/cut/a.wav"))
+    put("labels/.torchepd-labels", json.dumps(["a.txt", "0" * 32, str(source)]) + "\n")
+    assert run("split labels --use-labels -o x")[0][0]["source_filepath"] == str(source)
+    source.unlink()
+    assert "taken by its name" in run("split labels --use-labels -o x")[1]
+
+
+def test_subtitles_and_other_labels_are_not_joined_where_the_clocks_differ(run):
+    Path("a.mkv").write_bytes(media("mkv", video=True, start=4.0))
+    put("a.txt", "1\t2\tx\n"), put("a.srt", CUE.format(1, 7, "-->", 7, "y"))
+    assert "name --clock" in run("split . --use-labels -o x", status=1)[1]
+    assert len(run("split . --use-labels --clock samples -o x")[0]) == 2
+
+
 @pytest.mark.parametrize("text", ["Silence!", "Noise?", "No speech.", '"Silence!" he said'])
 def test_a_transcript_is_speech_whatever_it_says(run, text):
     write(Path("a.wav"), noise()), put("a.txt", f"1\t2\t{text}\n")
@@ -298,3 +322,4 @@ def test_a_rerun_of_a_detector_names_only_its_own_recordings_stale_clips(run):
     assert "stale" not in run("split a.wav -o x")[1] + run("split b.wav -o x")[1]
     said = run("split a.wav --min-silence 9 -o x")[1]
     assert "a_0002.wav" in said and "b_000" not in said
+    assert "stale" not in run("trim a.wav -o b.flac")[1]

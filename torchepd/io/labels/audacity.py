@@ -44,7 +44,9 @@ def read(text: TextFile, name: str, reading: Reading) -> Iterator[Record]:
                 raise ValueError("expected a start, an end and a label")
             words = _unquoted("".join(fields[2:]).partition("\t")[0])
             exact = {} if "\ufffd" in words else words_in(words)  # else, of a legacy code page
-            yield Record(text.path, number, name, labels=[label(fields[0], fields[1], words, exact)])
+            yield Record(
+                text.path, number, name, labels=[label(fields[0], fields[1], words, exact)]
+            )
 
 
 def _fields(line: str) -> list[str]:

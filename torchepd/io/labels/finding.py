@@ -4,6 +4,7 @@ import itertools
 import os
 import re
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -62,6 +63,10 @@ class Finder:
         self._indices: dict[Location, _Index] = {}
         self._label_folders: dict[Path, LabelFolder | None] = {}
 
+    @cached_property
+    def _here(self) -> Path:
+        return Path.cwd()
+
     def source(self, record: Record, folder: Location) -> Source:
         """The audio for a record of the input that lies in the absolute `folder`.
 
@@ -99,7 +104,7 @@ class Finder:
                     f"{name} is a local file; in a remote manifest it needs --allow-urls"
                 )
         spellings = dict.fromkeys([written, name, name.replace("\\", "/")])
-        folders = [own for own in (self._audio_dir, folder, Path.cwd()) if isinstance(own, Path)]
+        folders = [own for own in (self._audio_dir, folder, self._here) if isinstance(own, Path)]
         for own, spelling in itertools.product(folders, spellings):
             path = self._speller.on_disk(own / os.path.expanduser(spelling))  # noqa: PTH111
             if os.path.exists(path):  # noqa: PTH110
@@ -131,23 +136,23 @@ class Finder:
 
     def _recorded(self, origin: Origin, record: Record, folder: Location) -> Location:
         """A file of the same name may be a trimmed copy, so it counts only if the user says so."""
-        is_there = os.path.exists(origin.audio)  # noqa: PTH110
-        if is_there and Path(origin.audio).is_relative_to(self._audio_dir or origin.audio):
-            return Path(origin.audio)
-        if self._audio_dir or origin.size or not _is_in_archive_or_url(origin.audio):
-            namesake = self._named(record._replace(channel=origin.channel), folder).audio
-            if isinstance(namesake, Path) and namesake.is_file():
-                if self._audio_dir or origin.size == namesake.stat().st_size:
-                    return namesake
-                if origin.size is not None:
-                    raise ValueError(
-                        f"was made for {origin.audio}, which is gone, and {namesake} is another "
-                        "file; if the times fit it, name its folder with --audio-dir"
-                    )
-                heading = "audio taken by its name, as what its labels were made for is gone"
-                self._reading.notes.add(heading, str(namesake))
-                return namesake
-        return self.locate(origin.audio, folder)
+        recorded, chosen = Path(origin.audio), self._audio_dir
+        is_there = os.path.exists(recorded) or _is_in_archive_or_url(origin.audio)  # noqa: PTH110
+        if is_there and (chosen is None or recorded.is_relative_to(chosen)):
+            return self.locate(origin.audio, folder)
+        namesake = self._named(record._replace(channel=origin.channel), folder).audio
+        if not (isinstance(namesake, Path) and namesake.is_file()):
+            return self.locate(origin.audio, folder)
+        if chosen or origin.size == namesake.stat().st_size:
+            return namesake
+        if origin.size is not None:
+            raise ValueError(
+                f"was made for {origin.audio}, which is gone, and {namesake} is another file; "
+                "if the times fit it, name its folder with --audio-dir"
+            )
+        heading = "audio taken by its name, as what its labels were made for is gone"
+        self._reading.notes.add(heading, str(namesake))
+        return namesake
 
     def _named(self, record: Record, folder: Location) -> Source:
         """The audio at the id's own place; failing that, the one file of that name anywhere."""
@@ -156,14 +161,14 @@ class Finder:
         if isinstance(record.file, Path) and isinstance(folder, Path):
             with suppress(ValueError):  # a copy of standard input
                 beside = f"{absolute(record.file).parent.relative_to(folder).as_posix()}/"
+        # Within one search, two matches are an ambiguity; an earlier search wins over a later one.
         searches = [
-            *([(own, index.by_place.get(_key(beside + own[0]), []))] for own in readings),
-            *([(own, index.by_place.get(_key(own[0]), []))] for own in readings),
-            [(own, index.by_name.get(_key(own[0]), [])) for own in readings[:1]]
-            if record.channel is not None
-            else [],
-            [(own, index.by_name.get(_key(own[0]), [])) for own in readings],
+            [(own, index.by_place.get(_key(prefix + own[0]), []))]
+            for prefix in (beside, "")
+            for own in readings
         ]
+        anywhere = [(own, index.by_name.get(_key(own[0]), [])) for own in readings]
+        searches += [anywhere] if record.channel is None else [[own] for own in anywhere]
         for search in searches:
             matches = [(own, path) for own, paths in search for path in _spelled(own[0], paths)]
             if len(matches) > 1:

@@ -18,6 +18,7 @@ from torchepd.io.labels.records import (
     Reading,
     Record,
     is_transcript,
+    label,
     row_label,
     track_index,
 )
@@ -75,7 +76,7 @@ def listed_labels(segments: object) -> list[Label]:
             labels.append(row_label(own.get("start"), own.get("end"), own.get("label"), fields))
         elif isinstance(own, list) and len(own) in (2, 3):
             name = own[2] if own[2:] and isinstance(own[2], str) else None  # else, a score
-            labels.append(row_label(own[0], own[1], name, {}))
+            labels.append(label(own[0], own[1], name))
         else:
             raise ValueError(f"segments must be [[start, end], ...], not {str(segments)[:40]}")
     return labels

@@ -64,7 +64,7 @@ def tie(
     recordings = list(found.values())
     _warn_of_tiling(recordings, reading)
     parts: Counter[object] = Counter()
-    for rows in recordings:
+    for rows in filter(lambda rows: rows.parts, recordings):
         parts[rows.source.audio, str(rows.source.channel)] += rows.parts
     return [
         _entry(name, rows, parts[rows.source.audio, str(rows.source.channel)] > 1, reading)
@@ -122,9 +122,11 @@ def _added(rows: _Rows, record: Record, tally: Tally, reading: Reading) -> _Rows
         for label in () if tally.wanted else speech:
             if label.text is not None and len(rows.texts or ()) <= _FEW_TEXTS:
                 rows.texts = {*(rows.texts or ()), label.text[:100]}
-    if record.extra is not None:
-        first = record.extra if rows.extra is None else rows.extra
-        rows.extra = shared(first, record.extra) | {k: first[k] for k in ["split"] if k in first}
+    if rows.extra is None:
+        rows.extra = record.extra
+    elif record.extra is not None:  # a recording stays in the split of its first row
+        split = {key: rows.extra[key] for key in ["split"] if key in rows.extra}
+        rows.extra = shared(rows.extra, record.extra) | split
     rows.duration = duration
     rows.parts += record.is_part
     return rows
