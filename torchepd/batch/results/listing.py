@@ -79,7 +79,8 @@ def earlier_clips(jobs: Sequence[Job], output: Path, options: Options) -> set[st
     targets = {Path(job.target) for job in jobs if job.target and not job.is_shard}
     stems = {(target.parent, _CHANNEL.sub("", target.stem)) for target in targets}
     number = re.compile(r"_\d{4,}$" if options.cut == "split" else "$")
-    is_all = options.use_labels and not is_audio_file(output)
+    is_one = is_audio_file(output)
+    is_all = options.use_labels and not is_one
     folders = {folder for folder, _ in stems if folder.is_dir()}
     found = walk(output, names.is_audio_name) if is_all else _audio_in(folders)
     return {
@@ -87,6 +88,7 @@ def earlier_clips(jobs: Sequence[Job], output: Path, options: Options) -> set[st
         for path in found
         if number.search(path.stem)
         and str(path) not in inputs
+        and (not is_one or path.suffix == output.suffix)
         and (is_all or (path.parent, _CHANNEL.sub("", number.sub("", path.stem))) in stems)
     }
 
