@@ -49,6 +49,7 @@ DERIVED: dict[str, tuple[str, Callable[[Any], object]]] = {
     ),
     "Taps": ("before", lambda old: old.reach if old.causal else old.reach // 2),
     "_Filter": ("anchor", lambda old: _complete(old)),
+    "_Row": ("guard", lambda old: old.adopt(old.rules)),
 }
 # By a journal's version, the settings that its first release lacked, with their neutral values.
 LATER_SETTINGS: dict[int, dict[str, Any]] = {2: {"early": False, "read": None, "cut_last": True}}

@@ -1,10 +1,10 @@
 import functools
 import json
+import math
 import os
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import onnxruntime
@@ -13,27 +13,28 @@ import soundfile
 import torch
 
 import torchepd
-from tests.helpers import padded, python
+from tests.export.exports import EXAMPLES, FLAGS, OPTIONS, RUN_SCRIPT, SAMPLE, python_without
+from tests.helpers import padded
 from tests.speech import scene
+from tests.streaming.streams import untrained
 from torchepd import checkpoints
 from torchepd.cli import main
 from torchepd.detectors import METHODS
+from torchepd.dsp.padding import fill_padding
 from torchepd.export import export, write
 from torchepd.export.step_graph import StepGraph
 from torchepd.inference.at_rate import AtRate
+from torchepd.inference.configure import configured
 from torchepd.streaming.step import Step
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
-SAMPLE = EXAMPLES / "sample.wav"
-RUN_SCRIPT = "import runpy; sys.argv.pop(0); runpy.run_path(sys.argv[0], run_name='__main__')"
 long = pytest.mark.skipif(not os.environ.get("TORCHEPD_LONG"), reason="set TORCHEPD_LONG=1")
 GRAPHS = [
-    ("hybrid", "onnx", 16000),
-    ("hybrid-large", "onnx", 16000),
-    ("hybrid-live", "pt2", 8000),
-    pytest.param("hybrid-large", "pt2", 8000, marks=long),
-    pytest.param("hybrid", "pt2", 16000, marks=long),
-    pytest.param("hybrid-live", "onnx", 44100, marks=long),
+    ("hybrid", "onnx", 16000, FLAGS),
+    ("hybrid-large", "onnx", 16000, ()),
+    ("hybrid-live", "pt2", 8000, ()),
+    pytest.param("hybrid-large", "pt2", 8000, (), marks=long),
+    pytest.param("hybrid", "pt2", 16000, (), marks=long),
+    pytest.param("hybrid-live", "onnx", 44100, FLAGS, marks=long),
 ]
 
 
@@ -70,13 +71,8 @@ def runner(path):
     )
 
 
-def python_without(modules, code, *arguments, stdin=None):
-    blocked = f"import sys; sys.modules.update(dict.fromkeys({modules}))\n"
-    return python(blocked + code, *arguments, stdin=stdin)
-
-
-def printed_segments():
-    found = torchepd.detect(SAMPLE)
+def printed_segments(**options):
+    found = torchepd.detect(SAMPLE, **options)
     assert found
     return "".join(f"{segment.start:.3f} {segment.end:.3f}\n" for segment in found)
 
@@ -95,12 +91,15 @@ def test_torchscript_has_the_rate_and_the_options_built_in(name, exported):
     np.testing.assert_allclose(spans / 22050, [s[:2] for s in found], atol=1e-4)
 
 
-@pytest.mark.parametrize(("name", "suffix", "rate"), GRAPHS)
-def test_a_graph_agrees_at_other_shapes_and_refuses_nan(name, suffix, rate, exported):
-    run, model = runner(exported(name, suffix, rate)), AtRate(torchepd.load(name), rate)
+@pytest.mark.parametrize(("name", "suffix", "rate", "flags"), GRAPHS)
+def test_a_graph_agrees_at_other_shapes_and_refuses_nan(name, suffix, rate, flags, exported):
+    run = runner(exported(name, suffix, rate, *flags))
+    model = AtRate(configured(name, **OPTIONS if flags else {}), rate)
     for sizes in [[7 * rate + 1], [rate, 2 * rate + 5, 0, 100, rate // 3], [1], [rate // 100] * 2]:
         waveforms, lengths = batch_of(rate, sizes)
-        probs, speech, frames = run(waveforms, lengths)
+        probs, speech, frames, *segments = run(waveforms, lengths)
+        wanted = [model.segments(waveforms, lengths)] if flags else []
+        torch.testing.assert_close(segments, wanted, atol=0, rtol=0)
         expected = model(waveforms, lengths)
         torch.testing.assert_close(probs, expected.probs, atol=2e-3, rtol=0)
         assert torch.equal(frames, expected.lengths)
@@ -144,9 +143,9 @@ print(json.dumps([probs.tolist() for probs in results]))
 
 
 def test_the_onnx_example_needs_no_torch(exported):
-    arguments = EXAMPLES / "without_torch.py", exported("hybrid", "onnx", 16000), SAMPLE
+    arguments = EXAMPLES / "without_torch.py", exported("hybrid", "onnx", 16000, *FLAGS), SAMPLE
     done = python_without(["torch", "torchepd"], RUN_SCRIPT, *arguments)
-    assert done.stdout == printed_segments()
+    assert done.stdout == printed_segments(**OPTIONS)
     assert "node" not in done.stderr  # the runtime has no complaint about the graph
 
 
@@ -196,6 +195,30 @@ def test_the_steps_graph_gives_the_offline_frames_for_any_settings(rate, setting
     torch.testing.assert_close(probs, expected, atol=1e-4, rtol=0)
 
 
+@pytest.mark.parametrize(
+    ("rate", "settings", "level"),
+    [
+        (16000, {}, -math.inf),
+        (11025, {"lag": 0, "delay": 0, "spectra": 2}, -9.0),
+        (8000, {"stride": 3, "delay": 11, "lag": 5, "layers": [[1, 1], [4, 7]]}, -9.0),
+    ],
+)
+def test_the_steps_graph_ends_each_stream_as_offline_with_any_floor(rate, settings, level):
+    detector = configured(untrained(width=8, **settings), min_level=level)
+    graph, lengths = StepGraph(Step(detector, rate), level), torch.tensor([rate - 77, rate // 2])
+    audio = torch.randn(2, 2 * rate) * torch.linspace(0, 2, 2 * rate) ** 3
+    audio = fill_padding(torch.stack([audio[0], audio[1].roll(-rate // 3)]), lengths)
+    expected = AtRate(detector, rate)(audio[:, :rate], lengths).probs
+    state, parts = torch.zeros(2, graph.state_size), []
+    left = -(-lengths * 16000 // rate).unsqueeze(1).float()
+    for chunk in audio.unfold(1, graph.chunk_size, graph.chunk_size).unbind(1):
+        probs, _, state = graph(chunk, state, left - len(parts) * graph.frames * detector.hop)
+        parts.append(probs)
+    probs = torch.cat(parts, 1)[:, graph.delay_frames :]
+    assert expected[0, 90] > 0 and (expected[0, 10] == 0) == (level > -math.inf)
+    torch.testing.assert_close(probs[:, :100], expected, atol=1e-4, rtol=0)
+
+
 def test_in_the_onnx_step_a_row_of_zeros_begins_anew_and_nan_raises(exported):
     session = onnxruntime.InferenceSession(exported("hybrid-live", "onnx", 8000, "--streaming"))
     chunks = clip(8000)[:16000].view(-1, 160).numpy()
@@ -211,21 +234,6 @@ def test_in_the_onnx_step_a_row_of_zeros_begins_anew_and_nan_raises(exported):
     inputs["chunk"][1, 5] = np.nan
     with pytest.raises(Exception, match="audio holds NaN or infinity"):
         session.run(None, inputs)
-
-
-@pytest.mark.parametrize("seconds", [1.2, 2.913])
-def test_the_onnx_stream_example_needs_only_onnxruntime_and_numpy(seconds, exported, tmp_path):
-    pcm = (clip(8000)[: int(seconds * 8000)].numpy() * 32768).astype("<i2")
-    pcm.tofile(tmp_path / "call.raw")
-    step = exported("hybrid-live", "onnx", 8000, "--streaming")
-    with (tmp_path / "call.raw").open() as call:
-        arguments = RUN_SCRIPT, EXAMPLES / "stream_without_torch.py", step
-        done = python_without(["torch", "torchepd", "soundfile", "onnx"], *arguments, stdin=call)
-    kinds, times = zip(*map(str.split, done.stdout.splitlines()), strict=True)
-    found = torchepd.detect(pcm, 8000, detector="hybrid-live")
-    assert kinds == ("start", "end") * len(found) and not done.stderr
-    expected = [time for segment in found for time in segment[:2]]
-    assert list(map(float, times)) == pytest.approx(expected, abs=0.011)
 
 
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("g++"), reason="needs g++ on Linux")
@@ -256,6 +264,9 @@ def test_a_file_that_disagrees_is_not_written(tmp_path, monkeypatch):
         ("discrete-hmm -o a.onnx --streaming", "torchscript only"),
         ("hybrid-live -o a.pt2 --streaming", "torchscript or onnx"),
         ("hybrid-live -o a.onnx --streaming --sample-rate 16001", "whole number of samples"),
+        ("hybrid -o a.pt2 --segments", "cannot give segments"),
+        ("hybrid-live -o a.pt --streaming --segments --max-speech 9 --pad 9999", "than an hour"),
+        ("hybrid-live -o a.onnx --format silero --segments", "cannot honour segments"),
         ("hybrid -o a.onnx --format silero", "for hybrid-live"),
         ("hybrid-live -o a.onnx --format silero --pad 0.1", "cannot honour pad"),
         ("hybrid-live -o a.onnx --format silero --sample-rate 48000", "not 48000"),

@@ -14,12 +14,12 @@ import torch
 from silero_vad.utils_vad import OnnxWrapper
 
 import torchepd
+from tests.export.exports import SAMPLE
 from tests.streaming.streams import untrained
 from torchepd.cli import main
 from torchepd.dsp.resample import resample
 from torchepd.export import export, silero
 
-SAMPLE = Path(__file__).parents[2] / "examples" / "sample.wav"
 SILEROS = Path(silero_vad.__file__).parent / "data" / "silero_vad.onnx"
 both_rates = pytest.mark.parametrize("rate", [16000, 8000])
 

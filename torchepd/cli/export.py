@@ -27,7 +27,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="write the streaming step of hybrid-live, or (torchscript only) of discrete-hmm",
     )
-    options.add_segment_options(parser)
+    parser.add_argument(
+        "--segments",
+        action="store_true",
+        help="give an ONNX file the output segments, and a streaming step the output events",
+    )
+    options.add_segment_options(parser, [*options.SEGMENT_OPTIONS, "min_level"])
 
 
 def run(args: argparse.Namespace) -> int:
@@ -40,6 +45,7 @@ def run(args: argparse.Namespace) -> int:
         format=args.format,
         sample_rate=args.sample_rate,
         streaming=args.streaming,
+        segments=args.segments,
         **options.segment_options(args),
     )
     print(f"wrote {args.output}, and checked it against {args.detector}", file=sys.stderr)

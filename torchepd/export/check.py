@@ -7,10 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchepd.detectors.base import Detection
 from torchepd.detectors.hybrid_live import HybridLive
+from torchepd.dsp.padding import ceil_div
+from torchepd.export.event_graph import EventGraph
 from torchepd.export.step_graph import StepGraph
 from torchepd.inference.at_rate import AtRate
 from torchepd.inference.scripting import no_deprecation_notice
+from torchepd.segments.track import paired
 
 TOLERANCE = 5e-3  # of a probability
 STRAY_FRAMES = 0.01  # the share of frames that rounding may tip over a method's inner thresholds
@@ -36,9 +40,8 @@ def check_streaming(path: Path, model: AtRate) -> None:
         for chunk in waveforms.split(model.sample_rate // 23, 1):
             *found, state = step(chunk, state)
             parts.append(found)
-        probs, speech = (torch.cat(p, 1) for p in zip(*parts, step.finish(state), strict=True))
-        expected = model(waveforms)
-        _compare((probs, speech, expected.lengths), expected)
+        lengths = torch.full([len(waveforms)], waveforms.shape[1])
+        _check_calls([*parts, step.finish(state)], 0, model, waveforms, lengths)
 
 
 def check_pt2(path: Path, model: AtRate) -> None:
@@ -48,7 +51,7 @@ def check_pt2(path: Path, model: AtRate) -> None:
 
 
 def check_onnx(path: Path, model: AtRate) -> None:
-    """Raise `ValueError` unless onnxruntime gives `model`'s frames."""
+    """Raise `ValueError` unless onnxruntime gives `model`'s frames, and any segments of those."""
     _check_frames(_onnx_runner(path), model)
 
 
@@ -66,6 +69,18 @@ def check_onnx_step(path: Path, model: AtRate, graph: StepGraph) -> None:
         _compare(
             (probs, speech, frames), (true_probs[:, :settled], true_speech[:, :settled], frames)
         )
+
+
+def check_onnx_events(path: Path, model: AtRate, graph: EventGraph) -> None:
+    """As `check_onnx_step`, for streams that end at different times, and for their events."""
+    run, size = _onnx_runner(path), graph.step.chunk_size
+    for waveforms, lengths in _probes(model.sample_rate):
+        state, parts = torch.zeros(len(waveforms), graph.state_size), []
+        chunks = pad(waveforms, [0, (graph.step.delay_frames + 2) * size]).unfold(1, size, size)
+        for count, chunk in enumerate(chunks.unbind(1)):
+            *found, state = run(chunk, lengths - count * size, state)
+            parts.append(found)
+        _check_calls(parts, graph.step.delay_frames, model, waveforms, lengths)
 
 
 def check_silero(path: Path, detector: HybridLive) -> None:
@@ -105,7 +120,35 @@ def _onnx_runner(path: Path) -> Callable[..., list[Tensor]]:
 
 def _check_frames(run: Callable[[Tensor, Tensor], Sequence[Tensor]], model: AtRate) -> None:
     for probe in _probes(model.sample_rate):
-        _compare(run(*probe), model(*probe))
+        probs, speech, frames, *segments = run(*probe)
+        _compare((probs, speech, frames), model(*probe))
+        for own in segments:
+            _check_segments(own.tolist(), probs, speech, model, probe[1])
+
+
+def _check_calls(
+    calls: list[Sequence[Tensor]], delay: int, model: AtRate, waveforms: Tensor, lengths: Tensor
+) -> None:
+    """Each of a step's `calls` gave `probs`, `speech` and perhaps events, `delay` frames late."""
+    expected, outputs = model(waveforms, lengths), list(zip(*calls, strict=True))
+    probs, speech = (
+        torch.cat(x, 1)[:, delay : delay + expected.probs.shape[1]] for x in outputs[:2]
+    )
+    _compare((probs, speech, expected.lengths), expected)
+    for events in outputs[2:]:
+        edges = sorted(torch.cat(events).tolist(), key=lambda edge: edge[0])
+        _check_segments(paired(edges), probs, speech, model, lengths)
+
+
+def _check_segments(
+    found: list[list[int]], probs: Tensor, speech: Tensor, model: AtRate, lengths: Tensor
+) -> None:
+    """By the file's own frames, which rounding may have tipped the other way."""
+    samples = ceil_div(lengths * model.resample.up, model.resample.down)
+    frames = Detection(probs, speech, model.detector.frame_count(samples))
+    spans = model.detector.segments_of(frames, samples)
+    if found != model.at_own_rate(spans, lengths).tolist():
+        raise ValueError("the export's segments differ from the detector's")
 
 
 def _compare(found: Sequence[Tensor], expected: Sequence[Tensor]) -> None:

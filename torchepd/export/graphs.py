@@ -4,16 +4,20 @@ import contextlib
 import io
 import logging
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram
 
 from torchepd.dsp.padding import inside
+from torchepd.export.events import segments_at_rate
 from torchepd.inference.at_rate import AtRate
 from torchepd.kernels.torch_private import any_size, assert_in_graph
+from torchepd.segments.track import changes
+from torchepd.streaming.tracker import rules_of
 
 BROKEN = "audio holds NaN or infinity"
 Axes = dict[str, list[str | int]]  # of each input or output, by name
@@ -21,14 +25,49 @@ Axes = dict[str, list[str | int]]  # of each input or output, by name
 aten = torch.ops.aten
 
 
+class Translated:
+    """Stands in a graph for `function(*tensors, *constants)`, until `save_onnx` translates that."""
+
+    def __init__(self, function: Callable[..., Any], *constants: Any) -> None:
+        self.function, self.constants = function, constants
+
+    def __call__(self, tensors: list[Tensor], rows: list[int]) -> Sequence[Tensor]:
+        """Its results, each `(rows, 3)` int64. The rows of one that is merely output may be any."""
+        shapes, dtypes = [[count, 3] for count in rows], [torch.int64] * len(rows)
+        return torch.onnx.ops.symbolic_multi_out(
+            "torchepd::Translated", tensors, dtypes=dtypes, shapes=shapes, version=1
+        )
+
+    def put_into(self, model: Any) -> None:
+        """Write the function's operators in its place."""
+        from torchepd.export.nodes import Nodes  # these import onnx
+        from torchepd.export.translate import Symbol, translate
+
+        op = Nodes()
+        for node in model.graph.node:
+            if node.domain == "torchepd":
+                results = translate(op, self.function, *map(Symbol, node.input), *self.constants)
+                for result, name in zip(results, node.output, strict=True):
+                    op.rename(result, name)
+            else:
+                op.written.append(node)
+        for field, kept in [
+            (model.graph.node, op.written),
+            (model.opset_import, [x for x in model.opset_import if x.domain != "torchepd"]),
+            (model.graph.value_info, []),  # the shapes that were made up
+        ]:
+            del field[:]
+            field.extend(kept)
+
+
 class Graph(nn.Module):
     """`forward` with tensors alone: a `Detection` could not be loaded without torchepd."""
 
-    def __init__(self, model: AtRate, onnx: bool) -> None:
+    def __init__(self, model: AtRate, onnx: bool, segments: Translated | None = None) -> None:
         super().__init__()
-        self.model, self.onnx = model, onnx
+        self.model, self.onnx, self.segments = model, onnx, segments
 
-    def forward(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, ...]:
         model, time = self.model, waveforms.shape[1]
         lengths = lengths.clamp(min=0).minimum(torch.full_like(lengths, time))
         # A margin keeps every inner axis from being empty. Whole blocks make every size a plain
@@ -43,33 +82,50 @@ class Graph(nn.Module):
         kept = torch.arange(width, device=waveforms.device)
 
         poison = refusing_nan(torch.where(inside(padded, lengths), padded, 0.0) * 0.0, self.onnx)
-        return (probs + poison).index_select(1, kept), speech.index_select(1, kept), frames
+        found = (probs + poison).index_select(1, kept), speech.index_select(1, kept), frames
+        if self.segments is None:
+            return found
+        return *found, *self.segments([*changes(speech).unbind(1), probs, samples, lengths], [1])
+
+
+def refusing(value: Tensor, is_wrong: Tensor) -> Tensor:
+    """`value`, unless some row `is_wrong`; both are `(batch, 1)`. `save_onnx` gives the reason.
+
+    ONNX has no assertion, but refuses an index out of range.
+    """
+    return value.gather(-1, is_wrong.long())
 
 
 def refusing_nan(zeros: Tensor, onnx: bool) -> Tensor:
     """`(batch, 1)` to add to a result, from audio times zero: NaN, where no error is raised."""
     # Not every runtime's maximum hands NaN on, as the detector expects; every sum does.
     poison = zeros.sum(1, keepdim=True)
-    if onnx:  # which has no assertion, but refuses an index out of range
-        return poison.gather(1, poison.isnan().long())
+    if onnx:
+        return refusing(poison, poison.isnan())
     assert_in_graph(~poison.isnan().any(), BROKEN)
     return poison
 
 
 def write_pt2(model: AtRate, path: Path, notes: Mapping[str, str]) -> None:
     """Write a `torch.export` archive, whose module can be moved to any device."""
-    program = _capture_detector(model, onnx=False)
+    program = _capture_detector(Graph(model, onnx=False))
     _follow_the_input(program)
     program.example_inputs = None  # they would be stored as a pickle
     with _quiet(), path.open("wb") as file:
         torch.export.save(program, file, extra_files=dict(notes))
 
 
-def write_onnx(model: AtRate, path: Path, notes: Mapping[str, str]) -> None:
-    """Write an ONNX file, weights included."""
+def write_onnx(model: AtRate, path: Path, notes: Mapping[str, str], segments: bool) -> None:
+    """Write an ONNX file, weights included; with `segments`, those are one more output."""
     inputs: Axes = {"waveforms": ["batch", "time"], "lengths": ["batch"]}
     outputs: Axes = {"probs": ["batch", "frame"], "speech": ["batch", "frame"], "frames": ["batch"]}
-    save_onnx(_capture_detector(model, onnx=True), inputs, outputs, path, notes)
+    rules = None
+    if segments:
+        outputs["segments"] = ["segment", 3]
+        rates = model.detector.sample_rate, model.sample_rate
+        rules = Translated(segments_at_rate, rules_of(model.detector), rates)
+    program = _capture_detector(Graph(model, True, rules))
+    save_onnx(program, inputs, outputs, path, notes, translated=rules)
 
 
 def capture(graph: nn.Module, example: tuple[Tensor, ...], free: Sequence[int]) -> ExportedProgram:
@@ -84,9 +140,15 @@ def capture(graph: nn.Module, example: tuple[Tensor, ...], free: Sequence[int]) 
 
 
 def save_onnx(
-    program: ExportedProgram, inputs: Axes, outputs: Axes, path: Path, notes: Mapping[str, str]
+    program: ExportedProgram,
+    inputs: Axes,
+    outputs: Axes,
+    path: Path,
+    notes: Mapping[str, str],
+    refusals: Sequence[str] = (BROKEN,),
+    translated: Translated | None = None,
 ) -> None:
-    """Convert `program`, whose last `gather` is that of `refusing_nan`, and write it."""
+    """Convert `program` and write it. `refusals` are the reasons of its calls of `refusing`."""
     from onnxscript import ir, optimizer
 
     for call in program.graph.nodes:  # the converter would divide sample counts in float32
@@ -114,14 +176,20 @@ def save_onnx(
     for node in graph:
         node.metadata_props.clear()
     # The runtime's error quotes the name of the node that failed.
-    [node for node in graph if node.op_type == "GatherElements"][-1].name = BROKEN
+    gathers = [node for node in graph if node.op_type == "GatherElements"]
+    guards = [node for node in gathers if node.attributes["axis"].value == -1]
+    for node, reason in zip(guards[-len(refusals) :], refusals, strict=True):
+        node.name = reason
     converted.model.metadata_props.update(notes)
-    converted.save(path, external_data=False)
+    model = converted.model_proto
+    if translated:
+        translated.put_into(model)
+    path.write_bytes(model.SerializeToString())
 
 
-def _capture_detector(model: AtRate, *, onnx: bool) -> ExportedProgram:
-    time = 3 * model.sample_rate + 77
-    return capture(Graph(model, onnx), (torch.zeros(3, time), torch.full([3], time)), [2, 1])
+def _capture_detector(graph: Graph) -> ExportedProgram:
+    time = 3 * graph.model.sample_rate + 77
+    return capture(graph, (torch.zeros(3, time), torch.full([3], time)), [2, 1])
 
 
 def _follow_the_input(program: ExportedProgram) -> None:

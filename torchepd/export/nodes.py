@@ -45,10 +45,17 @@ class Nodes:
         """Give a result its `name`, as the graph's output."""
         self.written.append(helper.make_node("Identity", [value], [name]))
 
-    def subgraph(self, write: Callable[[], Sequence[Any]], inputs: Sequence[str] = ()) -> Any:
-        """A branch or a loop's body, whose nodes `write` appends and whose outputs it returns."""
+    def apart(self, write: Callable[[], Any]) -> tuple[list[onnx.NodeProto], Any]:
+        """The nodes that `write` appends, which are kept out of the graph, and what it returns."""
         outer, self.written = self.written, []
-        outputs = [self.Identity(value) for value in write()]  # outer values must be copied
+        result = write()
         inner, self.written = self.written, outer
-        untyped = [[helper.make_empty_tensor_value_info(x) for x in xs] for xs in (inputs, outputs)]
-        return helper.make_graph(inner, self.new_name(), *untyped)
+        return inner, result
+
+    def subgraph(
+        self, nodes: list[onnx.NodeProto], outputs: Sequence[Any], inputs: Sequence[str] = ()
+    ) -> onnx.GraphProto:
+        """A branch, or a loop's body, of nodes that were written `apart`."""
+        copies, names = self.apart(lambda: [self.Identity(x) for x in outputs])  # of outer values
+        untyped = [[helper.make_empty_tensor_value_info(x) for x in xs] for xs in (inputs, names)]
+        return helper.make_graph(nodes + copies, self.new_name(), *untyped)

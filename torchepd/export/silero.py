@@ -70,7 +70,7 @@ class _Graph:
         # A state of Silero's size is repeated to fill ours, so its `call` comes to lie in `zero`.
         self.layout = {"call": 1, "output": 1, "sums": BANDS + 1, "narrow": self.late}
         self.layout["gap"] = SILERO_STATE - sum(self.layout.values())
-        self.layout |= {"zero": 1, "heard": self.mel.size, "pasts": sum(self.reaches) * self.width}
+        self.layout |= {"zero": 1, "recent": self.mel.size, "pasts": sum(self.reaches) * self.width}
         self.half = math.ceil(sum(self.layout.values()) / (2 * SILERO_STATE)) * SILERO_STATE
         self.layout["rest"] = 2 * self.half - sum(self.layout.values())
         self.opening = 2  # calls, after which no window reaches before the stream's start
@@ -85,22 +85,26 @@ class _Graph:
         call = self._unless(op.Cast(state["zero"], to=TensorProto.BOOL), state["call"], WRONG_STATE)
         samples, state["narrow"], first_row = op.If(
             op.Equal("sr", RATES[0]),
-            then_branch=op.subgraph(lambda: self._new_samples(RATES[0], state["narrow"])),
-            else_branch=op.subgraph(lambda: self._new_samples(RATES[1], state["narrow"])),
+            then_branch=op.subgraph(
+                *op.apart(lambda: self._new_samples(RATES[0], state["narrow"]))
+            ),
+            else_branch=op.subgraph(
+                *op.apart(lambda: self._new_samples(RATES[1], state["narrow"]))
+            ),
             outputs=3,
         )
         row = op.Reshape(op.Add(op.Cast(call, to=INTEGER), first_row), [-1])
         plans = [self._plan(call, rate) for rate in RATES for call in range(self.calls)]
         plan = {name: op.Gather([own[name] for own in plans], row) for name in plans[0]}
 
-        heard = op.Concat(state["heard"], samples, axis=1)
-        windows = op.GatherElements(heard, plan["windows"], axis=1)
+        recent = op.Concat(state["recent"], samples, axis=1)
+        windows = op.GatherElements(recent, plan["windows"], axis=1)
         hidden, state["sums"] = self._stem(self._powers(windows), state["sums"], plan)
         hidden, state["pasts"] = self._layers(hidden, state["pasts"], plan["pasts"])
         output = self._output(hidden, state["output"], plan["counted"])
         is_broken = op.IsNaN(op.Mul(op.ReduceSumSquare(samples, [1]), 0.0))
         state["output"] = self._unless(is_broken, output, BROKEN)
-        state["call"], state["heard"] = plan["next"], op.Slice(heard, [CHUNK], [2**31], [1])
+        state["call"], state["recent"] = plan["next"], op.Slice(recent, [CHUNK], [2**31], [1])
         whole = op.Reshape(op.Concat(*state.values(), axis=1), [-1, 2, self.half])
         op.rename(state["output"], "output")
         op.rename(op.Transpose(whole, perm=[1, 0, 2]), "stateN")
@@ -130,7 +134,7 @@ class _Graph:
         return op.Flatten(widened), op.Slice(narrow, [new], [2**31], [1]), first_row
 
     def _powers(self, windows: str) -> str:
-        """`(batch, steps, 65)`: each band's floored power, and by how much the frame is heard.
+        """`(batch, steps, 65)`: each band's floored power, and by how much the frame is audible.
 
         Two small products take less time than the runtime's own transform. The first gives the
         bins' remainders up to half of `FOLD`; the other bins mirror those.
@@ -158,14 +162,14 @@ class _Graph:
         """`LogMel.logs`, `Contrast.resume` and the stem: `(batch * steps, width)`, and `sums`."""
         op, stem = self.op, self.network.stem
         powers, excess = op.Split(powers, [BANDS, 1], axis=2, outputs=2)
-        heard, bands = op.Cast(op.Greater(excess, plan["least"]), to=FLOAT), op.Log(powers)
+        audible, bands = op.Cast(op.Greater(excess, plan["least"]), to=FLOAT), op.Log(powers)
         sums = op.Unsqueeze(op.Add(sums, self.mel.faint), [1])
-        news = op.Mul(op.Concat(bands, heard, axis=2), heard)
+        news = op.Mul(op.Concat(bands, audible, axis=2), audible)
         totals = op.MatMul(plan["fading"], op.Concat(sums, news, axis=1))
         levels, counts = op.Split(totals, [BANDS, 1], axis=2, outputs=2)
         mean = op.Div(levels, op.Clip(counts, 1e-3))
         rise = op.Clip(op.Sub(bands, mean), -15.0, 15.0)
-        features = op.Mul(op.Concat(rise, mean, heard, axis=2), heard)
+        features = op.Mul(op.Concat(rise, mean, audible, axis=2), audible)
         of_rise, of_shape, of_flag = stem.weight.t().tensor_split([BANDS, -1])
         weight = [of_rise * self.contrast.scale, self.contrast.outline @ of_shape, of_flag]
         hidden = op.Gemm(op.Flatten(features, axis=2), torch.cat(weight), stem.bias)

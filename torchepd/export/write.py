@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import warnings
 from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,6 +16,8 @@ from torchepd.detectors.base import Detector
 from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.dsp.precision import full_precision
 from torchepd.export import check, graphs
+from torchepd.export.event_graph import EventGraph, write_onnx_events
+from torchepd.export.script_step import EventStep, FloorStep
 from torchepd.export.step_graph import StepGraph, write_onnx_step
 from torchepd.inference.at_rate import AtRate
 from torchepd.inference.configure import configured
@@ -36,12 +37,14 @@ def export(
     format: str | None = None,
     sample_rate: int | None = None,
     streaming: bool = False,
+    segments: bool = False,
     threshold: float | None = None,
     min_speech: float | None = None,
     min_silence: float | None = None,
     pad: float | None = None,
     pad_end: float | None = None,
     max_speech: float | None = None,
+    min_level: float | None = None,
 ) -> None:
     """Write `detector` as a file that needs no torchepd, for any batch size and length.
 
@@ -52,7 +55,9 @@ def export(
             TorchScript. "silero" writes hybrid-live as an ONNX file for Silero VAD's hosts.
         sample_rate: of the audio that the file will take; by default the detector's own.
         streaming: write the streaming step instead, as TorchScript or, for hybrid-live, as ONNX.
-        threshold, min_speech, min_silence, pad, pad_end, max_speech: become the file's defaults.
+        segments: give an ONNX file the output `segments`, and a step the output `events`. Other
+            TorchScript always has its method `segments`.
+        threshold, min_speech, min_silence, pad, pad_end, max_speech, min_level: become the file's.
 
     Raises:
         ValueError: the detector has no such export, or the file did not agree with it. Nothing
@@ -71,20 +76,26 @@ def export(
     own = configured(detector, **options).cpu().float()
     _check_request(method_of(own), format, streaming)
     if format == "silero":
-        _check_silero_request(own, sample_rate, list(options))
+        _check_silero_request(own, sample_rate, [*options, *["segments"] * segments])
+    elif segments and format == "pt2":
+        raise ValueError("a pt2 file cannot give segments; torchscript and onnx can")
+    elif segments and own.max_chunk < math.inf and (streaming or format == "onnx"):
+        raise ValueError("this file cannot honour the detector's max_chunk; torchscript can")
     if isinstance(detector, str | os.PathLike) and _same_file(Path(detector), target):
         raise ValueError(f"{target}: is the checkpoint itself; choose another output")
     model = AtRate(own, own.sample_rate if sample_rate is None else sample_rate).eval()
     with replacing(target) as scratch, torch.no_grad(), full_precision():
         if format == "silero":
             _write_silero(model, scratch)
+        elif streaming and format == "torchscript":
+            _write_script_step(model, segments, scratch)
         elif streaming:
-            _write_step(model, format, scratch)
+            _write_onnx_step(model, segments, scratch)
         elif format == "torchscript":
             _write_torchscript(model, scratch, _notes(model))
             check.check_torchscript(scratch, model)
         elif format == "onnx":
-            graphs.write_onnx(model, scratch, _notes(model))
+            graphs.write_onnx(model, scratch, _notes(model), segments)
             check.check_onnx(scratch, model)
         else:
             graphs.write_pt2(model, scratch, _notes(model))
@@ -100,22 +111,28 @@ def _write_silero(model: AtRate, path: Path) -> None:
     check.check_silero(path, model.detector)
 
 
-def _write_step(model: AtRate, format: str, path: Path) -> None:
-    step = Step(model.detector, model.sample_rate)
-    if model.detector.min_level > -math.inf:
-        warnings.warn("an exported step does not apply the detector's min_level", stacklevel=3)
-    if format == "torchscript":
-        _write_torchscript(_frozen(step), path, _notes(model))
-        check.check_streaming(path, model)
+def _write_script_step(model: AtRate, events: bool, path: Path) -> None:
+    plain = Step(detector := model.detector, model.sample_rate)
+    step = FloorStep(plain, detector) if detector.min_level > -math.inf else plain
+    _write_torchscript(_frozen(EventStep(step, detector) if events else step), path, _notes(model))
+    check.check_streaming(path, model)
+
+
+def _write_onnx_step(model: AtRate, events: bool, path: Path) -> None:
+    graph = StepGraph(Step(model.detector, model.sample_rate), model.detector.min_level)
+    notes = _notes(model, delay_frames=graph.delay_frames)
+    if events:
+        write_onnx_events(whole := EventGraph(graph, model.detector), path, notes)
+        check.check_onnx_events(path, model, whole)
     else:
-        graph = StepGraph(step)
-        write_onnx_step(graph, path, _notes(model, delay_frames=graph.delay_frames))
+        write_onnx_step(graph, path, notes)
         check.check_onnx_step(path, model, graph)
 
 
-def _frozen(step: Step) -> torch.jit.ScriptModule:
+def _frozen(step: nn.Module) -> torch.jit.ScriptModule:
     """`step` as TorchScript with its settings and weights as constants, which is far faster."""
     kept = ["initial_state", "finish", "take", "sample_rate", "frame_rate"]
+    kept = [name for name in kept if hasattr(step, name)]
     # Freezing loses the submodules' methods if the caller has turned the optimiser off.
     with no_deprecation_notice(), torch.jit.optimized_execution(True):
         return torch.jit.freeze(script(step.eval()), kept, optimize_numerics=False)

@@ -46,14 +46,17 @@ class AtRate(nn.Module):
         rows, samples = self.resampled(waveforms.detach(), lengths)
         options = threshold, min_speech, min_silence, pad, max_speech
         if pad_end is None:  # a subclass's `segments` may be older than that argument
-            row, start, end = self.detector.segments(rows, samples, *options).unbind(1)
+            found = self.detector.segments(rows, samples, *options)
         else:
-            row, start, end = self.detector.segments(rows, samples, *options, pad_end).unbind(1)
-        # Rounding inwards keeps segments apart, and within max_speech.
-        own = self.detector.sample_rate
+            found = self.detector.segments(rows, samples, *options, pad_end)
+        return self.at_own_rate(found, self.detector.checked_lengths(waveforms, lengths))
+
+    def at_own_rate(self, found: Tensor, lengths: Tensor) -> Tensor:
+        """The detector's segments, rounded inwards: so they stay apart, and within max_speech."""
+        (row, start, end), own = found.unbind(1), self.detector.sample_rate
         start = ceil_div(start * self.sample_rate, own)
         end = torch.div(end * self.sample_rate, own, rounding_mode="floor")
-        end = torch.minimum(end, self.detector.checked_lengths(waveforms, lengths)[row])
+        end = torch.minimum(end, lengths[row])
         return torch.stack([row, start, end], 1)[end > start]
 
     def resampled(self, waveforms: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:

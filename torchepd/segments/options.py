@@ -28,6 +28,7 @@ class Option(NamedTuple):
     help: str
 
 
+NEVER = 2**62  # a position that no recording reaches; here, since TorchScript reads no globals
 SECONDS = Range(0.0, inf, "0 seconds or more")
 _SHARE = Range(1e-300, nextafter(1.0, 0.0), "a number strictly between 0 and 1", "P")
 _LEVEL = Range(-inf, -1e-300, "a level below 0 dBFS, such as -40", "DBFS")

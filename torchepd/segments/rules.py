@@ -5,7 +5,8 @@ import torch
 from torch import Tensor
 
 from torchepd.segments import options as table
-from torchepd.segments.chunks import cut_guard, to_chunks
+from torchepd.segments.chunks import to_chunks
+from torchepd.segments.track import Rules, changes, edges_of, paired
 
 
 def check_options(options: dict[str, float | None]) -> None:
@@ -74,7 +75,7 @@ def frames_to_segments(
     max_speech: int,
     pad_end: int | None = None,
 ) -> Tensor:
-    """Bridge short pauses, drop short speech, pad, then cut what is too long.
+    """Bridge short pauses, drop short speech, pad, then cut what is too long, as `Track` does.
 
     Args:
         speech: `(batch, frames)` bool, false past each row's end.
@@ -85,22 +86,11 @@ def frames_to_segments(
     Returns:
         `(n, 3)` int64: row, start, end (half-open), sorted, with at least a sample between two.
     """
-    edges: list[list[int]] = torch.nn.functional.pad(speech, [1, 1]).diff().nonzero().t().tolist()
-    rows, frames = edges
+    flips: list[list[int]] = changes(speech).t().tolist()
     sizes: list[int] = lengths.long().tolist()
-    after = pad if pad_end is None else pad_end
-    runs: list[list[int]] = []
-    for opening in range(0, len(rows), 2):
-        row = rows[opening]
-        end = min(frames[opening + 1] * hop, sizes[row])
-        _append(runs, row, frames[opening] * hop, end, min_silence)
-    long_enough: list[list[int]] = []
-    for run in runs:
-        if run[2] - run[1] >= max(min_speech, 1):
-            long_enough.append(run)
-    found = padded(long_enough, sizes, pad, after)
-    if any([span[2] - span[1] > max_speech for span in found]):  # noqa: C419 (TorchScript)
-        found = _cut(found, probs.cpu(), hop, after, max_speech)
+    rules = Rules(hop, min_speech, min_silence, pad, max_speech, pad_end)
+    probs = probs.cpu() if max_speech < probs.shape[1] * hop else probs  # only a cut reads them
+    found = paired(edges_of(flips[0], flips[1], probs, sizes, rules))
     if len(found) == 0:
         return torch.zeros([0, 3], dtype=torch.int64, device=speech.device)
     return torch.tensor(found, dtype=torch.int64, device=speech.device)
@@ -110,20 +100,12 @@ def padded(runs: list[list[int]], sizes: list[int], before: int, after: int) -> 
     """Sorted `[row, start, end]`, grown within their rows' `sizes`; those that meet become one."""
     found: list[list[int]] = []
     for row, start, end in runs:
-        _append(found, row, max(start - before, 0), min(end + after, sizes[row]), 1)
+        start, end = max(start - before, 0), min(end + after, sizes[row])
+        if found and found[-1][0] == row and start <= found[-1][2]:
+            found[-1][2] = end
+        else:
+            found.append([row, start, end])
     return found
-
-
-def cut_range(start: int, end: int, hop: int, pad_end: int, max_speech: int) -> tuple[int, int]:
-    """The frames (half-open, never empty) at whose start an overlong segment may be cut."""
-    last = min(start + max_speech, end - max(cut_guard(hop, pad_end, max_speech), 2)) // hop
-    first = (start + max_speech // 4) // hop + 1
-    return min(first, last), last + 1
-
-
-def cut_frame(probs: Tensor) -> int:
-    """The least speech-like of `(frames,)`; the latest among equals, for the fewest cuts."""
-    return probs.shape[0] - 1 - int(probs.flip(0).argmin())
 
 
 def mean_probs(found: Tensor, probs: Tensor, hop: int) -> Tensor:
@@ -132,26 +114,3 @@ def mean_probs(found: Tensor, probs: Tensor, hop: int) -> Tensor:
     edges = ((spans[:, 1:] + (0, hop - 1)) // hop + spans[:, :1] * probs.shape[1]).ravel()
     sums = np.add.reduceat(flat, edges[edges < len(flat)], dtype=np.float64)[::2]
     return torch.from_numpy(sums / (edges[1::2] - edges[::2]))
-
-
-def _append(found: list[list[int]], row: int, start: int, end: int, gap: int) -> None:
-    """Add a segment, or lengthen the last if that lies in its row, under `gap` samples before."""
-    if len(found) > 0 and found[-1][0] == row and start - found[-1][2] < gap:
-        found[-1][2] = end
-    else:
-        found.append([row, start, end])
-
-
-def _cut(
-    whole: list[list[int]], probs: Tensor, hop: int, pad_end: int, max_speech: int
-) -> list[list[int]]:
-    pieces: list[list[int]] = []
-    for row, start, end in whole:
-        own = probs[row]  # inside the next loop, this trips TorchScript's interpreter
-        while end - start > max_speech:
-            first, last = cut_range(start, end, hop, pad_end, max_speech)
-            cut = max((first + cut_frame(own[first:last])) * hop, start + 2)
-            pieces.append([row, start, cut - 1])  # one sample keeps the pieces apart
-            start = cut
-        pieces.append([row, start, end])
-    return pieces

@@ -3,6 +3,11 @@
 import numpy as np
 
 
+def margin_of(hop: int, sample_rate: int) -> int:
+    """The frames to either side on whose level a frame depends."""
+    return sample_rate // 20 // hop + sample_rate // 4 // hop
+
+
 class Floor:
     """Silences the frames of several streams that have nothing loud near them.
 
@@ -10,16 +15,16 @@ class Floor:
     together, it holds back the frames of all of them.
 
     Args:
-        received, decided: the samples and the frames that came before it; they count as silence.
+        received, settled: the samples and the frames that came before it; they count as silence.
     """
 
-    def __init__(self, rows: int, hop: int, sample_rate: int, received: int, decided: int) -> None:
+    def __init__(self, rows: int, hop: int, sample_rate: int, received: int, settled: int) -> None:
         self._hop = hop
         self._window = 2 * (sample_rate // 20 // hop) + 1  # frames
         self._reach = sample_rate // 4 // hop
-        self._margin = self._window // 2 + self._reach
+        self._margin = margin_of(hop, sample_rate)
         self._rest = np.zeros((rows, received % hop), np.float32)  # samples short of a frame
-        self._powers = np.zeros((rows, self._margin + received // hop - decided))  # see `_near`
+        self._powers = np.zeros((rows, self._margin + received // hop - settled))  # see `_near`
         self._held = np.zeros((rows, 0), np.float32)
 
     def add(self, samples: np.ndarray) -> None:

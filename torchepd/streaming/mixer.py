@@ -40,9 +40,9 @@ class Mixer:
         self._count += channels.shape[1]
         if self._count < self._window:
             return
-        held, whole = np.concatenate(self._waiting, 1), self._count - self._count % self._window
-        self._waiting, self._count = [held[:, whole:].copy()], self._count - whole
-        windows = held[:, :whole].reshape(len(held), -1, self._window)
+        joined, whole = np.concatenate(self._waiting, 1), self._count - self._count % self._window
+        self._waiting, self._count = [joined[:, whole:].copy()], self._count - whole
+        windows = joined[:, :whole].reshape(len(joined), -1, self._window)
         apart, together = windows.var(2).sum(0), windows.sum(0).var(1)
         if ((together < LEAST_SHARE * apart) & (apart > QUIETEST)).any():
             self._has_warned, self._waiting = True, []

@@ -28,7 +28,7 @@ def _by_kernel(step: "Step", samples: Tensor, offset: int, first: int, count: in
 
 
 class Step(FullPrecision):
-    """Decides on the frames of several streams, a chunk at a time, as the detector would offline.
+    """Gives the frames of several streams, a chunk at a time, as the detector would offline.
 
     The method's own work is done by a *core*, a module with `initial_state(batch)` and
     `forward(samples, before, last, state)`. It takes samples at the detector's rate that follow

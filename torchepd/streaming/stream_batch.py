@@ -14,11 +14,11 @@ from torchepd.detectors.base import Detector
 from torchepd.dsp.precision import no_autocast
 from torchepd.inference.configure import configured
 from torchepd.segments.options import given_options
-from torchepd.segments.rules import check_options, to_samples
+from torchepd.segments.rules import check_options
 from torchepd.streaming.floor import Floor
 from torchepd.streaming.pcm import as_samples, usual_rate
 from torchepd.streaming.step import require_early, shared_step
-from torchepd.streaming.tracker import Rules, Tracker
+from torchepd.streaming.tracker import Tracker, rules_of
 
 DEFAULT = "hybrid-live"
 
@@ -113,7 +113,7 @@ class StreamBatch(Upgradable):
 
     @property
     def probabilities(self) -> np.ndarray:
-        """`(size,)`, each row's probability of speech in the latest frame decided; 0 before any."""
+        """`(size,)`, each row's probability of speech in the latest frame settled; 0 before any."""
         return self._latest[:, -1].copy()
 
     def push(self, chunks: Tensor | np.ndarray) -> list[tuple[int, Event]]:
@@ -217,12 +217,7 @@ class StreamBatch(Upgradable):
         check_options({name: value})
         setattr(self._detector, name, value)
         self._start_floor()
-        self._tracker.change(self._rules())
-
-    def _rules(self) -> Rules:
-        after = self.pad if self.pad_end is None else self.pad_end
-        seconds = (self.min_speech, self.min_silence, self.pad, self.max_speech, after)
-        return Rules(self._detector.hop, *(to_samples(value, self._rate) for value in seconds))
+        self._tracker.change(rules_of(self._detector))
 
     def _prepare(self) -> None:
         self._step = shared_step(self._detector, self.sample_rate)
@@ -233,7 +228,7 @@ class StreamBatch(Upgradable):
     def _restart(self) -> None:
         with torch.inference_mode():
             self._state = self._step.initial_state(self.size)
-        self._tracker = Tracker(self.size, self._rules(), self._early)
+        self._tracker = Tracker(self.size, rules_of(self._detector), self._early)
         self._received = 0
         self._began = [0] * self.size
         self._latest = np.zeros((self.size, 1), np.float32)
@@ -242,5 +237,5 @@ class StreamBatch(Upgradable):
 
     def _start_floor(self) -> None:
         if self._floor is None and self.min_level > -math.inf:
-            samples, frames = self._step.resample.ready(self._received), self._tracker.frames
-            self._floor = Floor(self.size, self._detector.hop, self._rate, samples, frames)
+            received, settled = self._step.resample.ready(self._received), self._tracker.frames
+            self._floor = Floor(self.size, self._detector.hop, self._rate, received, settled)

@@ -1,39 +1,30 @@
-"""The rules of `segments.py`, applied as frames arrive.
-
-An event is given as soon as no later frame can change it. All positions and options are samples.
-"""
+"""The segment rules for live streams, and their onsets. All positions and options are samples."""
 
 from collections import deque
-from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchepd.segments.chunks import cut_guard
-from torchepd.segments.rules import cut_frame, cut_range
-
-NEVER = 2**62
+from torchepd.compat import Upgradable
+from torchepd.detectors.base import Detector
+from torchepd.segments.options import NEVER
+from torchepd.segments.rules import to_samples
+from torchepd.segments.track import Rules, Track
 
 PATIENCE = 15  # frames for which an onset outlasts its last hint, so that the detector catches up
 LONGEST_DOUBT = 50  # frames for which hints alone keep an onset open
+KINDS = ("end", "start", "onset", "cancel")  # the first two are a `Track`'s
+ONSET, CANCEL = 2, 3
 
 Edge = tuple[int, str, int]  # row, an event's kind, samples since that row began
 
 
-class Rules(NamedTuple):
-    """The frame step and the segment options."""
-
-    hop: int
-    min_speech: int
-    min_silence: int
-    pad: int
-    max_speech: int
-    pad_end: int | None = None
-
-    @property
-    def after(self) -> int:
-        """The padding at a segment's end."""
-        return self.pad if self.pad_end is None else self.pad_end
+def rules_of(detector: Detector) -> Rules:
+    """The detector's options, in its own samples."""
+    after = detector.pad if detector.pad_end is None else detector.pad_end
+    seconds = detector.min_speech, detector.min_silence, detector.pad, detector.max_speech, after
+    return Rules(detector.hop, *(to_samples(value, detector.sample_rate) for value in seconds))
 
 
 class Tracker:
@@ -87,13 +78,13 @@ class Tracker:
         if self._cutting:
             oldest = min(int(self._held.min()), first * hop) - self._rules.pad
             self._recent.add(first, probs, oldest // hop)
-        edges: list[Edge] = []
+        edges: list[list[int]] = []
         if len(self._rows) == 1:  # too few for arrays to pay
             own = [] if hints is None else hints.tolist()[0]
             self._rows[0].advance(first, speech.tolist()[0], own, now, edges)
             if self._cutting:
                 self._held[0] = self._rows[0].held()
-            return edges
+            return self._named(edges)
         news = speech != self._speaking
         if hints is not None:
             news |= hints & ~self._speaking
@@ -107,15 +98,19 @@ class Tracker:
             self._due[woken] = [row.due() for row in rows]
             if self._cutting:
                 self._held[woken] = [row.held() for row in rows]
-        return edges
+        return self._named(edges)
 
     def finish(self, row: int, probs: np.ndarray, speech: np.ndarray, length: int) -> list[Edge]:
         """End one row with its last `(frames,)`; what follows `length` there is a new stream."""
-        edges: list[Edge] = []
-        self._rows[row].finish(self._frames, probs, speech.tolist(), length, edges)
+        edges: list[list[int]] = []
+        self._rows[row].end_with(self._frames, probs, speech.tolist(), length, edges)
+        named = self._named(edges)
         self._rows[row] = type(self._rows[row])(row, length, self._rules, self._recent)
         self._speaking[row], self._due[row], self._held[row] = False, NEVER, NEVER
-        return edges
+        return named
+
+    def _named(self, edges: list[list[int]]) -> list[Edge]:
+        return [(row, KINDS[kind], at - self._rows[row].origin) for row, kind, at in edges]
 
     def _adopt(self, rules: Rules) -> None:
         self._rules = rules
@@ -153,43 +148,32 @@ class _Recent:
         return np.concatenate([np.ones(max(min(origin, last) - first, 0), kept.dtype), kept])
 
 
-class _Row:
-    """One stream. A *run* is speech with its short pauses bridged; it may yet prove too short."""
+class _Row(Track, Upgradable):
+    """A stream that began at `origin`, and whose probabilities are in `recent`."""
 
     def __init__(self, index: int, origin: int, rules: Rules, recent: _Recent) -> None:
-        self.index, self.origin, self.recent = index, origin, recent
-        self.adopt(rules)
-        self.speaking = False
-        self.run_start, self.run_end = NEVER, 0
-        self.start = NEVER  # of the open segment, padded
-        self.end = 0  # of its speech so far, not padded
-        self.free = origin  # no start lies before: a pad that has grown could reach back so far
-        self.tail, self.tail_first = np.zeros(0, np.float32), 0  # the frames that `finish` got
-
-    def adopt(self, rules: Rules) -> None:
-        self.rules, self.shortest = rules, max(rules.min_speech, 1)
-        self.cut_after = rules.max_speech + max(
-            cut_guard(rules.hop, rules.after, rules.max_speech), 2
-        )
+        super().__init__(index, rules, Tensor(), 0)
+        self.origin, self.free, self.recent = origin, origin, recent
+        self.tail, self.tail_first = np.zeros(0, np.float32), 0  # the frames that `end_with` got
 
     def advance(
-        self, first: int, flags: list[bool], hints: list[bool], now: int, edges: list[Edge]
+        self, first: int, flags: list[bool], hints: list[bool], now: int, edges: list[list[int]]
     ) -> None:
         for frame, flag in enumerate(flags, first):
             if flag != self.speaking and (at := frame * self.rules.hop) >= self.origin:
-                self._settle(at, edges)
-                self.speaking = flag
-                if flag:
-                    self.run_start = min(self.run_start, at)
-        self._settle(now, edges)
+                self.flip(at, edges)
+        self.settle(now, edges)
 
-    def finish(
-        self, first: int, probs: np.ndarray, flags: list[bool], length: int, edges: list[Edge]
+    def end_with(
+        self, first: int, probs: np.ndarray, flags: list[bool], length: int, edges: list[list[int]]
     ) -> None:
         self.tail, self.tail_first = probs, first
         self.advance(first, flags, [], length, edges)
-        if self.start < NEVER:
-            self._close(min(self.end + self.rules.after, length), edges)
+        self.finish(length, edges)
+
+    def between(self, first: int, stop: int) -> Tensor:
+        probs = self.recent.between(self.index, first, stop, self.tail_first, self.tail)
+        return torch.from_numpy(probs)
 
     def held(self) -> int:
         """Where the speech starts that may still be cut."""
@@ -197,53 +181,14 @@ class _Row:
 
     def due(self) -> int:
         """The earliest position at which something happens though no decision changes."""
-        rules, cut = self.rules, self.start + self.cut_after
+        rules, cut = self.rules, self.start + self.rules.max_speech + self.guard
         if self.speaking:
             if self.run_end - self.run_start < self.shortest:
                 return min(cut, self.run_start + self.shortest)
             return min(cut, NEVER)
         if self.run_start < NEVER:
             return min(cut, self.run_end + rules.min_silence)
-        return min(cut, self.end + rules.after + rules.pad + 1) if self.start < NEVER else NEVER
-
-    def _settle(self, now: int, edges: list[Edge]) -> None:
-        """Give what is certain, all frames before `now` being known."""
-        rules = self.rules
-        if self.speaking:
-            self.run_end = now
-            if now - self.run_start >= self.shortest or self.end > self.run_start:
-                self.end = now
-                if self.start == NEVER:
-                    self._open(max(self.run_start - rules.pad, self.free), edges)
-        elif now - self.run_end >= rules.min_silence:
-            self.run_start = NEVER
-        if self.start == NEVER:
-            return
-        if min(self.run_start, now) - self.end > rules.after + rules.pad:
-            self._close(self.end + rules.after, edges)
-            return
-        at_least = min(self.end + rules.after, now)
-        while at_least - self.start >= self.cut_after:  # the true end can no longer move the cut
-            self._cut(at_least, edges)
-
-    def _open(self, start: int, edges: list[Edge]) -> None:
-        self.start = start
-        edges.append((self.index, "start", start - self.origin))
-
-    def _close(self, end: int, edges: list[Edge]) -> None:
-        while end - self.start > self.rules.max_speech:
-            self._cut(end, edges)
-        end = max(end, self.start + 1)  # a pad that has shrunk can leave it behind a cut
-        edges.append((self.index, "end", end - self.origin))
-        self.start, self.free = NEVER, end + 1
-
-    def _cut(self, end: int, edges: list[Edge]) -> None:
-        rules = self.rules
-        first, last = cut_range(self.start, end, rules.hop, rules.after, rules.max_speech)
-        probs = self.recent.between(self.index, first, last, self.tail_first, self.tail)
-        cut = max((first + cut_frame(torch.from_numpy(probs))) * rules.hop, self.start + 2)
-        edges.append((self.index, "end", cut - 1 - self.origin))
-        self._open(cut, edges)
+        return min(cut, self.end + self.after + rules.pad + 1) if self.start < NEVER else NEVER
 
 
 class _EarlyRow(_Row):
@@ -255,7 +200,7 @@ class _EarlyRow(_Row):
         self.is_muted = False  # hints that outlast their onset must pause before they count again
 
     def advance(
-        self, first: int, flags: list[bool], hints: list[bool], now: int, edges: list[Edge]
+        self, first: int, flags: list[bool], hints: list[bool], now: int, edges: list[list[int]]
     ) -> None:
         is_talking = self.start < NEVER and self.speaking and all(flags)
         if not hints or is_talking or (self.onset == NEVER and not any(hints)):
@@ -267,34 +212,32 @@ class _EarlyRow(_Row):
             if self.start == NEVER and now > self.origin:
                 self._weigh(frame, hint, now, edges)
 
-    def finish(
-        self, first: int, probs: np.ndarray, flags: list[bool], length: int, edges: list[Edge]
-    ) -> None:
-        super().finish(first, probs, flags, length, edges)
+    def finish(self, length: int, edges: list[list[int]]) -> None:
+        super().finish(length, edges)
         if self.onset < NEVER:
-            edges.append((self.index, "cancel", length - self.origin))
+            edges.append([self.index, CANCEL, length])
 
     def due(self) -> int:
         is_unsure = self.start == NEVER and min(self.onset, self.run_start) < NEVER
         return 0 if is_unsure else super().due()
 
-    def _weigh(self, frame: int, hint: bool, now: int, edges: list[Edge]) -> None:
+    def _weigh(self, frame: int, hint: bool, now: int, edges: list[list[int]]) -> None:
         is_stale = frame - self.hinted > PATIENCE
-        earliest = max(min(self.run_start, now) - self.rules.pad, self.free) - self.origin
+        earliest = max(min(self.run_start, now) - self.rules.pad, self.free)
         if hint:
             self.hinted, self.is_muted = frame, self.is_muted and not is_stale
         if self.onset == NEVER:
             if hint and not self.is_muted:
                 self.onset = frame
-                edges.append((self.index, "onset", earliest))
+                edges.append([self.index, ONSET, earliest])
         elif self.run_start == NEVER and (
             frame - self.hinted > PATIENCE or frame - self.onset > LONGEST_DOUBT
         ):
             self.onset, self.is_muted = NEVER, True
-            edges.append((self.index, "cancel", earliest))
+            edges.append([self.index, CANCEL, earliest])
 
-    def _open(self, start: int, edges: list[Edge]) -> None:
+    def open(self, start: int, edges: list[list[int]]) -> None:
         if self.onset == NEVER:
-            edges.append((self.index, "onset", start - self.origin))
+            edges.append([self.index, ONSET, start])
         self.onset, self.is_muted = NEVER, False
-        super()._open(start, edges)
+        super().open(start, edges)
