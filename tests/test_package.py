@@ -25,6 +25,7 @@ LAYERS = [
     {"inference"},
     {"api", "evaluation", "export", "plots", "streaming", "transforms", "words"},
     {"batch", "training"},
+    {"report"},
     {"cli", "__main__"},
 ]
 BENEATH_ALL = {"dsp.lengths", "kernels.torch_private", "segments.options"}
@@ -126,5 +127,6 @@ def test_installed_elsewhere_it_detects_speech(source, tmp_path):
     where = run(sys.executable, "-c", "import torchepd; print(torchepd.__file__)", env=env)
     assert Path(where.decode().strip()).is_relative_to(site)
     assert (site / "torchepd" / "py.typed").exists()
+    assert len(list(site.glob("torchepd/report/page.*"))) == 4  # with its HTML, CSS and script
     line = run(site / "bin" / "torchepd", "detect", ROOT / "examples" / "sample.wav", env=env)
     assert len(json.loads(line)["segments"]) == 3

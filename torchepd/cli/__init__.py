@@ -16,6 +16,7 @@ COMMANDS = {
     "detect": "find speech in files, folders, manifests or archives, and write labels",
     "trim": "copy recordings without the silence at their ends",
     "split": "write each stretch of speech as a file of its own",
+    "report": "write a page that shows how a run went, with excerpts to hear",
     "plot": "draw a recording with what a detector finds in it",
     "stream": "report starts and ends of speech in live audio",
     "tune": "fit a detector's segment options to your labels",
