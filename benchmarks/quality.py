@@ -176,7 +176,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Print the tables."""
     parser = timing.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=TABLES, default=TABLES)
-    parser.add_argument("--every", type=int, default=8, help="take one utterance of so many")
+    parser.add_argument("--every", type=int, default=16, help="take one utterance of so many")
     parser.add_argument("--hours", type=float, default=0.5, help="of each set, for the cost")
     parser.add_argument("--rows", type=int, default=10**6, help="for the report")
     args = parser.parse_args(argv)
