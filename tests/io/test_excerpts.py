@@ -107,6 +107,17 @@ def test_tags_are_read_from_any_format(tmp_path, muxer):
     assert tags_of(tmp_path / "a.flac") == TAGS
 
 
+@pytest.mark.parametrize("name", ["wav", "aiff", "caf", "flac", "ogg", "mp3"])
+def test_tags_that_libsndfile_wrote_are_read_back_by_it(tmp_path, name):
+    tags = {"title": "Odd", "artist": "Anne", "comment": "Take 2"}
+    with soundfile.SoundFile(source := tmp_path / f"a.{name}", "w", 16000, 1) as sound:
+        for key, text in tags.items():
+            setattr(sound, key, text)
+        sound.write(voice()[:8000])
+    cut(source.read_bytes(), tmp_path / f"b.{name}")
+    assert tags.items() <= soundfile.SoundFile(tmp_path / f"b.{name}").copy_metadata().items()
+
+
 def test_tags_in_windows_text_are_read(tmp_path):
     cut(encoded("wav", tags={"title": "Cafe"}).replace(b"Cafe", b"Caf\xe9"), tmp_path / "a.mp3")
     assert tags_of(tmp_path / "a.mp3") == {"title": "Café"}

@@ -150,6 +150,7 @@ def _compression(
     steps = [own for own in _MP3_KBITS if least <= own <= most]
     constant = min(steps, key=lambda own: abs(own - kbits))
     fits = (144_000 if rate >= 32000 else 72_000) * constant >= _MP3_HEADER * rate
+    fits &= abs(constant - kbits) <= 0.05 * kbits
     level = np.interp((constant if fits else kbits) + 0.5, [least, most], [1, 0])  # it rounds down
     return float(level), "CONSTANT" if fits else "AVERAGE"
 

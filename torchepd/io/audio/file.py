@@ -122,7 +122,9 @@ class AudioFile:
     @cached_property
     def speakers(self) -> list[str]:
         """FFmpeg's name for each channel's speaker, if the file has a layout of three or more."""
-        names = self._asked(lambda ffmpeg: ffmpeg.speakers(), []) if self.channels > 2 else []
+        if self.channels < 3:
+            return []
+        names: list[str] = self._asked(lambda ffmpeg: ffmpeg.speakers(), [])
         return names if len(names) == self.channels and set(names) <= set(SPEAKERS) else []
 
     @property

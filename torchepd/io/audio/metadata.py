@@ -23,7 +23,7 @@ _STALE = re.compile(
 _MOST_BYTES = 48_000  # of tags, which must share one Ogg page with the codebooks
 _LONGEST_PLAIN = 1000  # bytes of a tag that libsndfile can read again
 # By FFmpeg's name of a tag: libsndfile's, a Vorbis comment's, and an ID3 frame's.
-_PLAIN = {"track": "tracknumber"} | {
+_PLAIN = {"track": "tracknumber", "author": "artist"} | {
     name: name for name in ("title", "artist", "album", "date", "genre", "comment", "copyright")
 }
 _VORBIS = {"track": "TRACKNUMBER", "disc": "DISCNUMBER", "album_artist": "ALBUMARTIST"}
@@ -58,16 +58,16 @@ class Metadata:
         self._speakers = speakers
         self._mask = sum(1 << SPEAKERS.index(name) for name in speakers)
         self._tags = {
-            name.lower() if name.lower() in {*_PLAIN, *_ID3} else name: text
+            name: text
             for name, text in tags.items()
             if text and not _STALE.fullmatch(name) and (name, text) != ("language", "und")
         }
         while len(_comments(self._tags)) > _MOST_BYTES:
             del self._tags[max(self._tags, key=lambda name: len(self._tags[name]))]
         self._plain = {
-            _PLAIN[name]: text
+            _PLAIN[name.lower()]: text
             for name, text in self._tags.items()
-            if name in _PLAIN and len(text.encode()) <= _LONGEST_PLAIN
+            if name.lower() in _PLAIN and len(text.encode()) <= _LONGEST_PLAIN
         }
 
     def channel_order(self, container: str) -> list[int] | slice:
@@ -113,7 +113,7 @@ class Metadata:
 def _comments(tags: Mapping[str, str]) -> bytes:
     """Vorbis comments, from their count on."""
     fields = [
-        f"{_VORBIS.get(name) or re.sub('[^ -<>-}]', '_', name).upper()}={text}".encode()
+        f"{_VORBIS.get(name.lower()) or re.sub('[^ -<>-}]', '_', name)}={text}".encode()
         for name, text in tags.items()
     ]
     sized = (struct.pack("<I", len(field)) + field for field in fields)
@@ -128,15 +128,12 @@ def _id3(tags: Mapping[str, str]) -> bytes:
 
     frames = b""
     for name, text in tags.items():
-        if name in _ID3 or re.fullmatch(
-            "T[A-Z]{2}[A-Z1-4]", name
-        ):  # FFmpeg leaves some as they are
-            frame = _ID3.get(name, name)
-        elif name == "comment":
+        frame = _ID3.get(name.lower(), name)
+        if name.lower() == "comment":
             frame, text = "COMM", f"XXX\0{text}"  # in no language, and with no heading
         elif lyrics := re.fullmatch("lyrics-([a-zX]{3})", name):
             frame, text = "USLT", f"{lyrics[1]}\0{text}"
-        else:
+        elif not re.fullmatch("T(?!XXX)[A-Z]{2}[A-Z1-4]", frame):  # FFmpeg leaves some as they are
             frame, text = "TXXX", f"{name}\0{text}"
         frames += frame.encode() + sized(f"\3{text}".encode(), bytes(2))
     return frames and b"ID3\4\0\0" + sized(frames)
