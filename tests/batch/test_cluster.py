@@ -13,7 +13,8 @@ import torch
 
 import torchepd
 from tests.archived import pack
-from torchepd.batch import detect_files
+from tests.batch.helpers import contents
+from torchepd.batch import detect_files, split_files
 from torchepd.batch.plan.options import Options
 from torchepd.batch.work import cluster
 from torchepd.detectors.energy import Energy
@@ -113,6 +114,14 @@ def test_gpus_that_cannot_compute_are_passed_over_unless_asked_for(clips, local_
     assert re.search("warning: device cuda failed: .*; using the CPU", capsys.readouterr().err)
     with pytest.raises(OSError, match=r"^device cuda failed"):
         list(detect_files(clips, gpus=1, **options))
+
+
+def test_clips_are_converted_there_as_they_are_here(tmp_path, clips, local_ray):
+    options = {"detector": "energy", "device": "cpu", "audio_format": "flac", "sample_rate": 8000}
+    inputs = sorted(clips.iterdir())[:3]
+    split_files(inputs, tmp_path / "there", ray="local", workers=1, **options)
+    split_files(inputs, tmp_path / "here", workers=0, **options)
+    assert contents(tmp_path / "there") == contents(tmp_path / "here") != {}
 
 
 def test_busy_gpus_are_left_alone_or_waited_for_aloud(local_ray, monkeypatch):
