@@ -158,24 +158,11 @@ class Detector(Model):
         given: dict[str, float | None] = {"threshold": chosen, "min_level": self.min_level}
         check_options(given)
         samples = self.checked_lengths(waveforms, lengths)
-        batch, time = waveforms.shape
-        width, is_padded = (time + self.hop - 1) // self.hop, _any_under(samples, time)
-        frames = self.frame_count(samples) if is_padded else torch.full_like(samples, width)
-        if batch == 0 or time == 0:
-            nothing = self.anchor.new_zeros(batch, width)
-            return Detection(nothing, nothing > 0, frames)
-
-        scores, spans = self._score_in_tiles(waveforms, samples, width)
-        probs, speech = self.decide(scores, frames.clamp(min=1) if is_padded else frames, chosen)
-        if self.min_level != float("-inf"):
+        probs, speech, frames = self._frames(waveforms, samples, chosen)
+        if self.min_level != float("-inf") and probs.numel() > 0:
             floats = to_float(waveforms.detach(), self.anchor.dtype)
             loud = near_level(floats, samples, self.hop, self.sample_rate, self.min_level)
-            probs, speech = torch.where(loud, probs, 0.0), speech & loud
-        shortest = self.sample_rate // 20
-        if is_padded or time < shortest or min(_listed(spans)) == 0.0:
-            keep = inside(probs, frames) & (spans > 0) & (samples >= shortest).unsqueeze(1)
-            probs = torch.where(keep, probs, 0.0) + spans * 0.0  # hands a broken row's NaN on
-            speech = speech & keep
+            probs, speech = probs * loud, speech & loud
         return Detection(probs, speech, frames)
 
     @torch.jit.export
@@ -245,6 +232,25 @@ class Detector(Model):
                 f"the waveforms are on {waveforms.device}, the detector on {self.anchor.device}"
             )
         return checked_lengths(lengths, waveforms, "samples")
+
+    def _frames(
+        self, waveforms: Tensor, samples: Tensor, threshold: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The fields of a `Detection`, for checked arguments."""
+        batch, time = waveforms.shape
+        width, is_padded = (time + self.hop - 1) // self.hop, _any_under(samples, time)
+        frames = self.frame_count(samples) if is_padded else torch.full_like(samples, width)
+        if batch == 0 or time == 0:
+            nothing = self.anchor.new_zeros(batch, width)
+            return nothing, nothing > 0, frames
+        scores, spans = self._score_in_tiles(waveforms, samples, width)
+        probs, speech = self.decide(scores, frames.clamp(min=1) if is_padded else frames, threshold)
+        shortest = self.sample_rate // 20
+        if is_padded or time < shortest or min(_listed(spans)) == 0.0:
+            keep = inside(probs, frames) & (spans > 0) & (samples >= shortest).unsqueeze(1)
+            probs = torch.where(keep, probs, 0.0) + spans * 0.0  # hands a broken row's NaN on
+            speech = speech & keep
+        return probs, speech, frames
 
     def _score_in_tiles(
         self, waveforms: Tensor, lengths: Tensor, width: int

@@ -11,6 +11,8 @@ from torchepd.detectors.neural.front_end import HOP, SAMPLE_RATE, Contrast, LogM
 from torchepd.detectors.neural.network import Network
 from torchepd.detectors.neural.patterns import Patterns
 from torchepd.hmm import windowed
+from torchepd.kernels import can_dispatch, offer
+from torchepd.kernels.cpu.hybrid import hybrid
 
 PATTERNS = ((32, 3, 1), (32, 3, 2))
 LAYERS = ((3, 1), (3, 2), (3, 4), (3, 8), (3, 16), (3, 2), (3, 1))
@@ -48,7 +50,7 @@ class Hybrid(Detector):
             hop=HOP,
             context=(frames // grid + 2) * grid * HOP,
             alignment=grid * HOP,
-            tile=900_000,
+            tile=1_200_000,
             min_silence=0.25,
         )
         self.stride = stride
@@ -57,6 +59,8 @@ class Hybrid(Detector):
         self.patterns = finder
         self.network = network
         self.durations = Durations()
+
+    _frames = offer(hybrid, lambda _, *others: can_dispatch(*others))(Detector._frames)
 
     def features(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
         """The network's input, `(batch, steps, any)`."""

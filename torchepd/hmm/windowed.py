@@ -1,7 +1,7 @@
 """Inference on rows of any length for the detectors, in graphs that ONNX can hold.
 
 Where the kernels cannot run, these use a number of operators that no length changes: a frame then
-sees 512 to 528 frames to either side. An HMM that can move between all its states has forgotten
+sees 512 to 576 frames to either side. An HMM that can move between all its states has forgotten
 anything further off, so both ways give the same. The plain way multiplies probabilities: keep a
 frame's emissions within e^12 of each other.
 """
@@ -55,7 +55,9 @@ def smoothed(log_emissions: Tensor, log_transitions: Tensor, lengths: Tensor) ->
     groups, back = like_lengths(lengths, 20_000)  # to skip the padding and stay in the cache
     parts: list[Tensor] = []
     for group in groups:
-        part = _smooth(log_emissions[group, : int(lengths[group[0]])].exp(), transitions)
+        emissions = log_emissions[group, : int(lengths[group[0]])].exp()
+        is_large = emissions.shape[0] * emissions.shape[1] > 5000  # then fewer products pay
+        part = _smooth(emissions, transitions, 2 if is_large else 0)
         parts.append(pad(part, [0, 0, 0, log_emissions.shape[1] - part.shape[1]]))
     return torch.cat(parts)[back]
 
@@ -125,11 +127,23 @@ def meet(
     return past[-1] if window > 1 else first, later[-1] if window > 3 else last, before + after
 
 
-def _smooth(emissions: Tensor, transitions: Tensor, size: int = CHUNK) -> Tensor:
-    frames = emissions.shape[1]
+def _smooth(
+    emissions: Tensor,
+    transitions: Tensor,
+    merged: int = 0,
+    chunk: int = CHUNK,
+    doublings: int = DOUBLINGS,
+) -> Tensor:
+    """`merged` of the `doublings` go into the size of a chunk."""
+    frames, size = emissions.shape[1], chunk << merged
     # Whole chunks before the flip keep both directions on one grid, whatever the row's length.
     whole = pad(emissions, [0, 0, 0, (frames + size - 1) // size * size - frames], value=1.0)
-    both = _filter(torch.stack([whole, whole.flip(1)]), torch.stack([transitions, transitions.T]))
+    both = _filter(
+        torch.stack([whole, whole.flip(1)]),
+        torch.stack([transitions, transitions.T]),
+        size,
+        doublings - merged,
+    )
     return rescaled((both[0] * both[1].flip(1) / whole).narrow(1, 0, frames), [2], "sum")[0]
 
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling
 
-from torchepd.kernels.torch_private import contents, has_mode, is_transformed
+from torchepd.kernels.torch_private import contents, dictionaries, has_mode, is_transformed
 
 enabled = os.environ.get("TORCHEPD_NO_KERNELS", "") in ("", "0")
 ORDINARY = frozenset({Tensor, nn.Parameter})
@@ -77,6 +77,38 @@ def offer(
     return decorate
 
 
+class Snapshot:
+    """A module that `can_dispatch` has passed, to see sooner that all within it is still the same.
+
+    It keeps the tensors' memory alive, but not the module itself.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        require(can_dispatch(module))
+        self._kind, self._parts = type(module), contents(module)[0][1:]
+        self._weights, others = dictionaries(self._parts)
+        self._dicts = [module._modules, *others, *self._weights]
+        self._dicts += map(vars, {self._kind, *map(type, self._parts)})
+        tensors = [x for own in self._weights for x in own.values() if x is not None]
+        self._memory = [x.detach() for x in tensors]
+        self._then = [dict(x) for x in self._dicts], *self._identities(tensors)
+
+    def holds_for(self, module: nn.Module) -> bool:
+        """Whether it passes still. `module` may be a shallow copy."""
+        is_own = type(module) is self._kind and module._modules is self._dicts[0]
+        if not (is_own and vars(module).keys().isdisjoint(_methods[self._kind])):
+            return False
+        tensors = [x for own in self._weights for x in own.values() if x is not None]
+        try:
+            is_same = (self._dicts, *self._identities(tensors)) == self._then
+        except RuntimeError:  # a tensor was replaced, and so came to be compared
+            return False
+        return is_same and not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors))
+
+    def _identities(self, tensors: list[Tensor]) -> tuple[list[type], list[int]]:
+        return list(map(type, self._parts)), list(map(Tensor.data_ptr, tensors))
+
+
 def _are_bare(values: Any, records: bool) -> bool:
     for x in values:
         kind = type(x)
@@ -94,11 +126,12 @@ def _are_bare(values: Any, records: bool) -> bool:
 def _is_as_built(module: nn.Module, records: bool) -> bool:
     """Pruning is a hook, a parametrization is a subclass, and LoRA swaps or patches a layer."""
     modules, weights = contents(module)
-    for part in modules:
-        methods = _methods.get(kind := type(part)) or _own_methods(kind)
+    for kind in set(map(type, modules)):
+        methods = _methods.get(kind) or _own_methods(kind)
         if not (methods and methods.items() <= kind.__dict__.items()):
             return False
-        if not part.__dict__.keys().isdisjoint(methods.keys()):
+    for part in modules:
+        if not part.__dict__.keys().isdisjoint(_methods[type(part)].keys()):
             return False
     if records or not modules:
         return bool(modules) and _are_bare(weights, records)
@@ -107,10 +140,15 @@ def _is_as_built(module: nn.Module, records: bool) -> bool:
 
 def _own_methods(kind: type) -> dict[str, Any]:
     """The methods of a class that kernels know; none if it is foreign, derived or patched."""
-    home = kind.__module__
-    is_known = home.startswith("torchepd.") or kind in (nn.Linear, nn.ModuleList)
-    if not is_known or any("forward" in vars(x) for x in kind.__mro__[1:] if x is not nn.Module):
+    is_ours = kind.__module__.startswith("torchepd.")
+    parents = [x for x in kind.__mro__[1:] if x is not nn.Module]
+    is_derived = (
+        parents and parents[0].__name__ != "Detector" and any("forward" in vars(x) for x in parents)
+    )
+    if is_derived or not (is_ours or kind in (nn.Linear, nn.ModuleList)):
         return {}
     methods = {name: x for name, x in vars(kind).items() if callable(x) and name != "__init__"}
     homes = {getattr(x, "__globals__", {}).get("__name__") for x in methods.values()}
-    return _methods.setdefault(kind, methods) if homes == {home} else {}
+    if not homes <= {x.__module__ for x in (kind, *parents)}:
+        return {}
+    return _methods.setdefault(kind, methods)

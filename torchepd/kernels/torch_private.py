@@ -59,6 +59,14 @@ def any_size() -> AbstractContextManager[Any]:
     return import_module(rules).patch({name: True}) if is_known else nullcontext()
 
 
+def dictionaries(parts: list[Any]) -> tuple[list[Any], list[Any]]:
+    """Those that hold these modules' tensors, and the others that `contents` reads."""
+    weights = [vars(part)[name] for part in parts for name in ("_parameters", "_buffers")]
+    names = "_forward_hooks", "_forward_pre_hooks", "_modules"
+    others = [vars(part)[name] for part in parts for name in names]
+    return weights, [_hooks, _pre_hooks, *map(vars, parts), *others]
+
+
 def contents(module: torch.nn.Module) -> tuple[list[Any], list[Any]]:
     """It and the modules within it, and their tensors; nothing if a hook runs around any."""
     modules, tensors = [module], []

@@ -84,21 +84,20 @@ class LogMel(Upgradable, nn.Module):
         """`logs` of the first `frames` frames; those that cross a row's edge are inaudible."""
         starts = torch.arange(frames, device=waveforms.device) * self.hop - self.overhang
         inside = (starts >= 0) & (starts + self.size <= lengths.unsqueeze(1))
-        if not on_host(waveforms):
+        lead = (self.overhang + self.hop - 1) // self.hop  # frames that start before the row does
+        first = lead * self.hop - self.overhang
+        if not on_host(waveforms) or frames <= lead or waveforms.shape[1] < first + self.size:
             after = frames * self.hop + self.beyond - waveforms.shape[1]
             windows = framed(pad(waveforms, [self.overhang, after]), self.size, self.hop, frames)
             return self.logs(self.powers(windows), inside)
         # Spectra are the bulkiest data here: made a few at a time, they never leave the cache.
-        pieces: list[Tensor] = []
-        cuts = frames // 769 + 1
-        for rows in waveforms.split(max(768 // frames, 1)):
-            for cut in range(cuts):
-                first = cut * frames // cuts * self.hop - self.overhang
-                last = (cut + 1) * frames // cuts * self.hop + self.beyond
-                part, before = rows[:, max(first, 0) : last], max(-first, 0)
-                part = pad(part, [before, last - first - before - part.shape[1]])
-                pieces.append(self.powers(part.unfold(1, self.size, self.hop)).flatten(0, 1))
-        return self.logs(torch.cat(pieces).view(waveforms.shape[0], frames, -1), inside)
+        whole = waveforms[:, first:].unfold(1, self.size, self.hop)[:, : frames - lead]
+        batch, count, _ = whole.shape
+        parts: list[Tensor] = []
+        for rows in whole.split(max(768 // count, 1)):
+            parts += [self.powers(part).flatten(0, 1) for part in rows.chunk(count // 769 + 1, 1)]
+        powers = torch.cat(parts).view(batch, count, -1)
+        return self.logs(pad(powers, [0, 0, lead, frames - lead - count]), inside)
 
     def powers(self, windows: Tensor) -> Tensor:
         """`(batch, frames, size)` to `(batch, frames, 65)`: each band's power, and that of DC."""

@@ -95,7 +95,7 @@ class Network(nn.Module):
         hidden = self.stem(features)
         inside = None if inside is None else inside.to(hidden.dtype)
         for index, layer in enumerate(self.layers):
-            active = hidden.relu() if inside is None else hidden.relu() * inside
+            active = hidden.relu() if inside is None else (hidden * inside).relu_()
             if pasts is None:
                 change = layer(active)
             else:

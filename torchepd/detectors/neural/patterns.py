@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d
 
 from torchepd.detectors.neural.front_end import BANDS
+from torchepd.dsp.lengths import exporting
 from torchepd.kernels import offer
 from torchepd.kernels.cpu.patterns import patterns
 
@@ -48,10 +49,11 @@ class Patterns(nn.Module):
     def forward(self, features: Tensor, inside: Tensor) -> Tensor:
         """`(batch, steps, inputs)` to `(batch, steps, width)`; `inside` is 0 in the padding."""
         patches = features[:, :, : self.banded].unflatten(2, [self.stride, -1, self.group])
-        image = patches.transpose(2, 3).flatten(3).permute(0, 3, 1, 2)
+        image = torch.cat(patches.unbind(2), 3).permute(0, 3, 1, 2)
         for index, layer in enumerate(self.layers):
             if index > 0:  # the features are zero in the padding already
-                image = image * inside.unsqueeze(1).to(image.dtype)
+                mask = inside.unsqueeze(1).to(image.dtype)
+                image = image * mask if image.requires_grad or exporting() else image.mul_(mask)
             image = layer(image)
         found = image.permute(0, 2, 3, 1).flatten(2)
         return torch.cat([found, features[:, :, self.banded :].to(found.dtype)], 2)

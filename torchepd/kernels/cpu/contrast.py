@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchepd.kernels import require
 from torchepd.kernels.llvm.code import FLOAT, REAL, Array, Code, Value, Variable
-from torchepd.kernels.llvm.loading import run
+from torchepd.kernels.llvm.loading import Key, run
 
 _SCALE = [float(np.float32(1 / 3))]  # which is compiled in
 
@@ -21,9 +21,14 @@ def contrast(module: Any, bands: Tensor, audible: Tensor) -> Tensor:
     (rows, frames, _), (count, shapes) = bands.shape, outline.shape
     require(bands.shape[2] == count and audible.shape == (rows, frames, 1) and frames % stride == 0)
     features = bands.new_empty(rows, frames // stride, stride * (count + 1) + shapes)
-    key = _write, count, shapes, 1 << module.doublings, module.decay
-    run(key, (rows, frames, stride, module.ahead), (bands, audible, outline), (features,))
+    run(
+        key_of(module), (rows, frames, stride, module.ahead), (bands, audible, outline), (features,)
+    )
     return features
+
+
+def key_of(module: Any) -> Key:
+    return _write, *module.outline.shape, 1 << module.doublings, module.decay
 
 
 def _write(_lanes: int, count: int, shapes: int, span: int, decay: float) -> Code:

@@ -22,11 +22,11 @@ def log_mel(module: Any, waveforms: Tensor, lengths: Tensor, frames: int) -> tup
     require(lengths.shape == (rows,))
     found = waveforms.new_empty(rows, frames, BANDS), waveforms.new_empty(rows, frames, 1)
     numbers = rows, time, frames, module.hop, module.overhang
-    run((_write,), numbers, (waveforms, lengths, window, whole), found)
+    run((write,), numbers, (waveforms, lengths, window, whole), found)
     return found
 
 
-def _write(lanes: int) -> Code:
+def write(lanes: int) -> Code:
     code = Code()
     rows, time, frames, hop, overhang = code.integers(5)
     waveforms, lengths = code.array(FLOAT), code.array(INTEGER)

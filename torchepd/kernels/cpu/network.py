@@ -11,10 +11,16 @@ from torchepd.kernels.cpu.parts.convolution import Shape, convolve
 def network(
     module: Any, features: Tensor, inside: Tensor | None = None, pasts: list[Tensor] | None = None
 ) -> Tensor:
+    require(pasts is None and features.dim() == 3)
+    return convolve(features, layers_of(module), inside)
+
+
+def layers_of(module: Any) -> list[tuple[Any, Shape]]:
     stem, head = module.stem, module.head
-    require(pasts is None and features.dim() == 3 and type(stem) is type(head) is nn.Linear)
-    layers = [(stem, Shape())]
-    for x in module.layers:
-        require(type(x).__name__ == "Taps")
-        layers.append((x, Shape(x.taps, x.dilation, x.before, relu_first=True, residual=True)))
-    return convolve(features, [*layers, (head, Shape(relu_first=True))], inside)
+    require(type(stem) is type(head) is nn.Linear)
+    require(all(type(x).__name__ == "Taps" for x in module.layers))
+    taps = [
+        (x, Shape(x.taps, x.dilation, x.before, relu_first=True, residual=True))
+        for x in module.layers
+    ]
+    return [(stem, Shape()), *taps, (head, Shape(relu_first=True))]

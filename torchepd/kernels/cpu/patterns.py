@@ -8,20 +8,30 @@ from torch import Tensor
 from torchepd.kernels import require
 from torchepd.kernels.cpu.parts.convolution import Shape, convolve
 from torchepd.kernels.llvm.code import FLOAT, Code
-from torchepd.kernels.llvm.loading import run
+from torchepd.kernels.llvm.loading import Key, run
 
 
-def patterns(module: Any, features: Tensor, inside: Tensor) -> Tensor:
-    layers, spectra, group, banded = [], module.stride, module.group, module.banded
-    for x in module.layers:
-        require(type(x).__name__ == "_Layer")
-        layers.append((x, Shape(x.taps, 1, x.taps // 2, span=3, stride=x.stride, relu_last=True)))
+def patterns(module: Any, features: Tensor, inside: Tensor | None) -> Tensor:
     require(features.dim() == 3 and features.dtype is torch.float32)
-    (rows, steps, width), places = features.shape, banded // (spectra * group)
-    require(group == 4 and min(spectra, places) > 0 and places * spectra * group == banded <= width)
-    image = features.new_empty(rows, steps, places, spectra * group)
-    run((_write, spectra, places, group), (rows * steps, width), (features,), (image,))
-    return torch.cat([convolve(image, layers, inside).flatten(2), features[:, :, banded:]], 2)
+    (rows, steps, width), (key, *shape), banded = features.shape, cutting(module), module.banded
+    require(banded <= width)
+    image = features.new_empty(rows, steps, *shape)
+    run(key, (rows * steps, width), (features,), (image,))
+    found = convolve(image, layers_of(module), inside)
+    return torch.cat([found.flatten(2), features[:, :, banded:]], 2)
+
+
+def layers_of(module: Any) -> list[tuple[Any, Shape]]:
+    require(all(type(x).__name__ == "_Layer" for x in module.layers))
+    return [(x, Shape(x.taps, 1, x.taps // 2, 3, x.stride, relu_last=True)) for x in module.layers]
+
+
+def cutting(module: Any) -> tuple[Key, int, int]:
+    """The kernel that cuts the patches, and the places and channels of their image."""
+    spectra, group, banded = module.stride, module.group, module.banded
+    places = banded // (spectra * group)
+    require(group == 4 and min(spectra, places) > 0 and places * spectra * group == banded)
+    return (_write, spectra, places, group), places, spectra * group
 
 
 def _write(_lanes: int, spectra: int, places: int, group: int) -> Code:

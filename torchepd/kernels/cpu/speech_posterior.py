@@ -25,7 +25,7 @@ from torchepd.kernels.llvm.code import (
 from torchepd.kernels.llvm.loading import run
 
 _VECTOR = Type("double", 8)
-_SHAPES = {
+SHAPES = {
     "arcs": (6, 6),
     "forbidden": (6, 6),
     "log_weight": (),
@@ -36,17 +36,17 @@ _SHAPES = {
 
 
 def speech_posterior(module: Any, scores: Tensor, lengths: Tensor) -> Tensor:
-    model = [getattr(module, name) for name in _SHAPES]
+    model = [getattr(module, name) for name in SHAPES]
     require(scores.dim() == 3 and scores.dtype is torch.float32)
     rows, frames, count = scores.shape
     require(count == 3 and lengths.shape == (rows,))
-    require([x.shape for x in model] == list(_SHAPES.values()))
+    require([x.shape for x in model] == list(SHAPES.values()))
     probs = scores.new_empty(rows, frames)
-    run((_write,), (rows, frames), (scores, lengths, *model), (probs,))
+    run((write,), (rows, frames), (scores, lengths, *model), (probs,))
     return probs
 
 
-def _write(_lanes: int) -> Code:
+def write(_lanes: int) -> Code:
     code = Code()
     rows, frames = code.integers(2)
     scores, lengths, arcs = code.array(FLOAT), code.array(INTEGER), code.array(FLOAT)

@@ -1,9 +1,9 @@
 """The kernels that this process has loaded, and how to call one."""
 
 import os
-import struct
 import threading
 import warnings
+from array import array
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -46,11 +46,16 @@ def run(
 
     It gets contiguous inputs, and the address 0 for None. The outputs must be contiguous.
     """
-    call, dtypes = load(key)
+    kernel, dtypes = load(key)
     tensors = [x if x is None else x.contiguous() for x in inputs]  # alive during the call
     found = [address(x, dtype) for x, dtype in zip((*tensors, *outputs), dtypes, strict=True)]
-    if call(struct.pack(f"{len(numbers)}q{len(found)}Q", *numbers, *found)):
-        raise MemoryError(f"no memory to compute a tensor of shape {list(outputs[0].shape)}")
+    call(kernel, *numbers, *found)
+
+
+def call(kernel: Callable[[bytes], int], *fields: int) -> None:
+    """Call it with its numbers and its arrays' addresses, none of which is checked."""
+    if kernel(array("q", fields).tobytes()):
+        raise MemoryError("no memory for a kernel's buffers")
 
 
 def address(x: Tensor | None, dtype: torch.dtype | None = torch.float32) -> int:

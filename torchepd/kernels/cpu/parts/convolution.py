@@ -1,6 +1,8 @@
 """The layers of `Patterns` and `Network`, each with its mask, ReLU and residual."""
 
+import math
 import struct
+from array import array
 from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
@@ -8,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchepd.kernels import Declined, require
+from torchepd.kernels import require
 from torchepd.kernels.llvm import loading
 from torchepd.kernels.llvm.code import (
     FLOAT,
@@ -47,8 +49,52 @@ class Shape(NamedTuple):
     residual: bool = False
 
 
-_SIZES = ("rows", "steps", "places", "inputs", "outputs", "is_masked", *Shape._fields)
-_pack = struct.Struct(f"{len(_SIZES)}q5Q").pack
+_SIZES = ("places", "inputs", "outputs", *Shape._fields)
+_pack = struct.Struct("6q").pack
+
+
+def is_worth_it(steps: int) -> bool:
+    """Whether one thread of ours is as quick on so many as torch's threads together."""
+    return steps <= _ONE_THREAD or torch.get_num_threads() == 1
+
+
+class Stack:
+    """Layers as `convolve` takes them, checked for an input of `places` by `channels`.
+
+    Attributes:
+        shape: the output's places and channels.
+        widest: the most numbers in a step of any layer's output.
+        copies: of the weights that were not contiguous.
+    """
+
+    def __init__(self, layers: Sequence[tuple[Any, Shape]], places: int, channels: int) -> None:
+        self.calls, self.copies, self.widest = [], [], 0
+        for layer, shape in layers:
+            taps, dilation, before, span, stride, _, _, is_residual = shape
+            weight, bias = layer._parameters.get("weight"), layer._parameters.get("bias")
+            require(weight is not None and bias is not None)
+            if not weight.is_contiguous():
+                self.copies.append(weight := weight.contiguous())
+            outputs = bias.numel()
+            fits = weight.shape == (outputs, taps * span * channels) and bias.dim() == 1
+            fits = fits and 0 <= before <= (taps - 1) * dilation and stride > 0
+            require(fits and (outputs == channels or not is_residual))
+            kernel = loading.load((_write, taps == 3 and dilation in _PAIRED)).call
+            fields = places, channels, outputs, *shape, address(weight), address(bias)
+            self.calls.append((kernel, array("q", fields).tobytes()))
+            places, channels = -(-places // stride), outputs
+            self.widest = max(self.widest, places * outputs)
+        self.shape = places, channels
+
+    def run(
+        self, rows: int, steps: int, x: int, inside: int, y: int, spare: int
+    ) -> tuple[int, int]:
+        """By addresses. Outputs go to `y` and `spare` in turn; gives the last one, then the other."""
+        for kernel, fields in self.calls:
+            if kernel(fields + _pack(rows, steps, inside != 0, x, inside, y)):
+                raise MemoryError("no memory for a kernel's buffers")
+            x, y, spare = y, spare, y
+        return x, y
 
 
 def convolve(x: Tensor, layers: Sequence[tuple[Any, Shape]], inside: Tensor | None) -> Tensor:
@@ -62,35 +108,13 @@ def convolve(x: Tensor, layers: Sequence[tuple[Any, Shape]], inside: Tensor | No
     """
     rows, steps, *others, inputs = x.shape
     require(x.dtype is torch.float32 and (inside is None or inside.shape == (rows, steps, 1)))
-    require(layers and (rows * steps <= _ONE_THREAD or torch.get_num_threads() == 1))
-    places, widest, calls = others[0] if others else 1, 0, []
-    for layer, shape in layers:
-        taps, dilation, before, span, stride, _, _, is_residual = shape
-        weight, bias = layer._parameters.get("weight"), layer._parameters.get("bias")
-        if weight is None or bias is None:
-            raise Declined
-        weight, outputs = weight.contiguous(), bias.numel()
-        fits = weight.shape == (outputs, taps * span * inputs) and bias.dim() == 1
-        fits = fits and 0 <= before <= (taps - 1) * dilation and stride > 0
-        require(fits and (outputs == inputs or not is_residual))
-        sizes = rows, steps, places, inputs, outputs, inside is not None, *shape
-        kernel = loading.load((_write, taps == 3 and dilation in _PAIRED)).call
-        calls.append((kernel, sizes, address(weight), address(bias), weight))  # keeps a copy alive
-        places, inputs = -(-places // stride), outputs
-        widest = max(widest, places * outputs)
-
-    # A short clip's time goes into Python, so the layers share two buffers, and skip `run`.
+    require(layers and is_worth_it(rows * steps))
+    stack = Stack(layers, others[0] if others else 1, inputs)
     x, inside = x.contiguous(), None if inside is None else inside.contiguous()
-    y = x.new_empty((rows, steps, places, inputs) if others else (rows, steps, inputs))
-    room = x.new_empty(2 * rows * steps * widest)
-    halves = room.data_ptr(), room.data_ptr() + room.nbytes // 2
-    source, mask = address(x), address(inside)
-    for index, (kernel, sizes, weights, biases, _) in enumerate(calls, 1):
-        target = y.data_ptr() if index == len(calls) else halves[index % 2]
-        if kernel(_pack(*sizes, source, weights, biases, mask, target)):
-            raise MemoryError(f"no memory to compute a tensor of shape {list(y.shape)}")
-        source = target
-    return y
+    room = x.new_empty(2, rows * steps * stack.widest)
+    last, _ = stack.run(rows, steps, address(x), address(inside), *map(address, room))
+    shape = rows, steps, *stack.shape[0 if others else 1 :]
+    return room[int(last != room.data_ptr()), : math.prod(shape)].view(shape).clone()
 
 
 def _write(lanes: int, is_paired: bool) -> Code:
@@ -106,7 +130,9 @@ class _Kernel:
         self.code = code = Code()
         self.lanes, self.panel = lanes, 2 * lanes
         self.size = size = dict(zip(_SIZES, code.integers(len(_SIZES)), strict=True))
-        self.x, self.weight, self.bias, self.inside, self.y = (code.array(FLOAT) for _ in range(5))
+        self.weight, self.bias = code.array(FLOAT), code.array(FLOAT)
+        size["rows"], size["steps"], size["is_masked"] = code.integers(3)
+        self.x, self.inside, self.y = (code.array(FLOAT) for _ in range(3))
         self.is_residual = size["residual"] > 0
         self.run = size["span"] * size["inputs"]  # numbers of one tap, which lie side by side
         self.given, self.depth = size["taps"] * self.run, (size["taps"] + self.spare) * self.run
