@@ -65,6 +65,28 @@ def test_the_segments_of_a_subclass_count_everywhere(tmp_path, monkeypatch, bloc
         detect_files(paths, detector=Last(), channel="talkers")
 
 
+def test_a_files_probabilities_are_the_detectors_own(tmp_path):
+    path = write(tmp_path / "a.wav", speech(), subtype="FLOAT")
+    times, probs = torchepd.probabilities(path, detector=Loud())
+    np.testing.assert_allclose(probs, Loud()(torch.from_numpy(speech())[None]).probs[0], atol=1e-6)
+    np.testing.assert_allclose(times, np.arange(len(probs)) / 100)
+    assert [len(x) for x in torchepd.probabilities(np.zeros(0), 8000, detector=Loud())] == [0, 0]
+
+
+def test_progress_rises_to_the_length_and_can_end_the_call(tmp_path):
+    def cancel(done, total):
+        raise InterruptedError("enough")
+
+    path = write(tmp_path / "a.wav", np.resize(speech(0, 8000), 300 * 8000), 8000)
+    for function in (torchepd.detect, torchepd.probabilities):
+        calls = []
+        function(path, detector=Loud(), progress=lambda *x, calls=calls: calls.append(x))
+        done, totals = zip(*calls, strict=True)
+        assert 0 < done[0] < done[1] < done[2] == 300 and totals == (300, 300, 300)
+    with pytest.raises(InterruptedError, match=r"^enough"):
+        torchepd.detect(path, detector=Loud(), progress=cancel)
+
+
 def test_numpy_integers_name_a_track_and_a_channel(tmp_path):
     path, zero = write(tmp_path / "a.wav"), np.int64(0)
     [result] = detect_files(path, detector=Loud(), track=zero, channel=zero, workers=zero)

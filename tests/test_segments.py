@@ -5,8 +5,10 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from torchepd.detectors.base import Detection, Detector
+from torchepd.inference.recording import to_segments
 from torchepd.segments.joining import with_short_pauses
-from torchepd.segments.rules import check_options, frames_to_segments, mean_probs, to_samples
+from torchepd.segments.rules import check_options, frames_to_segments, to_samples
 
 HOP = 10
 NEVER = 10**9
@@ -84,10 +86,14 @@ def test_shortened_pauses_keep_the_samples_nearest_to_speech(steps, most):
     assert all(one[1] < other[0] for one, other in itertools.pairwise(kept))
 
 
-def test_mean_probs_cover_partial_frames():
-    probs = torch.tensor([[0.0, 0.5, 1.0, 0.0], [1.0, 0.0, 0.0, 0.2]])
-    found = torch.tensor([[0, 15, 21], [1, 30, 33]])
-    assert mean_probs(found, probs, HOP).tolist() == pytest.approx([0.75, 0.2])
+def test_a_score_is_the_mean_of_the_frames_that_a_segment_touches():
+    detector = Detector(sample_rate=1000, hop=HOP, min_speech=0.0, pad=0.005)
+    probs = torch.tensor([[0.1, 0.2, 0.9, 0.4, 0.0], [0.0, 0.0, 0.0, 0.3, 0.6]])
+    found = Detection(probs, probs > 0.5, torch.tensor([5, 5]))
+    rows = to_segments(detector, found, torch.tensor([50, 45]), [0.05, 0.045])
+    assert [x for [segment] in rows for x in segment] == pytest.approx(
+        [0.015, 0.035, 0.5, 0.035, 0.045, 0.45]
+    )
 
 
 def test_seconds_round_to_the_nearest_sample():

@@ -8,13 +8,13 @@ from torchepd.compat import MovedModules
 from torchepd.forks import end_pools_at_forks
 
 if TYPE_CHECKING:
-    from torchepd.api import detect
+    from torchepd.api import detect, probabilities
     from torchepd.checkpoints import load
     from torchepd.detectors.base import Detection
     from torchepd.segments import Segment
     from torchepd.streaming import Event, Stream
 
-__all__ = ["Detection", "Event", "Segment", "Stream", "detect", "load"]
+__all__ = ["Detection", "Event", "Segment", "Stream", "detect", "load", "probabilities"]
 __version__ = "0.1.0"
 
 # Resolved on first use, so that `torchepd --help` does not wait for torch.
@@ -25,6 +25,7 @@ _HOMES = {
     "Stream": "streaming",
     "detect": "api",
     "load": "checkpoints",
+    "probabilities": "api",
 }
 _SUBMODULES = ("dsp", "hmm", "transforms")
 

@@ -1,4 +1,4 @@
-"""`detect`: one recording in, its segments out."""
+"""One recording in; its segments out, or its frames' probabilities."""
 
 import os
 import warnings
@@ -15,8 +15,8 @@ from torchepd.detectors.base import Detector
 from torchepd.inference.blocks import named
 from torchepd.inference.configure import loaded, with_options
 from torchepd.inference.layout import checked_channels, checked_index, checked_rate
-from torchepd.inference.recording import detect_file, detect_samples
-from torchepd.io.audio.clock import check_clock
+from torchepd.inference.recording import Detected, Progress, detect_file, detect_samples
+from torchepd.io.audio.clock import Clock, check_clock
 from torchepd.io.audio.file import AudioFile
 from torchepd.io.audio.sources import AudioSource, NamedBytes, name_of
 from torchepd.segments import Segment
@@ -49,6 +49,7 @@ def detect(
     min_chunk: float | None = None,
     clock: str = "samples",
     track: int | None = None,
+    progress: Progress | None = None,
 ) -> list[Segment]:
     """Find the speech in one recording. An option left out takes the detector's default.
 
@@ -68,6 +69,8 @@ def detect(
         min_chunk: seconds; the least length of a chunk, where the recording allows it.
         clock: "samples" counts the decoded samples; "player" follows the file's timestamps.
         track: which of a file's audio tracks, from 0; by default the one that a player plays.
+        progress: is called with the seconds done and those in all, after every few minutes of
+            audio and at the end. Where a file does not state its length, that is None till then.
 
     Returns:
         The stretches of speech, in order and apart, with times in seconds.
@@ -82,8 +85,56 @@ def detect(
         [1, 4, 5]
     """
     options = given_options(locals())
-    is_shipped = isinstance(detector, str) and detector in NAMED
-    detector = with_options(_shipped(str(detector)) if is_shipped else loaded(detector), **options)
+    model = with_options(_resolved(detector), **options)
+    found, played = _detected(audio, sample_rate, model, clock, track, progress)
+    return played.segments(found.segments) if played else found.segments
+
+
+def probabilities(
+    audio: Audio,
+    sample_rate: int | None = None,
+    *,
+    detector: str | os.PathLike[str] | Detector = DEFAULT,
+    clock: str = "samples",
+    track: int | None = None,
+    progress: Progress | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """How speech-like each frame of one recording is: what `detect` makes its segments from.
+
+    Args:
+        audio, sample_rate, detector, clock, track, progress: as for `detect`.
+
+    Returns:
+        `(frames,)` each: the second at which a frame starts, and its probability, from 0 to 1.
+
+    Example:
+        >>> import torchepd
+        >>> times, probs = torchepd.probabilities("examples/sample.wav")
+        >>> times[:3].tolist(), round(float(times[probs > 0.5][0]))
+        ([0.0, 0.01, 0.02], 1)
+    """
+    model = _resolved(detector)
+    found, played = _detected(audio, sample_rate, model, clock, track, progress)
+    probs = found.frames.probs[0].numpy()
+    times = np.arange(len(probs)) * model.hop / model.sample_rate
+    return np.fromiter(map(played.time, times), float) if played else times, probs
+
+
+def _resolved(detector: str | os.PathLike[str] | Detector) -> Detector:
+    return (
+        _shipped(detector) if isinstance(detector, str) and detector in NAMED else loaded(detector)
+    )
+
+
+def _detected(
+    audio: Audio,
+    sample_rate: int | None,
+    detector: Detector,
+    clock: str,
+    track: int | None,
+    progress: Progress | None,
+) -> tuple[Detected, Clock | None]:
+    """What was found, on the samples' clock; and the player's clock, if that is wanted."""
     check_clock(clock)
     track = checked_index("track", track)
     if clock == "player" and hasattr(audio, "get_all_samples"):
@@ -92,21 +143,20 @@ def detect(
     if isinstance(source, Tensor | np.ndarray):
         if track:
             raise ValueError(f"samples have no track {track}; only files have several")
-        return detect_samples(
-            detector, checked_channels(source), checked_rate(sample_rate)
-        ).segments
+        channels, rate = checked_channels(source), checked_rate(sample_rate)
+        return detect_samples(detector, channels, rate, progress), None
 
     with AudioFile(source, track) as file:
         if sample_rate not in (None, file.rate):
             raise ValueError(f"{file.path}: is at {file.rate} Hz; leave sample_rate out")
         try:
-            segments = detect_file(detector, file).segments
+            found = detect_file(detector, file, progress)
         except ValueError as error:
             raise ValueError(named(error, file.path)) from None
-    for warning in (file.warning_on(clock), "" if segments else file.no_speech_warning):
+    for warning in (file.warning_on(clock), "" if found.segments else file.no_speech_warning):
         if warning:
-            warnings.warn(f"{file.path}: {warning}", stacklevel=2)
-    return file.clock.segments(segments) if clock == "player" else segments
+            warnings.warn(f"{file.path}: {warning}", stacklevel=3)
+    return found, file.clock if clock == "player" else None
 
 
 def _unwrapped(audio: Any, rate: Any) -> tuple[AudioSource | Tensor | np.ndarray, Any]:

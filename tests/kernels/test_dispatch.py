@@ -1,6 +1,8 @@
 """Whatever a user can do to a module counts, as it does in plain torch."""
 
+import gc
 import itertools
+import weakref
 
 import pytest
 import torch
@@ -13,6 +15,8 @@ from tests.helpers import python
 from tests.speech import scene
 from torchepd import kernels
 from torchepd.detectors import METHODS
+from torchepd.detectors.base import Detector
+from torchepd.detectors.hybrid import Hybrid
 from torchepd.detectors.neural.front_end import LogMel
 from torchepd.detectors.neural.network import Taps
 from torchepd.dsp.mfcc import MFCC
@@ -59,6 +63,13 @@ CHANGES = {
     "patched torch": lambda _, patch: patch.setattr(
         nn.Linear, "forward", lambda self, x: x @ self.weight.T
     ),
+    "own method": lambda x, _: setattr(x, "score", lambda *a: -Hybrid.score(x, *a)),
+    "own class": lambda _, patch: patch.setattr(
+        Hybrid, "decide", lambda _, s, *__: (s[..., 0], s[..., 0] > 0)
+    ),
+    "dilation": lambda x, _: vars(x.network.layers[1]).update(dilation=3, reach=6, before=3),
+    "data": lambda x, _: setattr(x.network.head.weight, "data", -x.network.head.weight),
+    "in place": lambda x, _: x.network.head.weight.data.neg_(),
     "window": lambda x, _: x.log_mel.window.fill_(1.0),
 }
 
@@ -74,6 +85,40 @@ def test_a_changed_module_computes_what_it_says(name, monkeypatch, request):
     monkeypatch.setattr(kernels, "enabled", False)
     torch.testing.assert_close(found, detector(AUDIO).probs, rtol=0, atol=1e-4)
     assert (found - before).abs().max() > 1e-3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_hybrid_row_by_row_gives_what_plain_torch_gives(seed, monkeypatch):
+    generator, detector = torch.Generator().manual_seed(seed), torchepd.load("hybrid")
+    lengths = torch.randint(20_000, 40_000, [4], generator=generator)
+    lengths[0] = 800 + seed
+    rows = torch.stack([AUDIO[0].roll(5000 * n) for n in range(4)])[:, seed:40_001]
+    rows[1] = 0.25
+    rows[torch.arange(rows.shape[1]) >= lengths[:, None]] = torch.nan
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+    with monkeypatch.context() as patch:
+        patch.setattr(Detector, "_score_in_tiles", None)
+        found = detector(rows, lengths)
+    rows[3, lengths[3] - 1] = torch.inf
+    with pytest.raises(ValueError, match="row 3"):
+        detector(rows, lengths)
+    rows[3, lengths[3] - 1] = AUDIO[0].roll(15_000)[seed + lengths[3] - 1]
+    monkeypatch.setattr(kernels, "enabled", False)
+    expected = detector(rows, lengths)
+    torch.testing.assert_close(found.probs, expected.probs, rtol=0, atol=1e-4)
+    assert torch.equal(found.speech, found.probs > detector.threshold) and found.speech.any()
+    assert torch.equal(found.lengths, expected.lengths)
+
+
+def test_what_is_kept_between_calls_hides_no_gradient_and_keeps_no_detector_alive():
+    detector = torchepd.load("hybrid")
+    detector(AUDIO)
+    detector.durations.log_weight = nn.Parameter(detector.durations.log_weight.detach())
+    assert detector(AUDIO).probs.requires_grad
+    network = weakref.ref(detector.network)
+    del detector
+    gc.collect()
+    assert network() is None
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -77,7 +77,9 @@ def test_each_frame_comes_with_the_newest_steps_early_logit(settings, compiled, 
     audio = torch.randn(2, 12000) * torch.linspace(0, 9, 12000).sin()
     step = Step(detector, 16000)
     state = step.initial_state(2)
-    early = torch.cat([step.advance(chunk, state)[1] for chunk in chunked(audio, [700, 90, 1500])], 1)
+    early = torch.cat(
+        [step.advance(chunk, state)[1] for chunk in chunked(audio, [700, 90, 1500])], 1
+    )
     logits = detector.network(detector.features(audio, torch.tensor([12000] * 2)))[:, :, -1]
     newest = (torch.arange(early.shape[1]) + detector.lag) // detector.stride + detector.delay
     assert early.shape[1] > 60

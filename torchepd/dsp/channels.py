@@ -1,4 +1,8 @@
-"""From several channels to one."""
+"""From several channels to one.
+
+Two stand-ins must change with `mix_down`: `io.audio.samples` mixes a pair as it is decoded, and
+`streaming.mixer`, which cannot know a whole recording, takes the mean.
+"""
 
 import torch
 from torch import Tensor

@@ -12,7 +12,6 @@ from torchepd.inference import blocks
 from torchepd.inference.pieces import file_pieces, mixed_pieces, resampled
 from torchepd.io.audio.file import AudioFile
 from torchepd.segments import Segment
-from torchepd.segments.rules import mean_probs
 
 Progress = Callable[[float, float | None], object]  # takes the seconds done, and those in all
 
@@ -68,10 +67,11 @@ def to_segments(
         unset = [None for p in others[1:] if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
         device = detector.anchor.device
         spans = detector.segments(waveforms.to(device), lengths.to(device), *unset)
-    scores = mean_probs(spans, found.probs, detector.hop).tolist()
     rows: list[list[Segment]] = [[] for _ in durations]
-    rate = detector.sample_rate
-    for (row, start, end), score in zip(spans.tolist(), scores, strict=True):
+    probs, rate, hop = found.probs.numpy(force=True), detector.sample_rate, detector.hop
+    for row, start, end in spans.tolist():
+        own = probs[row, start // hop : -(-end // hop)]
+        score = float(own.sum(dtype=np.float64)) / max(len(own), 1)
         rows[row].append(Segment(start / rate, min(end / rate, durations[row]), score))
     return rows
 

@@ -1,6 +1,7 @@
 """From a detector's frames to segments: the `options`, and the `rules` that follow them.
 
-`chunks` groups the segments, and `joining` puts them end to end.
+`track` has those rules frame by frame, `chunks` groups the segments,
+and `joining` puts them end to end.
 """
 
 from typing import NamedTuple

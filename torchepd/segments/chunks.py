@@ -45,35 +45,35 @@ def to_chunks(
     host = probs.cpu()
     chunks: list[list[int]] = []
     for row, spans in enumerate(rows):
-        pieces, costs = _pieces(spans, host[row], hop, rate, most, least)
-        skipped = _skipped(pieces, int(min(max_pause * rate + 0.5, 1e17)))
-        grouped = _cheapest(pieces, costs, skipped, sizes[row], rate, most, least)
+        parts, costs = _parts(spans, host[row], hop, rate, most, least)
+        skipped = _skipped(parts, int(min(max_pause * rate + 0.5, 1e17)))
+        grouped = _cheapest(parts, costs, skipped, sizes[row], rate, most, least)
         for start, end in _widened(grouped, sizes[row], least):
             chunks.append([row, start, end])
     return torch.tensor(chunks, dtype=torch.int64, device=found.device).view(len(chunks), 3)
 
 
-def _pieces(
+def _parts(
     spans: list[list[int]], probs: Tensor, hop: int, rate: int, most: int, least: int
 ) -> tuple[list[list[int]], list[float]]:
-    """What chunks are made of, and the cost of a cut before each piece."""
-    pieces: list[list[int]] = []
+    """What chunks are made of, and the cost of a cut before each part."""
+    parts: list[list[int]] = []
     costs: list[float] = []
     step = max(min(max((most - least) // 2, rate // 10), most // 4, rate // 2) // hop, 1)
     guard = cut_guard(hop, 0, most)
     for start, end in spans:
-        pause = (start - pieces[-1][1]) / rate if len(pieces) > 0 else 0.0
+        pause = (start - parts[-1][1]) / rate if len(parts) > 0 else 0.0
         costs.append(1.0 + 0.5 / (pause + 0.05))
         if end - start > most:
             first, last = (start + guard) // hop + 1, (end - guard) // hop
             frames, weakness = _weak_frames(probs[first:last], step, rate // 20 // hop)
             for index, frame in enumerate(frames):
                 cut = (first + frame) * hop
-                pieces.append([start, cut - 1])  # one sample keeps the pieces apart
+                parts.append([start, cut - 1])  # one sample keeps the parts apart
                 costs.append(12.0 - 2.0 * math.log(max(weakness[index], 1e-7)))
                 start = cut
-        pieces.append([start, end])
-    return pieces, costs
+        parts.append([start, end])
+    return parts, costs
 
 
 def _weak_frames(probs: Tensor, step: int, reach: int) -> tuple[list[int], list[float]]:
@@ -87,16 +87,16 @@ def _weak_frames(probs: Tensor, step: int, reach: int) -> tuple[list[int], list[
     return frames, weakness
 
 
-def _skipped(pieces: list[list[int]], max_pause: int) -> list[int]:
-    """For each piece, the samples that the pauses before it have in excess of `max_pause`."""
+def _skipped(parts: list[list[int]], max_pause: int) -> list[int]:
+    """For each part, the samples that the pauses before it have in excess of `max_pause`."""
     skipped = [0]
-    for index in range(1, len(pieces)):
-        skipped.append(skipped[-1] + max(pieces[index][0] - pieces[index - 1][1] - max_pause, 0))
+    for index in range(1, len(parts)):
+        skipped.append(skipped[-1] + max(parts[index][0] - parts[index - 1][1] - max_pause, 0))
     return skipped
 
 
 def _cheapest(
-    pieces: list[list[int]],
+    parts: list[list[int]],
     costs: list[float],
     skipped: list[int],
     length: int,
@@ -104,19 +104,19 @@ def _cheapest(
     most: int,
     least: int,
 ) -> list[list[int]]:
-    """The start, the end and the skipped samples of each run of pieces in the cheapest grouping."""
-    count = len(pieces)
+    """The start, the end and the skipped samples of each run of parts in the cheapest grouping."""
+    count = len(parts)
     # A chunk can count on its half of the pause at either side.
-    middles = [0] + [(pieces[i - 1][1] + pieces[i][0]) // 2 for i in range(1, count)] + [length]
+    middles = [0] + [(parts[i - 1][1] + parts[i][0]) // 2 for i in range(1, count)] + [length]
     totals, firsts = [0.0], [0]
     for last in range(count):
         best, best_first, inside, first = math.inf, last, 0.0, last
         while first >= 0:
             lost = skipped[last] - skipped[first]
-            size = pieces[last][1] - pieces[first][0] - lost
+            size = parts[last][1] - parts[first][0] - lost
             if first < last and size > most:
                 break
-            if first < last and pieces[first + 1][0] - pieces[first][1] >= 3 * rate:
+            if first < last and parts[first + 1][0] - parts[first][1] >= 3 * rate:
                 inside += 20.0
             total = totals[first] + costs[first] + inside + 0.1 * (size / most) ** 2  # evens ties
             if size < least:
@@ -131,7 +131,7 @@ def _cheapest(
     runs: list[list[int]] = []
     while count > 0:
         lost = skipped[count - 1] - skipped[firsts[count]]
-        runs.append([pieces[firsts[count]][0], pieces[count - 1][1], lost])
+        runs.append([parts[firsts[count]][0], parts[count - 1][1], lost])
         count = firsts[count]
     runs.reverse()
     return runs

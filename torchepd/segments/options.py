@@ -1,7 +1,7 @@
 """The table of segment options. The checks, the flags, checkpoints, journals and exports read it.
 
-A detector holds each option as an attribute. To add one, give it a line here, use it in `rules`
-(`Detector.segments_of` hands it there), and name it in the signatures that are to offer it.
+A detector holds each option as an attribute. To add one, give it a line here, use it in
+`rules.apply_rules` (`Detector.segments_of` hands it there), and name it in the public signatures.
 
 This file imports no torch, so that `torchepd --help` is quick.
 """
@@ -32,7 +32,7 @@ NEVER = 2**62  # a position that no recording reaches; here, since TorchScript r
 SECONDS = Range(0.0, inf, "0 seconds or more")
 _SHARE = Range(1e-300, nextafter(1.0, 0.0), "a number strictly between 0 and 1", "P")
 _LEVEL = Range(-inf, -1e-300, "a level below 0 dBFS, such as -40", "DBFS")
-_PIECE = Range(0.05, inf, "0.05 seconds or more")
+_LONGEST = Range(0.05, inf, "0.05 seconds or more")
 _CHUNK = Range(0.5, inf, "0.5 seconds or more")
 
 OPTIONS = {
@@ -41,7 +41,7 @@ OPTIONS = {
     "min_silence": Option(0.2, SECONDS, "bridge pauses shorter than this"),
     "pad": Option(0.03, SECONDS, "add this at both ends of a segment"),
     "pad_end": Option(None, SECONDS, "add this at the end, in place of --pad"),
-    "max_speech": Option(inf, _PIECE, "cut longer speech where it is least speech-like"),
+    "max_speech": Option(inf, _LONGEST, "cut longer speech where it is least speech-like"),
     "min_level": Option(-inf, _LEVEL, "leave out speech quieter than this, such as -40"),
     "max_chunk": Option(inf, _CHUNK, "group segments into chunks up to this long, cut at pauses"),
     "min_chunk": Option(0.0, SECONDS, "and at least this long, where the recording allows"),

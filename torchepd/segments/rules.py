@@ -1,6 +1,5 @@
 """From frame decisions to segments, by rules that every detector shares."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -106,11 +105,3 @@ def padded(runs: list[list[int]], sizes: list[int], before: int, after: int) -> 
         else:
             found.append([row, start, end])
     return found
-
-
-def mean_probs(found: Tensor, probs: Tensor, hop: int) -> Tensor:
-    """`(n,)` float64 mean of `(batch, frames)` over each of `(n, 3)` segments."""
-    spans, flat = found.numpy(force=True), probs.numpy(force=True).ravel()
-    edges = ((spans[:, 1:] + (0, hop - 1)) // hop + spans[:, :1] * probs.shape[1]).ravel()
-    sums = np.add.reduceat(flat, edges[edges < len(flat)], dtype=np.float64)[::2]
-    return torch.from_numpy(sums / (edges[1::2] - edges[::2]))

@@ -97,7 +97,7 @@ class LogMel(Upgradable, nn.Module):
         for rows in whole.split(max(768 // count, 1)):
             parts += [self.powers(part).flatten(0, 1) for part in rows.chunk(count // 769 + 1, 1)]
         powers = torch.cat(parts).view(batch, count, -1)
-        return self.logs(pad(powers, [0, 0, lead, frames - lead - count]), inside)
+        return self.logs(pad(powers, [0, 0, lead, frames - lead - count], value=1.0), inside)
 
     def powers(self, windows: Tensor) -> Tensor:
         """`(batch, frames, size)` to `(batch, frames, 65)`: each band's power, and that of DC."""

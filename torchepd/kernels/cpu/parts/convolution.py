@@ -89,7 +89,7 @@ class Stack:
     def run(
         self, rows: int, steps: int, x: int, inside: int, y: int, spare: int
     ) -> tuple[int, int]:
-        """By addresses. Outputs go to `y` and `spare` in turn; gives the last one, then the other."""
+        """By addresses. Outputs go to `y` and `spare` in turn. Gives the last, and the other."""
         for kernel, fields in self.calls:
             if kernel(fields + _pack(rows, steps, inside != 0, x, inside, y)):
                 raise MemoryError("no memory for a kernel's buffers")
