@@ -10,6 +10,9 @@ from tests.speech import scene
 from torchepd import checkpoints
 
 NAMES = ["hybrid-live", "discrete-hmm"]
+# Far from the pauses within a scene's sentences and between them, and from its sounds' lengths: a
+# frame more or less then changes no event but by that frame.
+STEADY = {"min_silence": 0.4, "min_speech": 0.1}
 load = functools.cache(torchepd.load)
 
 

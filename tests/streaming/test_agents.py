@@ -13,7 +13,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.streaming.streams import NAMES, chunked, load, offline, run, short_scene
+from tests.streaming.streams import NAMES, STEADY, chunked, load, offline, run, short_scene
 from torchepd.streaming import Stream, StreamBatch
 from torchepd.streaming.pcm import G711
 
@@ -159,7 +159,8 @@ def test_the_probability_is_that_of_the_latest_frame_judged():
     detector, audio = load("hybrid-live"), torch.from_numpy(short_scene())
     probs, stream, batch = detector(audio[None]).probs[0], Stream(), StreamBatch(2)
     assert stream.probability == 0.0
-    for count, chunk in enumerate(audio[:24000].split(1600), 1):
+    in_speech = 1600 * (int(probs[::10].argmax()) + 1)
+    for count, chunk in enumerate(audio[:in_speech].split(1600), 1):
         stream.push(chunk)
         batch.push(torch.stack([chunk, chunk]))
         wanted = pytest.approx(float(probs[10 * count - 10]), abs=1e-4)
@@ -204,7 +205,7 @@ def test_kept_audio_is_bounded_though_nobody_collects_it(speaking):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_pickled_or_copied_stream_goes_on_where_it_was(name):
     data, cut = PCM.tobytes(), 24001
-    stream = Stream(8000, detector=load(name), keep_audio=True)
+    stream = Stream(8000, detector=load(name), keep_audio=True, **STEADY)
     stream.max_speech = 0.6
     early = stream.push(data[:cut])
     assert early[-1].kind == "start"
@@ -215,7 +216,9 @@ def test_a_pickled_or_copied_stream_goes_on_where_it_was(name):
         each.pad = each.pad
         late = each.push(data[cut:])
         heard.append(np.concatenate([utterance.audio for utterance in each.utterances]))
-        assert early + late + each.flush() == offline(PCM, 8000, detector=name, max_speech=0.6)
+        assert early + late + each.flush() == offline(
+            PCM, 8000, detector=name, max_speech=0.6, **STEADY
+        )
     np.testing.assert_array_equal(heard[1:], [heard[0]] * 2)
 
 
@@ -223,8 +226,9 @@ def test_a_pickled_batch_can_end_a_row():
     rows, batch = np.stack([AUDIO, AUDIO]), StreamBatch(2, 8000)
     events = batch.push(rows[:, :12000])
     batch = pickle.loads(pickle.dumps(batch))
-    events += batch.flush(0) + run(batch, rows[:, 12000:], [9000])
-    assert [e for row, e in events if row == 0][:2] == expected(AUDIO[:12000])
+    events += batch.flush(0)
+    assert [e for row, e in events if row == 0] == expected(AUDIO[:12000])
+    events += run(batch, rows[:, 12000:], [9000])
     assert [e for row, e in events if row == 1] == expected(AUDIO)
 
 

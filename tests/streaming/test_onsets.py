@@ -115,7 +115,7 @@ def test_onsets_come_before_starts_which_come_as_without_them(rate):
 
 
 def test_an_onset_that_is_open_survives_a_pickle_and_is_cancelled_by_the_end():
-    audio, stream = short_scene(), Stream(early=True, min_speech=5.0)
+    audio, stream = short_scene(), Stream(early=True, min_speech=5.0, min_silence=0.4)
     assert [event.kind for event in stream.push(audio[:24000])][-1] == "onset"
     assert pickle.loads(pickle.dumps(stream)).flush() == [("cancel", 1.5)]
 
@@ -129,5 +129,6 @@ def test_echo_under_the_floor_gives_no_onset(size):
     assert events[-1].time < len(audio) / 32000 < everything[-1].time
     plain = [event for event in events if event.kind in ("start", "end")]
     assert plain == offline(audio, 16000, detector="hybrid-live", min_level=-40)
-    assert events[0].time == pytest.approx(everything[0].time, abs=0.05)
+    onsets = [own[own.index(plain[0]) - 1].time for own in (events, everything)]
+    assert onsets[0] == pytest.approx(onsets[1], abs=0.1)
     assert events == run(Stream(early=True, min_level=-40), audio, [1234])

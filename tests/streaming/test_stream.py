@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import torchepd
 from tests.streaming.streams import (
     NAMES,
+    STEADY,
     chunked,
     load,
     of_row,
@@ -205,10 +206,10 @@ def test_a_hook_holds_in_its_own_stream_and_in_no_other():
 def test_one_row_can_end_and_begin_again_while_the_others_run(name):
     first, second = short_scene(1)[:23457], short_scene(2)
     other = np.resize(short_scene(3), len(first) + len(second))
-    batch = StreamBatch(2, detector=load(name))
+    batch = StreamBatch(2, detector=load(name), **STEADY)
     early = batch.push(np.stack([first, other[: len(first)]])) + batch.flush(0)
     late = batch.push(np.stack([second, other[len(first) :]])) + batch.flush()
-    expected = functools.partial(offline, rate=16000, detector=load(name))
+    expected = functools.partial(offline, rate=16000, detector=load(name), **STEADY)
     assert [e for row, e in early if row == 0] == expected(first)
     assert [e for row, e in early + late if row == 1] == expected(other)
     times = [time for _, time in expected(second)]

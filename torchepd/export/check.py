@@ -127,7 +127,7 @@ def _check_frames(run: Callable[[Tensor, Tensor], Sequence[Tensor]], model: AtRa
 
 
 def _check_calls(
-    calls: list[Sequence[Tensor]], delay: int, model: AtRate, waveforms: Tensor, lengths: Tensor
+    calls: Sequence[Sequence[Tensor]], delay: int, model: AtRate, waveforms: Tensor, lengths: Tensor
 ) -> None:
     """Each of a step's `calls` gave `probs`, `speech` and perhaps events, `delay` frames late."""
     expected, outputs = model(waveforms, lengths), list(zip(*calls, strict=True))

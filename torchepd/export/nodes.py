@@ -57,5 +57,5 @@ class Nodes:
     ) -> onnx.GraphProto:
         """A branch, or a loop's body, of nodes that were written `apart`."""
         copies, names = self.apart(lambda: [self.Identity(x) for x in outputs])  # of outer values
-        untyped = [[helper.make_empty_tensor_value_info(x) for x in xs] for xs in (inputs, names)]
-        return helper.make_graph(nodes + copies, self.new_name(), *untyped)
+        taken, given = ([*map(helper.make_empty_tensor_value_info, x)] for x in (inputs, names))
+        return helper.make_graph(nodes + copies, self.new_name(), taken, given)

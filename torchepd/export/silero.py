@@ -11,7 +11,7 @@ is written by hand, and `check.check_silero` holds it against the detector.
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import onnx
@@ -21,6 +21,7 @@ from onnx import TensorProto, helper
 from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.detectors.neural.durations import SCORES
 from torchepd.detectors.neural.front_end import BANDS
+from torchepd.detectors.neural.network import Taps
 from torchepd.dsp.resample import Resample
 from torchepd.export.graphs import BROKEN
 from torchepd.export.nodes import OPSET, Nodes
@@ -61,13 +62,14 @@ def write_silero(detector: HybridLive, path: Path, notes: Mapping[str, str]) -> 
 class _Graph:
     def __init__(self, detector: HybridLive) -> None:
         self.op, self.mel, self.contrast = Nodes(), detector.log_mel, detector.contrast
-        self.network: Any = detector.network
+        self.network, self.layers = detector.network, cast(list[Taps], detector.network.layers)
         self.upsample = Resample(RATES[1], RATES[0])
         self.late = 2 * self.upsample.support  # samples that it owes; it keeps as many of its input
         self.steps = math.ceil(CHUNK / self.mel.hop)
         self.width = self.network.stem.out_features
-        self.reaches = [layer.reach for layer in self.network.layers]
-        # A state of Silero's size is repeated to fill ours, so its `call` comes to lie in `zero`.
+        self.reaches = [layer.reach for layer in self.layers]
+        # A state of Silero's size is repeated to fill ours. If it is a piece of ours, its `call`
+        # then comes to lie in `zero`, which gives it away.
         self.layout = {"call": 1, "output": 1, "sums": BANDS + 1, "narrow": self.late}
         self.layout["gap"] = SILERO_STATE - sum(self.layout.values())
         self.layout |= {"zero": 1, "recent": self.mel.size, "pasts": sum(self.reaches) * self.width}
@@ -180,7 +182,7 @@ class _Graph:
         op, inputs = self.op, []
         pasts = op.Reshape(pasts, [-1, sum(self.reaches), self.width])
         earlier = op.Split(pasts, self.reaches, axis=1, outputs=len(self.reaches))
-        for layer, past in zip(self.network.layers, earlier, strict=True):
+        for layer, past in zip(self.layers, earlier, strict=True):
             active = op.Reshape(op.Relu(hidden), [-1, self.steps, self.width])
             inputs.append(op.Concat(past, active, axis=1))
             taps = np.arange(self.steps)[:, None] + np.arange(layer.taps) * layer.dilation
