@@ -29,7 +29,7 @@ from torchepd.export.nodes import OPSET, Nodes
 RATES = (16000, 8000)
 CHUNK, CONTEXT = 512, 64  # samples at 16 kHz: the new ones, and those that a host may repeat
 SILERO_STATE = 128
-HOLD = 0.35  # the probability under which Silero's hosts begin to count a pause
+HOLD = 0.5  # where Silero's hosts start a turn, so that what holds the output up starts none
 OUTPUTS = [-1, -1 - SCORES]  # the network's early logit, and that of the last frame that it scores
 FOLD = 16  # the size of the first of the two transforms that make a spectrum
 WRONG_STATE = "state must be zeros or all of the last stateN, which is larger than Silero's"
