@@ -1,21 +1,18 @@
-"""The quality figures: their errors on the corpus's dev split, and what they and the report cost.
+"""The quality figures: their errors on the corpus's dev split, and what they cost.
 
 `snr`, `clipped` and `doubt` need the corpus.
 """
 
 import argparse
 import io
-import json
-import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 import soundfile
 import soxr
 
-from benchmarks import clips, processes, timing, trials
+from benchmarks import clips, timing, trials
 from torchepd.batch import Result, detect_files
 from torchepd.evaluation import Trial
 from torchepd.metrics import auc, covered, merged
@@ -142,34 +139,7 @@ def cost(args: argparse.Namespace) -> None:
         )
 
 
-def report(args: argparse.Namespace) -> None:
-    """The whole process, on rows that each have three segments, and 15 s of audio to show."""
-    print("| Rows | `torchepd report` (s) | Memory (MB) | Page (MB) |")
-    print("|--:|--:|--:|--:|")
-    rng = np.random.default_rng(0)
-    with tempfile.TemporaryDirectory() as scratch:
-        audio, manifest, page = (Path(scratch, name) for name in ("a.wav", "a.jsonl", "a.html"))
-        soundfile.write(audio, clips.looped_sample(15), RATE)
-        for count in (args.rows // 100, args.rows):
-            with manifest.open("w") as file:
-                for index in range(count):
-                    a, b, c = rng.random(3).round(3).tolist()
-                    quality = {
-                        "snr": 50 * a,
-                        "level": -40 * b,
-                        "clipped": c**9,
-                        "bandwidth": 8e3 * b,
-                        "doubt": c,
-                    }
-                    segments = [[1, 3], [4, 5], [6, 14]] if index % 50 else []
-                    row = {"id": str(index), "audio_filepath": str(audio), "duration": 15.0}
-                    print(json.dumps(row | {"segments": segments, "quality": quality}), file=file)
-            command = [sys.executable, "-m", "torchepd", "report", str(manifest), "-o", str(page)]
-            seconds, memory = processes.cost([command], cpu_time=args.cpu_time)
-            print(f"| {count:,} | {seconds:.1f} | {memory:.0f} | {page.stat().st_size / 1e6:.1f} |")
-
-
-TABLES = {own.__name__: own for own in (snr, clipped, doubt, cost, report)}
+TABLES = {own.__name__: own for own in (snr, clipped, doubt, cost)}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -178,7 +148,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--only", nargs="+", choices=TABLES, default=TABLES)
     parser.add_argument("--every", type=int, default=16, help="take one utterance of so many")
     parser.add_argument("--hours", type=float, default=0.5, help="of each set, for the cost")
-    parser.add_argument("--rows", type=int, default=10**6, help="for the report")
     args = parser.parse_args(argv)
     for name in args.only:
         TABLES[name](args)

@@ -13,7 +13,7 @@ from tests.archived import pack
 from tests.batch.helpers import Loud, contents
 from tests.recordings import rows, torchepd, write
 from tests.speech import scene
-from torchepd.batch import detect_files
+from torchepd.batch import detect_files, split_files
 from torchepd.batch.results import journal
 from torchepd.batch.results.left_out import LIST, RECORD, RunRecord
 from torchepd.batch.work import pipeline
@@ -238,3 +238,19 @@ def test_wrong_usage_is_refused_before_anything_is_written(run, words, cause):
     before = contents(Path())
     assert cause in run(words, status=2)[1]
     assert contents(Path()) == before
+
+
+def test_split_files_filters_converts_and_keeps_only_a_clips_own_text(run):
+    write(Path("both.wav"), np.concatenate([talk(), talk(5)]))
+    lines = [{"audio_filepath": name, "text": "Hi"} for name in ("both.wav", "raw/clean.flac")]
+    Path("all.jsonl").write_text("\n".join(map(json.dumps, lines)))
+    options = {"max_chunk": 8, "min_snr": 15, "left_out": "out.jsonl", "workers": 0}
+    clips = split_files("all.jsonl", "set", mono=True, sample_rate=8000, **options)
+    assert {row["id"]: row.get("text") for row in clips.rows} == {
+        "both_0001": None,
+        "clean_0001": "Hi",
+    }
+    assert clips.rows[1]["quality"]["bandwidth"] > 20000  # the source's
+    assert [(row["id"], row.get("text")) for row in read("out.jsonl")] == [("both_0002", None)]
+    muted, _ = run("trim raw -o muted --mute --min-snr 20")
+    assert "noisy" not in [row["id"] for row in muted] and not Path("muted/noisy.wav").exists()

@@ -172,3 +172,9 @@ def test_pieces_give_the_profile_of_the_whole(sizes, rate):
         if name == "spectra":  # the last block's windows end with the last piece
             own, whole = own[:, :-1], whole[:, :-1]
         torch.testing.assert_close(own, whole, atol=0.02 if name == "clipped" else 1e-5, rtol=1e-4)
+
+
+def test_hours_are_summed_in_parts_to_the_same_figures(monkeypatch):
+    expected = measured(audio := clipped(0.02) + hiss(10))
+    monkeypatch.setattr("torchepd.dsp.quality.figures._MOST_SUMMED", 0)
+    assert measured(audio) == expected

@@ -50,7 +50,7 @@ def payload(url):
 
 def test_the_totals_and_distributions_count_every_row(manifest):
     long = {"audio_filepath": "gone.wav", "duration": 3600, "segments": [[0, 900], [1000, 1900]]}
-    lines = [long | {"audio_filepath": f"gone{n}.wav", "quality": {"snr": 12}} for n in range(1500)]
+    lines = [long | {"id": n // 2, "quality": {"snr": 12}} for n in range(1500)]
     silent = {"audio_filepath": "hush.wav", "duration": 1.0, "segments": []}
     page = page_of(manifest([*lines, silent | {"quality": {"snr": None}}, {"quality": {}}]))
     assert totals(page) == {
@@ -63,7 +63,7 @@ def test_the_totals_and_distributions_count_every_row(manifest):
     assert chart(page, "Share of speech")["40 to 60%"] == "1,500"
     assert chart(page, "Length")["30 min to 1 h"] == "1,500"
     assert page.summary.text == "1,500 rows had no audio to be found" and len(page.said) == 1
-    assert "gone0.wav: no such file" in page.select_one("#snr .missing").text
+    assert "gone.wav: no such file" in page.select_one("#snr .missing").text
 
 
 def test_each_group_has_its_worst_rows_and_no_row_comes_twice(manifest):

@@ -12,7 +12,7 @@ from torchepd.io.audio.sources import NamedBytes
 from torchepd.io.labels.entries import Span, joined
 from torchepd.io.labels.finding import Source, absolute
 from torchepd.io.labels.manifests import Reader
-from torchepd.io.labels.records import Label, Location, Reading, Record
+from torchepd.io.labels.records import Location, Reading, Record
 from torchepd.io.labels.tally import means_speech
 
 _MOST_DECODED = 3600.0  # seconds, to learn the lengths that no header tells
@@ -33,9 +33,10 @@ class Row(NamedTuple):
     @property
     def origin(self) -> tuple[str, Span] | None:
         """For a clip of `trim` or `split`: the file and the seconds that it was cut from."""
-        match self.segments, self.fields.get("source_filepath"), self.fields.get("source_span"):
-            case None, str(path), [int() | float() as start, int() | float() as end]:
-                return path, (start, end)
+        if self.segments is None and isinstance(path := self.fields.get("source_filepath"), str):
+            span = self.fields.get("source_span")
+            if isinstance(span, list) and len(span) == 2 and all(map(_is_number, span)):
+                return path, (span[0], span[1])
         return None
 
     @property
@@ -49,10 +50,7 @@ class Row(NamedTuple):
         quality = self.fields.get("quality")
         if not isinstance(quality, dict):
             return {}
-        return {
-            name: value if type(value) in (float, int) and -1e9 < value < 1e9 else None
-            for name, value in quality.items()
-        }
+        return {name: value if _is_number(value) else None for name, value in quality.items()}
 
 
 class Manifest:
@@ -80,15 +78,24 @@ class Manifest:
         records = itertools.chain([first], records)
         if first.file.name.endswith(".scp"):  # Kaldi lists all recordings, and then all segments
             records = iter(sorted(records, key=lambda record: record.id))
-        for _, (record, *more) in itertools.groupby(records, _recording):
-            if record.labels is None and not more:
-                yield Row(record, None, record.extra or {})
-                continue
-            labels = [label for own in (record, *more) for label in own.labels or ()]
-            spans = joined(_span(label, record) for label in labels if _is_speech(label))
-            is_labelled = bool(labels) or record.labels is not None
-            fields = {} if more else record.extra or {}
-            yield Row(record._replace(labels=None), spans if is_labelled else None, fields)
+        is_json = "json" in first.file.name.lower()
+        spans: list[Span] = []
+        fields, is_labelled = first.extra, False
+        for record in records:
+            is_new_row = is_json and record.line != first.line and not record.is_part
+            if is_new_row or _recording(record) != _recording(first):
+                yield Row(first, joined(spans) if is_labelled else None, fields or {})
+                first, spans, fields, is_labelled = record, [], record.extra, False
+            elif record is not first:
+                fields = None  # they are of single segments
+            if record.labels is not None:
+                is_labelled = True
+                spans += [
+                    (start, end if end < math.inf else record.duration or start)
+                    for start, end, text, is_class, _ in record.labels
+                    if text is None or not is_class or means_speech(text)
+                ]
+        yield Row(first, joined(spans) if is_labelled else None, fields or {})
 
     def source(self, record: Record) -> Source:
         """Where a row's audio should be."""
@@ -132,9 +139,5 @@ def _recording(record: Record) -> object:
     return record.id, record.path, record.channel, record.track
 
 
-def _is_speech(label: Label) -> bool:
-    return label.text is None or not label.is_class or means_speech(label.text)
-
-
-def _span(label: Label, record: Record) -> Span:
-    return label.start, (record.duration or label.start) if label.end == math.inf else label.end
+def _is_number(value: Any) -> bool:
+    return type(value) in (float, int) and -1e9 < value < 1e9

@@ -47,10 +47,12 @@ class Survey:
 
     def _add(self, row: Row) -> None:
         record, origin = row.record, row.origin
-        recording = (
-            origin[0] if origin else (record.path or record.id, record.channel, record.track)
-        )
-        if recording != self._recording:
+        recording: object = row  # but clips, kept or left out, may share theirs
+        if origin:
+            recording = origin[0]
+        elif "left_out" in row.fields:
+            recording = (record.path, record.channel, record.track)
+        if recording is row or recording != self._recording:
             self._end_recording()
             self._recording = recording
             self._length = self._length_of(

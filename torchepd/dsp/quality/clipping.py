@@ -30,8 +30,8 @@ def clipped_counts(frames: Tensor, piles: Piles) -> Tensor:
 
 
 def _at_upper_ceiling(frames: Tensor, piles: Piles) -> Tensor:
-    shares = frames / frames.amax([1, 2], keepdim=True).clamp(min=1e-30)
-    places = ((shares - piles.lowest) * (piles.bins / (1 - piles.lowest))).nan_to_num()
+    peaks = frames.amax([1, 2], keepdim=True).clamp(min=1e-30)
+    places = ((frames / peaks - piles.lowest) * (piles.bins / (1 - piles.lowest))).nan_to_num()
     counts = frames.new_zeros(len(frames), piles.bins)
     bins = places.flatten(1).clamp(0, piles.bins - 1).long()
     counts.scatter_add_(1, bins, (places.flatten(1) > 0).to(counts.dtype))
@@ -40,8 +40,8 @@ def _at_upper_ceiling(frames: Tensor, piles: Piles) -> Tensor:
     is_flat = (top >= piles.least_flat) & (top > under)
     wide = counts.unfold(1, piles.width, piles.step).sum(2)
     valleys, starts = wide.cummin(1)
-    rise, peak = (wide - piles.rise * valleys - piles.chance * wide.sqrt()).max(1)
-    slope = ((starts.gather(1, peak[:, None])[:, 0] + peak) * piles.step + piles.width) / 2
+    rise, pile = (wide - piles.rise * valleys - piles.chance * wide.sqrt()).max(1)
+    slope = ((starts.gather(1, pile[:, None])[:, 0] + pile) * piles.step + piles.width) / 2
 
     found = (places > torch.where(is_flat, piles.bins - 1, slope)[:, None, None]).sum(2)
     is_blurred = (rise > 0) & ((found > 0).sum(1) >= piles.least_frames)

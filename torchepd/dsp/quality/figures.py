@@ -20,6 +20,7 @@ _DOUBT_MARGIN, _LEAST_POSSIBLE = (
     25,
 )  # frames: around a stretch; so that one blip is little doubt
 _KILOHERTZ = 1000 // BAND  # bands
+_MOST_SUMMED = 2**20  # at once, as float64 would take much memory for hours
 _ROUNDING = -90.0  # dB: a little over the noise of 16-bit samples
 
 
@@ -66,6 +67,8 @@ def figures(
 
 def _sums(values: Tensor, spans: Tensor, *margins: int) -> Tensor:
     """`(..., batch, steps)` to `(margins, ..., n)`: over each span, widened by each margin."""
+    if values.dim() > 2 and values.numel() > _MOST_SUMMED:
+        return torch.stack([_sums(own, spans, *margins) for own in values], 1)
     totals = pad(values, [1, 0]).cumsum(-1, dtype=torch.float64)
     (rows, starts, ends), last = spans.unbind(1), values.shape[-1]
     edges = [((starts - n).clamp(0, last), (ends + n).clamp(0, last)) for n in margins]

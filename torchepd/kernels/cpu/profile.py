@@ -135,8 +135,11 @@ def _add_clipped(
     for frame in code.rolled_loop(0, count):
         top.value = peaks[frame].at_least(top.value)
 
+    lowest, scale = top.value * piles.lowest, code.value(piles.bins / (1 - piles.lowest), FLOAT)
+    scale /= top.value
+
     def place(x: Value) -> Value:
-        return (x / top.value - piles.lowest) * (piles.bins / (1 - piles.lowest))
+        return (x - lowest) * scale
 
     # Each lane has a bin of its own past the last, for the samples that are too low.
     counts, bins = (
