@@ -250,7 +250,7 @@ def test_split_files_filters_converts_and_keeps_only_a_clips_own_text(run):
         "both_0001": None,
         "clean_0001": "Hi",
     }
-    assert clips.rows[1]["quality"]["bandwidth"] > 20000  # the source's
+    assert clips.rows[1]["quality"]["bandwidth"] == 4000  # all that the new file can hold
     assert [(row["id"], row.get("text")) for row in read("out.jsonl")] == [("both_0002", None)]
     muted, _ = run("trim raw -o muted --mute --min-snr 20")
     assert "noisy" not in [row["id"] for row in muted] and not Path("muted/noisy.wav").exists()

@@ -86,8 +86,8 @@ def _read(manifest: Manifest, row: Row, start: float, seconds: float) -> tuple[n
     with manifest.open(source) as audio:
         rate, parts, done = audio.decoder.decoded_rate, [np.zeros(0, np.float32)], 0
         first, last = round(start * rate), round((start + seconds) * rate)
-        is_one = isinstance(source.channel, int) and 0 <= source.channel < audio.channels
-        for piece in audio.rows(source.channel if is_one else None):
+        channel = next((own for own in range(audio.channels) if own == source.channel), None)
+        for piece in audio.rows(channel):
             parts.append(piece[0, max(first - done, 0) : last - done].copy())
             if (done := done + piece.shape[1]) >= last:
                 break

@@ -21,7 +21,7 @@ from torchepd.report.survey import Survey
 
 _MOST_EXAMPLES = 10
 _LONGEST_TEXT = 600  # characters
-_MOST_SEGMENTS = 300  # in an excerpt
+_MOST_SEGMENTS = 100  # in an excerpt
 
 
 class Problems:
@@ -128,7 +128,7 @@ def _card(manifest: Manifest, row: Row, reason: str) -> dict[str, Any]:
     try:
         card["path"] = str(manifest.source(record).audio)
         excerpt = excerpt_of(manifest, row, reason)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, OverflowError) as error:
         return card | {"error": str(error)}
     start, length = excerpt.start, excerpt.end - excerpt.start
     spans = [(max(a, start), min(b, excerpt.end)) for a, b in excerpt.segments[:_MOST_SEGMENTS]]

@@ -11,6 +11,7 @@ from torchepd.batch import detect_files
 from torchepd.batch.results.left_out import RunRecord
 from torchepd.io import names
 from torchepd.io.atomic import replacing
+from torchepd.io.labels.finding import Source
 from torchepd.io.labels.json_rows import json_line
 from torchepd.io.labels.manifests import is_manifest_name
 from torchepd.io.labels.records import TRACK
@@ -146,30 +147,37 @@ def _missing(survey: Survey) -> page.Problems:
 def _to_correct(
     manifest: Manifest, groups: Sequence[Group], warn: Callable[[str], None]
 ) -> Iterator[dict[str, Any]]:
-    """Each recording once. Where its row does not have all its segments, the default finds them."""
+    """Each recording once."""
     seen = set()
     for row in (row for group in groups for row in group.rows):
         try:
             source = manifest.source(row.record)
-            manifest.require(source.audio)
-            if (key := (str(source.audio), str(source.channel), source.track)) in seen:
-                continue
-            seen.add(key)
-            line = {"id": source.id or source.audio.stem, "audio_filepath": str(source.audio)}
-            line |= {"duration": row.record.duration, "segments": row.segments}
-            line |= {"channel": source.channel, TRACK: source.track}
-            if row.segments is None or (row.reasons and row.segments):
-                channel = source.channel if isinstance(source.channel, int) else None
-                options = {"channel": channel, "track": source.track, "column": manifest.column}
-                [found] = detect_files(str(source.audio), workers=0, **options)
-                if found.error:
-                    raise ValueError(found.error)
-                line |= {"duration": found.duration, "segments": [s[:2] for s in found.segments]}
+            if (key := (str(source.audio), str(source.channel), source.track)) not in seen:
+                seen.add(key)
+                yield _line(manifest, row, source)
         except (OSError, ValueError) as error:
             warn(f"not among those to correct: {error}")
-            continue
-        yield {k: v for k, v in line.items() if v is not None} | _own_fields(row, line)
 
 
-def _own_fields(row: Row, line: dict[str, Any]) -> dict[str, Any]:
-    return {k: v for k, v in row.fields.items() if k not in (*line, "quality", "left_out")}
+def _line(manifest: Manifest, row: Row, source: Source) -> dict[str, Any]:
+    """Where a row does not have all of its recording's segments, the default finds them."""
+    manifest.require(source.audio)
+    duration, segments = row.record.duration, row.segments
+    if segments is None or (row.reasons and segments):
+        channel = source.channel if isinstance(source.channel, int) else None
+        found, *_ = detect_files(
+            str(source.audio), channel=channel, track=source.track, column=manifest.column
+        )
+        if found.error:
+            raise ValueError(found.error)
+        duration, segments = found.duration, [(own.start, own.end) for own in found.segments]
+    line = {
+        "id": source.id or source.audio.stem,
+        "audio_filepath": str(source.audio),
+        "duration": duration,
+        "segments": segments,
+        "channel": source.channel,
+        TRACK: source.track,
+    }
+    fields = {k: v for k, v in row.fields.items() if k not in (*line, "quality", "left_out")}
+    return {key: value for key, value in line.items() if value is not None} | fields
