@@ -138,6 +138,18 @@ def false_alarms(sets: dict[str, list[Tensor]], listen: Listener) -> Column:
     return cells
 
 
+def after_a_reset(clips: list[Clip], model: OnnxWrapper) -> Column:
+    """The state is zeroed 0.12 s into each long word. Pipecat ends a turn at 6 chunks under 0.7."""
+    words = [
+        audio[round((start + 0.12) * RATE) :] for audio, start, end in clips if end - start > 0.45
+    ]
+    ended = 0
+    for rest in words:
+        model.reset_states()
+        ended += all(model(chunk, RATE).item() < 0.7 for chunk in rest[: 6 * CHUNK].split(CHUNK))
+    return {f"Turns that a reset in mid-word would end, of {len(words)}": str(ended)}
+
+
 def costs(
     audio: Tensor, batch: int, pushes: dict[str, Callable], args: argparse.Namespace
 ) -> dict[str, float]:
@@ -184,6 +196,8 @@ def main() -> None:
         del listeners[SCRIPTED]  # Silero's two forms are one model
         for name, listen in ({OURS: partial(by_stream, stream)} | listeners).items():
             columns[name] = delays(clips, listen) | false_alarms(sets, listen)
+            if name in models:
+                columns[name] |= after_a_reset(clips, models[name])
         columns[SCRIPTED] = dict(columns[ONNX])
     if args.only != "delay":
         audio = torch.cat([clip[0] for clip in clips])
@@ -195,7 +209,7 @@ def main() -> None:
             for name, cost in costs(audio, batch, pushes, args).items():
                 held = batch * CHUNK / RATE / cost
                 columns[name][f"Streams a core, in batches of {batch}"] = f"{held:,.0f}"
-    rows = [(label, *(column[label] for column in columns.values())) for label in columns[OURS]]
+    rows = [(label, *(own.get(label, "") for own in columns.values())) for label in columns[ONNX]]
     for row in [("", *columns), ("---", *["---:"] * len(columns)), *rows]:
         print("|", " | ".join(row), "|")
 
