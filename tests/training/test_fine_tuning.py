@@ -75,8 +75,9 @@ def test_a_resumed_run_is_held_to_the_detector_that_it_began_with(pair, tmp_path
 def test_the_early_output_is_held_too(pair):
     task = FineTuningTask(HybridLive(early=True), rate=1e-3)
     assert drift(task.detector, task.original, pair[1]) < 1e-8
-    task.detector.network.head.bias.data[-1] += 1
-    assert drift(task.detector, task.original, pair[1]).item() == pytest.approx(1)
+    for shift, weight in [(1, fine_tuning.LIVE_RISE), (-2, fine_tuning.FALL)]:
+        task.detector.network.head.bias.data[-1] += shift
+        assert drift(task.detector, task.original, pair[1]).item() == pytest.approx(weight)
 
 
 def test_hybrid_large_shares_its_encoder_and_its_dropout_is_no_drift(data):

@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
-from torch.nn.functional import mse_loss
 
 from torchepd.detectors.hybrid import Hybrid
 from torchepd.detectors.hybrid_large import HybridLarge
@@ -29,7 +28,9 @@ from torchepd.training.scenes.talkers import Talkers
 from torchepd.training.scenes.tracks import FRAMES, LENGTH
 
 BATCH = 8  # scenes of the lesson, and as many of the rehearsal
-DRIFT = 0.3  # the weight of `drift`; more forgets less, and learns less
+# The weights of a score's fall and rise in `drift`; more forgets less, and learns less. A live
+# model learns to bridge pauses by holding on after any voice, so it drifts upwards the most.
+FALL, RISE, LIVE_RISE = 0.3, 0.6, 0.9
 # The kinds of scene that put the user's speech among the user's noises.
 LESSONS = {"phrases": 0.4, "rivalry": 0.2, "meeting": 0.1, "ambience": 0.15, "clips": 0.15}
 # Ordinary talk is not rehearsed, since the lesson may change where it starts and ends.
@@ -103,13 +104,11 @@ class FineTuningTask(HybridTask):
 
     def training_step(self, batch: Sequence[Scenes]) -> Tensor:  # type: ignore[override]
         lesson, rehearsal = batch
-        return super().training_step(lesson) + DRIFT * drift(
-            self.detector, self.original, rehearsal
-        )
+        return super().training_step(lesson) + drift(self.detector, self.original, rehearsal)
 
 
 def drift(detector: Hybrid | HybridLive, original: Hybrid | HybridLive, batch: Scenes) -> Tensor:
-    """The mean squared difference between the two detectors' scores, summed over their outputs."""
+    """The weighted mean square of the scores' change since `original`, summed over the outputs."""
     with torch.no_grad():
         if isinstance(original, HybridLarge) and batch.powers is not None:  # encode once for both
             rows, frames = batch.labels.shape
@@ -119,4 +118,8 @@ def drift(detector: Hybrid | HybridLive, original: Hybrid | HybridLive, batch: S
     was_training = detector.training
     now = scored(detector.eval(), batch, bfloat16=False)  # dropout is no drift
     detector.train(was_training)
-    return torch.stack([mse_loss(new, old) for new, old in zip(now, before, strict=True)]).sum()
+    rise = LIVE_RISE if isinstance(detector, HybridLive) else RISE
+    changes = [new - old for new, old in zip(now, before, strict=True)]
+    return torch.stack(
+        [(x.square() * torch.where(x > 0, rise, FALL)).mean() for x in changes]
+    ).sum()
