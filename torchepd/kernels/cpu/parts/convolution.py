@@ -154,13 +154,16 @@ class _Kernel:
     def _pack_weights(self) -> None:
         """As `(panels, depth, panel)`. Past the last output, a panel repeats it."""
         code, last = self.code, self.size["outputs"] - 1
-        for output in code.rolled_loop(0, self.panels * self.panel, 4):
-            given = [self.weight.at((output + n).at_most(last) * self.given) for n in range(4)]
+        side = min(self.lanes, 8)  # of the squares that are transposed
+        for output in code.rolled_loop(0, self.panels * self.panel, side):
+            given = [self.weight.at((output + n).at_most(last) * self.given) for n in range(side)]
             first = output // self.panel * self.depth * self.panel + (output & self.panel - 1)
-            whole = self.given & -4
-            for index in code.rolled_loop(0, whole, 4):
-                for n, column in enumerate(transposed([row.at(index).by(4)[0] for row in given])):
-                    self.packed.at(first + (index + n) * self.panel).by(4)[0] = column
+            whole = self.given & -side
+            for index in code.rolled_loop(0, whole, side):
+                for n, column in enumerate(
+                    transposed([row.at(index).by(side)[0] for row in given])
+                ):
+                    self.packed.at(first + (index + n) * self.panel).by(side)[0] = column
             for index in code.rolled_loop(whole, self.given):
                 for n, row in enumerate(given):
                     self.packed[first + index * self.panel + n] = row[index]
