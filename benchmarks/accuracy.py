@@ -75,11 +75,22 @@ TABLES: dict[str, dict[str, Callable[[Answers], str]]] = {
         "Meetings": turns_right,
     },
     "Speech missed": dict.fromkeys(
-        ["Excited", "Shouted", "Conversation", "Bad line", "Quiet reply", "Sung"], missed
+        [
+            "Excited",
+            "Shouted",
+            "Conversation",
+            "Bad line",
+            "Quiet reply",
+            "Sung",
+            "Whispered",
+            "Lone words",
+        ],
+        missed,
     ),
     "False alarms": {
         **dict.fromkeys(["Noise", "Events", "Coughs"], false_alarms),
         "Gates": any_found,
+        "Hum": any_found,
     },
 }
 

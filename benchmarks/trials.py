@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
+from itertools import product
 
 import numpy as np
 import soundfile
@@ -10,7 +11,8 @@ from scipy import signal
 from recipes import corpus
 from torchepd.evaluation import Trial
 from torchepd.io.labels.manifests import Entry, read_manifest
-from torchepd.training.scenes.tracks import runs
+from torchepd.training.scenes import manners
+from torchepd.training.scenes.tracks import Phrase, runs
 
 RATE = 16000
 FRAME = RATE // 100
@@ -80,6 +82,32 @@ def gated_noise() -> Iterator[Trial]:
         yield _trial(np.pad(lasting, (RATE, 0)), [])
 
 
+def dev_words() -> list[Trial]:
+    """Single words by speakers whom no training heard."""
+    return [t for t in recordings("speech") if t.duration < 1.3 and len(t.segments) == 1][::3]
+
+
+def whispers() -> Iterator[Trial]:
+    """Words through the whispering vocoder of the training scenes, 25 dB above noise."""
+    rng, whispered = np.random.default_rng(0), []
+    for word in dev_words():
+        phrase = Phrase(word.audio, np.multiply(word.segments, RATE), np.zeros((0, 2)))
+        audio = manners.whispered(rng, phrase).audio
+        whispered.append(_trial(audio, _loud(audio)))
+    return mixtures(whispered, 25)
+
+
+def hums() -> Iterator[Trial]:
+    """Mains hum of three timbres at three levels over faint hiss, on for 2 of 5 s."""
+    rng, time = np.random.default_rng(0), np.arange(2 * RATE) / RATE
+    fades = signal.windows.tukey(len(time), 0.1)
+    timbres = (np.arange(1, 30), 1), (np.arange(1, 30, 2), 1), (np.arange(1, 8), 2)
+    for base, (orders, fall), gain in product((50, 60, 100, 120), timbres, (0.003, 0.02, 0.1)):
+        hum = 1 / orders**fall @ np.sin(2 * np.pi * base * np.outer(orders, time))
+        audio = np.pad(gain * hum * fades, (2 * RATE, RATE))
+        yield _trial(audio + 1e-4 * rng.standard_normal(len(audio)), [])
+
+
 def _read(entry: Entry) -> Trial:
     """By libsndfile, which gives 16 kHz Opus as it is.
 
@@ -127,8 +155,11 @@ TRIALS: dict[str, Callable[[], Iterator[Trial] | list[Trial]]] = {
     "Bad line": lambda: voices("eval-voices", "line"),
     "Quiet reply": quiet_replies,
     "Sung": lambda: voices("sung"),
+    "Whispered": whispers,
+    "Lone words": lambda: recordings("eval-words"),
     "Noise": noises,
     "Events": lambda: recordings("eval-events"),
     "Coughs": lambda: recordings("coughs"),
     "Gates": gated_noise,
+    "Hum": hums,
 }

@@ -1,0 +1,108 @@
+"""Score detectors on the corpus's `dev` split alone, which is where weights are chosen.
+
+The columns are like those of `benchmarks.accuracy`. Composed scenes stand in for the shouts, talk
+and bad lines that only the evaluation sets have.
+"""
+
+import argparse
+from collections.abc import Callable, Iterable
+from functools import cache, partial
+
+import numpy as np
+import torch
+
+import torchepd
+from benchmarks import accuracy, trials
+from benchmarks.accuracy import Answers
+from benchmarks.trials import FRAME, RATE, TRIALS, dev_words, mixtures, recordings
+from recipes import sources
+from torchepd.detectors.base import Detection, Detector
+from torchepd.evaluation import Trial, report
+from torchepd.training.data import SPEECH
+from torchepd.training.scenes.tracks import runs
+
+_composer = cache(partial(sources.composer, "dev"))
+
+
+def scenes(*kinds: str, count: int = 120) -> list[Trial]:
+    """Seeded scenes of these kinds, with their labels."""
+    rng = np.random.default_rng(0)
+    made = [_composer().scene(rng, kinds[index % len(kinds)]) for index in range(count)]
+    spans = [(runs(labels == SPEECH) * FRAME / RATE).tolist() for _, labels in made]
+    return [Trial("", x.astype("f4"), RATE, s) for (x, _), s in zip(made, spans, strict=True)]
+
+
+def lone_words() -> list[Trial]:
+    """Each word as a file, with 30 ms before and after it."""
+    cut = []
+    for word in dev_words():
+        [(start, end)] = word.segments
+        audio = word.audio[max(round((start - 0.03) * RATE), 0) : round((end + 0.03) * RATE)]
+        cut.append(Trial(word.id, audio, RATE, [(0.0, len(audio) / RATE)]))
+    return cut
+
+
+def sounds() -> list[Trial]:
+    """The start of each effect, cry and tune."""
+    return [t._replace(audio=t.audio[: 10 * RATE]) for t in recordings("sounds")]
+
+
+def edge_bias(answers: Answers) -> str:
+    """The median error of the starts and of the ends, in ms."""
+    medians = np.nanmedian(accuracy.scored(answers).errors, 0) * 1000
+    return " / ".join(f"{median:+.0f}" for median in medians)
+
+
+COLUMNS: dict[str, tuple[Callable[[], Iterable[Trial]], Callable[[Answers], str]]] = {
+    "Words 40": (lambda: mixtures(dev_words(), 40), accuracy.edges_right),
+    "Bias": (lambda: mixtures(dev_words(), 40), edge_bias),
+    "Words 10": (lambda: mixtures(dev_words(), 10), accuracy.edges_right),
+    "Words 0": (lambda: mixtures(dev_words(), 0), accuracy.edges_right),
+    "Sentences 0": (TRIALS["Sentences, 0 dB"], accuracy.time_right),
+    "Lone words": (lone_words, accuracy.missed),
+    "Shouts": (partial(scenes, "shouting", "screaming"), accuracy.missed),
+    "Talk": (partial(scenes, "conversation", "banter"), accuracy.missed),
+    "Replies": (partial(scenes, "replies"), accuracy.missed),
+    "Line": (partial(scenes, "poor_line", "radio"), accuracy.missed),
+    **{name: (TRIALS[name], accuracy.missed) for name in ("Quiet reply", "Sung", "Whispered")},
+    **{name: (TRIALS[name], accuracy.false_alarms) for name in ("Noise", "Coughs")},
+    "Sounds": (sounds, accuracy.false_alarms),
+    "Throats": (partial(scenes, "foreground", "laughing"), accuracy.false_alarms),
+    "Keys": (partial(scenes, "typing", count=60), accuracy.any_found),
+    **{name: (TRIALS[name], accuracy.any_found) for name in ("Gates", "Hum")},
+}
+
+
+@torch.no_grad()
+def answers_at(detector: Detector, tried: list[Trial], thresholds: list[float]) -> list[Answers]:
+    """For each threshold; the detector runs once, so its decision must be `probs > threshold`."""
+    answers: list[Answers] = [[] for _ in thresholds]
+    for trial in tried:
+        probs, _, frames = detector(torch.from_numpy(trial.audio)[None])
+        for threshold, kept in zip(thresholds, answers, strict=True):
+            found = Detection(probs, probs > threshold, frames)
+            spans = detector.segments_of(found, torch.tensor([len(trial.audio)]), pad=0.0)
+            kept.append((trial, (spans[:, 1:] / RATE).tolist()))
+    return answers
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("detectors", nargs="+", help="hybrids, by name or as checkpoints")
+    add("--thresholds", nargs="+", type=float, help="by default each one's own")
+    add("--columns", nargs="+", choices=COLUMNS, default=list(COLUMNS), metavar="TITLE")
+    args = parser.parse_args()
+    torch.set_num_threads(1)
+    columns = [(list(COLUMNS[title][0]()), COLUMNS[title][1]) for title in args.columns]
+    rows = []
+    for name in args.detectors:
+        detector = torchepd.load(name)
+        thresholds = args.thresholds or [detector.threshold]
+        cells = [map(measure, answers_at(detector, x, thresholds)) for x, measure in columns]
+        rows += [[name, f"{at:g}", *row] for at, *row in zip(thresholds, *cells, strict=True)]
+    print(report.markdown(["Detector", "Threshold", *args.columns], rows))
+
+
+if __name__ == "__main__":
+    main()
