@@ -82,7 +82,6 @@ TABLES: dict[str, dict[str, Callable[[Answers], str]]] = {
             "Bad line",
             "Quiet reply",
             "Sung",
-            "Whispered",
             "Lone words",
         ],
         missed,

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 import torchepd
-from benchmarks import accuracy, trials
+from benchmarks import accuracy
 from benchmarks.accuracy import Answers
-from benchmarks.trials import FRAME, RATE, TRIALS, dev_words, mixtures, recordings
+from benchmarks.trials import FRAME, RATE, TRIALS, mixtures, recordings
 from recipes import sources
 from torchepd.detectors.base import Detection, Detector
 from torchepd.evaluation import Trial, report
@@ -30,6 +30,11 @@ def scenes(*kinds: str, count: int = 120) -> list[Trial]:
     made = [_composer().scene(rng, kinds[index % len(kinds)]) for index in range(count)]
     spans = [(runs(labels == SPEECH) * FRAME / RATE).tolist() for _, labels in made]
     return [Trial("", x.astype("f4"), RATE, s) for (x, _), s in zip(made, spans, strict=True)]
+
+
+def dev_words() -> list[Trial]:
+    """Single words by speakers whom no training heard."""
+    return [t for t in recordings("speech") if t.duration < 1.3 and len(t.segments) == 1][::3]
 
 
 def lone_words() -> list[Trial]:
@@ -63,8 +68,9 @@ COLUMNS: dict[str, tuple[Callable[[], Iterable[Trial]], Callable[[Answers], str]
     "Shouts": (partial(scenes, "shouting", "screaming"), accuracy.missed),
     "Talk": (partial(scenes, "conversation", "banter"), accuracy.missed),
     "Replies": (partial(scenes, "replies"), accuracy.missed),
+    "Whispers": (partial(scenes, "syllables"), accuracy.missed),
     "Line": (partial(scenes, "poor_line", "radio"), accuracy.missed),
-    **{name: (TRIALS[name], accuracy.missed) for name in ("Quiet reply", "Sung", "Whispered")},
+    **{name: (TRIALS[name], accuracy.missed) for name in ("Quiet reply", "Sung")},
     **{name: (TRIALS[name], accuracy.false_alarms) for name in ("Noise", "Coughs")},
     "Sounds": (sounds, accuracy.false_alarms),
     "Throats": (partial(scenes, "foreground", "laughing"), accuracy.false_alarms),

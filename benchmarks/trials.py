@@ -11,8 +11,7 @@ from scipy import signal
 from recipes import corpus
 from torchepd.evaluation import Trial
 from torchepd.io.labels.manifests import Entry, read_manifest
-from torchepd.training.scenes import manners
-from torchepd.training.scenes.tracks import Phrase, runs
+from torchepd.training.scenes.tracks import runs
 
 RATE = 16000
 FRAME = RATE // 100
@@ -82,21 +81,6 @@ def gated_noise() -> Iterator[Trial]:
         yield _trial(np.pad(lasting, (RATE, 0)), [])
 
 
-def dev_words() -> list[Trial]:
-    """Single words by speakers whom no training heard."""
-    return [t for t in recordings("speech") if t.duration < 1.3 and len(t.segments) == 1][::3]
-
-
-def whispers() -> Iterator[Trial]:
-    """Words through the whispering vocoder of the training scenes, 25 dB above noise."""
-    rng, whispered = np.random.default_rng(0), []
-    for word in dev_words():
-        phrase = Phrase(word.audio, np.multiply(word.segments, RATE), np.zeros((0, 2)))
-        audio = manners.whispered(rng, phrase).audio
-        whispered.append(_trial(audio, _loud(audio)))
-    return mixtures(whispered, 25)
-
-
 def hums() -> Iterator[Trial]:
     """Mains hum of three timbres at three levels over faint hiss, on for 2 of 5 s."""
     rng, time = np.random.default_rng(0), np.arange(2 * RATE) / RATE
@@ -155,7 +139,6 @@ TRIALS: dict[str, Callable[[], Iterator[Trial] | list[Trial]]] = {
     "Bad line": lambda: voices("eval-voices", "line"),
     "Quiet reply": quiet_replies,
     "Sung": lambda: voices("sung"),
-    "Whispered": whispers,
     "Lone words": lambda: recordings("eval-words"),
     "Noise": noises,
     "Events": lambda: recordings("eval-events"),

@@ -21,7 +21,7 @@ from torchepd.training.hybrids.task import Costs, HybridTask
 from torchepd.training.scenes.composer import Composer
 
 SEED = 7
-ENCODED_SHARDS, SHARDS = 14, 32
+ENCODED_SHARDS, SHARDS = 12, 32
 STEPS = 3000
 RATE = 2.5e-3
 COSTS = Costs(0.15, 0.45, 0.1, 0.1)

@@ -27,7 +27,9 @@ def random_weights():
         parts |= {"fc1": (2 * WIDTH, WIDTH), "fc2": (WIDTH, 2 * WIDTH)}
         shapes |= {f"layers.{layer}.{name}": shape for name, shape in parts.items()}
     draw = functools.partial(torch.randn, generator=torch.Generator().manual_seed(0))
-    weights = {f"{name}.weight": draw(shape) / 10 + (len(shape) == 1) for name, shape in shapes.items()}
+    weights = {
+        f"{name}.weight": draw(shape) / 10 + (len(shape) == 1) for name, shape in shapes.items()
+    }
     return weights | {f"{name}.bias": draw(shape[0]) / 10 for name, shape in shapes.items()}
 
 

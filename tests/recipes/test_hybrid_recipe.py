@@ -1,16 +1,17 @@
-import shutil
+import json
 
 import numpy as np
 import pytest
 import torch
+from safetensors import safe_open
 
 import torchepd
-from recipes import hybrid, hybrid_large, sources, stock, taught
+from recipes import encoding, hybrid, hybrid_large, hybrid_xl, short_files, sources, stock, taught
 from recipes.growth import grown
 from recipes.relabel import with_loud_frames
+from tests.small_encoder import SHIPPED
 from tests.speech import utterance
 from torchepd import checkpoints
-from torchepd.segments.options import stored_options
 from torchepd.training.recordings import Recording
 from torchepd.training.scenes import supply as scenes
 from torchepd.training.scenes.composer import Composer
@@ -22,7 +23,7 @@ def test_a_grown_network_computes_what_the_small_one_did(name):
     small = checkpoints.build(name)
     for weights in small.parameters():
         weights.data += 0.05 * torch.randn_like(weights)
-    large = grown(small, **hybrid.PLANS[name].size)
+    large = grown(grown(small, **hybrid.PLANS[name].size), **taught.PLANS[name].size)
     audio = torch.from_numpy(utterance("sentence"))[None]
     assert large.network.reach > small.network.reach
     torch.testing.assert_close(large(audio).probs, small(audio).probs, atol=1e-4, rtol=0)
@@ -40,7 +41,7 @@ def flags(tmp_path, monkeypatch):
     speech = [Recording("hello", clip, [(0.0, len(clip) / 16000)])]
     monkeypatch.setattr(sources, "composer", lambda *_, **__: Composer(speech))
     monkeypatch.setattr(sources, "recordings", lambda name: [Recording(name, np.pad(clip, 8000))])
-    for recipe in (hybrid, hybrid_large, taught):
+    for recipe in (hybrid, encoding, taught):
         monkeypatch.setattr(recipe, "BATCH", 2)
     monkeypatch.setattr(scenes, "DEV_SCENES", 1)
     return ["--steps=3", "--float32", f"--runs={tmp_path}"]
@@ -52,34 +53,63 @@ def test_the_recipe_makes_the_shipped_detectors_shape(name, tmp_path, flags):
     made, small = (
         torchepd.load(tmp_path / name / f"{x}.safetensors") for x in ("untaught", "small")
     )
-    assert made.settings == torchepd.load(name).settings != small.settings
+    settings = json.loads(json.dumps(made.settings | taught.PLANS[name].size))
+    assert settings == torchepd.load(name).settings != small.settings
     assert 0 < (made.durations.arcs - small.durations.arcs).abs().max() < 0.1
 
 
-def test_hybrid_large_is_trained_and_teaches_the_others(tmp_path, flags, monkeypatch):
+@pytest.fixture
+def untaught(tmp_path, monkeypatch):
+    """Stand-ins for what `recipes.hybrid` leaves, and a stock of few scenes."""
     monkeypatch.setattr(stock, "SHARD", 4)
-    monkeypatch.setattr(hybrid_large, "PIECES", {1: (0, 8), 4: (8, 16)})
+    for recipe in (hybrid_large, hybrid_xl):
+        monkeypatch.setattr(recipe, "CUTS", {1: (0, 8), 4: (8, 16)})
+        monkeypatch.setattr(recipe, "SHARDS", 2)
     monkeypatch.setattr(hybrid_large, "FIRST_SHARDS", 1)
-    monkeypatch.setattr(hybrid_large, "SHARDS", 2)
-    for name in taught.PLANS:
-        (tmp_path / name).mkdir()
-        shutil.copy(
-            checkpoints.WEIGHTS / f"{name}.safetensors", tmp_path / name / "untaught.safetensors"
-        )
+    monkeypatch.setattr(hybrid_xl, "ENCODED_SHARDS", 1)
+    live = checkpoints.build("hybrid-live", **hybrid.PLANS["hybrid-live"].size)
+    starts = {"hybrid": torchepd.load(), "hybrid-live": live}
+    for name, start in starts.items():
+        checkpoints.save(start, tmp_path / name / "untaught.safetensors")
+    return starts
+
+
+def assert_is_like_the_shipped_one(name, folder, start):
+    made, shipped = (
+        json.loads(safe_open(x / f"{name}.safetensors", "pt").metadata()["torchepd"])
+        for x in (folder, SHIPPED.values[0].parent)
+    )
+    assert "Whisper" in made["credits"]
+    assert made["options"] == shipped["options"]
+    assert made["settings"].items() >= shipped["settings"].items()
+    arcs = torchepd.load(folder / f"{name}.safetensors").durations.arcs
+    assert 0 < (arcs - start.durations.arcs).abs().max() < 0.1
+
+
+def test_hybrid_large_is_trained(tmp_path, flags, untaught):
     hybrid_large.main([*flags, f"--output={tmp_path}"])
+    assert_is_like_the_shipped_one("hybrid-large", tmp_path, untaught["hybrid"])
+
+
+def test_hybrid_xl_is_trained_and_teaches_the_others(tmp_path, flags, untaught, small_encoder):
+    hybrid_xl.main([*flags, f"--output={tmp_path}"])
+    assert_is_like_the_shipped_one("hybrid-xl", tmp_path, untaught["hybrid"])
     for name in taught.PLANS:
         taught.main([name, *flags, f"--output={tmp_path}"])
-    for name in ("hybrid-large", *taught.PLANS):
-        made, shipped = torchepd.load(tmp_path / f"{name}.safetensors"), torchepd.load(name)
-        assert made.settings == shipped.settings and "Whisper" in made.credits
-        assert stored_options(made) == stored_options(shipped)
-        start = torchepd.load("hybrid" if name == "hybrid-large" else name)
-        assert 0 < (made.durations.arcs - start.durations.arcs).abs().max() < 0.1
-    labels, verdicts = (
-        stock.read(tmp_path, "scenes", 1)["labels"],
-        stock.read(tmp_path, "taught", 1),
-    )
-    assert verdicts["taught"][labels == 1].mean() > verdicts["taught"][labels == 0].mean() + 0.1
+        assert_is_like_the_shipped_one(name, tmp_path, untaught[name])
+    labels, probs = stock.read(tmp_path, "scenes", 0)["labels"], stock.read(tmp_path, "taught", 0)
+    assert probs["taught"][labels == 1].mean() > probs["taught"][labels == 0].mean() + 0.1
+
+
+def test_a_closely_cut_file_mostly_holds_its_word_whole():
+    labels = torch.zeros(640, dtype=torch.int8)
+    labels[300:310] = 1
+    scene = scenes.Scenes(torch.ones(640, 64), torch.ones(640, 1), labels)
+    rng = np.random.default_rng(0)
+    batches = [short_files.closely_cut(rng, [scene] * 4) for _ in range(30)]
+    fitting = [x for x in batches if x.labels.shape[1] <= 10 + short_files.MARGIN]
+    assert torch.cat([x.labels.sum(1) == 10 for x in fitting]).float().mean() > 0.75
+    assert all(not x.heard[:, [0, 1, -2, -1]].any() and x.heard[:, 2:-2].all() for x in batches)
 
 
 def test_a_song_is_labelled_by_its_level_and_a_breath_is_left_in_doubt():
