@@ -64,14 +64,16 @@ def load(detector: str | os.PathLike[str] = DEFAULT) -> Detector:
 def build(method: str, **settings: Any) -> Model:
     """An untrained model of a registered method."""
     module, name = _LOCATIONS[method].split(":")
-    return getattr(import_module(module), name)(**settings)
+    own = NAMED[method].settings if method in NAMED else {}
+    return getattr(import_module(module), name)(**{**own, **settings})
 
 
 def method_of(model: Model) -> str:
-    """The name under which `model`'s class is registered."""
+    """The name under which `model`'s class is registered; of two, the one with its settings."""
     location = f"{type(model).__module__}:{type(model).__name__}"
-    for name, known in _LOCATIONS.items():
-        if known == location:
+    for name, known in reversed(_LOCATIONS.items()):
+        own = NAMED[name].settings if name in NAMED else {}
+        if known == location and all(model.settings.get(k) == v for k, v in own.items()):
             return name
     raise ValueError(f"{type(model).__name__} is not a registered method")
 

@@ -1,14 +1,20 @@
 """The registry of detectors. It imports no torch, so the command line can read it at once."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 
 class Method(NamedTuple):
-    """Where a method's class is ("module:Class"), and whether weights ship for it."""
+    """Where a method's class is ("module:Class"), and whether weights ship for it.
+
+    Two methods may share a class. `settings` are then the keywords that make the second one.
+    """
 
     location: str
     trained: bool
     summary: str
+    settings: Mapping[str, Any] = MappingProxyType({})
 
 
 DEFAULT = "hybrid"
@@ -16,7 +22,18 @@ DEFAULT = "hybrid"
 METHODS = {
     "hybrid": Method("hybrid:Hybrid", True, "neural HMM; exact and fast"),
     "hybrid-large": Method(
-        "hybrid_large:HybridLarge", True, "hybrid with Whisper's encoder; the most exact"
+        "hybrid_large:HybridLarge", True, "hybrid with a part of Whisper's encoder"
+    ),
+    "hybrid-xl": Method(
+        "hybrid_large:HybridLarge",
+        True,
+        "hybrid with a larger encoder, for a GPU; the most exact",
+        {
+            "encoder": "openai/whisper-small",
+            "strides": [2] * 8,
+            "read": [4, 6, 8],
+            "cut_last": False,
+        },
     ),
     "hybrid-live": Method("hybrid_live:HybridLive", True, "neural HMM for live streams"),
     "dnhmm": Method("dnhmm:DNHMM", True, "wavelet denoising, MFCC and a 3-state HMM"),
