@@ -13,6 +13,7 @@ from torchepd.inference.devices import choose_device
 
 BENCHMARKS = {
     "The hybrids": "hybrid",
+    "hybrid-large and hybrid-xl": "large",
     "Every detector": "detectors",
     "HMM inference": "hmm",
     "Streams": "streaming --only speed",

@@ -7,6 +7,7 @@ from hypothesis import settings
 
 from tests.servers import bucket, s3_server, web  # noqa: F401
 from tests.simulated import plugged_in
+from tests.small_encoder import small_checkpoints, small_encoder, small_encoder_by_name  # noqa: F401
 from torchepd.detectors.neural import whisper_weights
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -37,11 +38,11 @@ def simulated():
 
 
 @functools.cache
-def whisper_is_out_of_reach():
+def whisper_is_out_of_reach(model):
     from huggingface_hub.errors import LocalEntryNotFoundError
 
     try:
-        whisper_weights.encoder_weights("openai/whisper-base")
+        whisper_weights.encoder_weights(model)
     except OSError as error:
         if isinstance(error.__cause__, LocalEntryNotFoundError):
             return True
@@ -50,5 +51,6 @@ def whisper_is_out_of_reach():
 
 
 def pytest_runtest_setup(item):
-    if re.search("hybrid.large", item.nodeid) and whisper_is_out_of_reach():
-        pytest.skip("there is no network to download openai/whisper-base")
+    for users, size in (("hybrid.large|hybrid_xl", "base"), ("shipped.hybrid.xl", "small")):
+        if re.search(users, item.nodeid) and whisper_is_out_of_reach(f"openai/whisper-{size}"):
+            pytest.skip(f"there is no network to download openai/whisper-{size}")

@@ -9,7 +9,6 @@ import shutil
 import pytest
 import torch
 
-from recipes.encoding import started_from
 from torchepd import checkpoints
 from torchepd.detectors import METHODS, hybrid_large
 from torchepd.detectors.neural.whisper_weights import encoder_weights
@@ -44,6 +43,8 @@ def _swap_encoder(patch):
 
 @pytest.fixture(scope="session")
 def small_checkpoints(tmp_path_factory):
+    from recipes.encoding import started_from  # Lightning is slow to import
+
     folder = shutil.copytree(checkpoints.WEIGHTS, tmp_path_factory.mktemp("small") / "weights")
     with pytest.MonkeyPatch.context() as patch, torch.random.fork_rng(devices=[]):
         _swap_encoder(patch)

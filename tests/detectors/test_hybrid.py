@@ -6,13 +6,14 @@ import torch
 from scipy import signal
 
 import torchepd
+from tests.small_encoder import SHIPPED
 from tests.speech import scene, utterance
 
 RATE = 16000
 TIME = np.arange(6 * RATE) / RATE
 
 
-@pytest.fixture(scope="module", params=["hybrid", "hybrid-large", "hybrid-live"])
+@pytest.fixture(scope="module", params=["hybrid", "hybrid-large", SHIPPED, "hybrid-live"])
 def detector(request):
     return torchepd.load(request.param)
 

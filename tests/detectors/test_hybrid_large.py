@@ -1,4 +1,4 @@
-"""What `hybrid-large` adds to `hybrid`: Whisper's encoder, its windows, and its download."""
+"""What `HybridLarge` adds to `Hybrid`: Whisper's encoder, its windows, and its download."""
 
 import copy
 import json
@@ -16,9 +16,11 @@ from torch.nn.functional import layer_norm
 
 import torchepd
 from tests.helpers import python
+from tests.small_encoder import SHIPPED, WIDTH, random_weights
 from tests.speech import scene
 from torchepd import checkpoints
 from torchepd.cli import main
+from torchepd.detectors import METHODS
 from torchepd.detectors.neural import whisper, whisper_weights
 
 MODEL = "openai/whisper-base"
@@ -30,9 +32,9 @@ def weights():
     return whisper_weights.encoder_weights(MODEL)
 
 
-@pytest.fixture(scope="module")
-def detector():
-    return torchepd.load("hybrid-large")
+@pytest.fixture(scope="module", params=["hybrid-large", SHIPPED])
+def detector(request):
+    return torchepd.load(request.param)
 
 
 def talk(seconds):
@@ -60,6 +62,42 @@ def test_the_encoder_computes_what_transformers_does(weights):
     torch.testing.assert_close(found[:, :50], expected, atol=1e-3, rtol=0)
 
 
+@pytest.mark.parametrize("frames", [12, 200])  # the first is too short for fused attention
+def test_whole_layers_of_hybrid_xl_compute_what_transformers_does(frames):
+    from transformers import WhisperConfig
+    from transformers.models.whisper.modeling_whisper import WhisperEncoder
+
+    sizes = {"d_model": WIDTH, "encoder_ffn_dim": 2 * WIDTH, "encoder_attention_heads": 1}
+    config = WhisperConfig(max_source_positions=frames // 2, encoder_layers=8, **sizes)
+    theirs, weights, states = WhisperEncoder(config).eval(), random_weights(), []
+    short = weights | {"embed_positions.weight": weights["embed_positions.weight"][: frames // 2]}
+    theirs.load_state_dict(short, strict=False)
+    for layer in theirs.layers[3::2]:
+        layer.register_forward_hook(lambda _, __, y: states.append(y[0] if type(y) is tuple else y))
+    spectra = torch.randn(1, frames, 80, generator=torch.Generator().manual_seed(0))
+    with torch.no_grad():
+        theirs(spectra.mT)
+    expected = torch.cat([layer_norm(x, [WIDTH]).view(1, -1, 2, WIDTH).mean(2) for x in states], 2)
+    own = {k: v for k, v in METHODS["hybrid-xl"].settings.items() if k != "encoder"}
+    padded = torch.nn.functional.pad(spectra, [0, 0, 0, 4], value=9.0)
+    found = whisper.Encoder(weights, frames=256, **own)(padded, torch.tensor([frames]))
+    torch.testing.assert_close(found[:, :-1], expected, atol=1e-3, rtol=0)
+
+
+def test_few_steps_avoid_the_fused_attention_that_apples_gpus_get_wrong(monkeypatch):
+    parts = torch.randn(3, 2, 4, 8, 64, generator=torch.Generator().manual_seed(0))
+    mask = torch.arange(8) < torch.tensor([8, 3]).view(2, 1, 1, 1)
+    expected = whisper.scaled_dot_product_attention(*parts, mask)
+    monkeypatch.delattr(whisper, "scaled_dot_product_attention")
+    torch.testing.assert_close(whisper.attention(*parts, mask), expected)
+
+
+@pytest.mark.parametrize("name", ["hybrid-large", "hybrid-xl"])
+def test_each_keeps_its_name_when_it_is_built_and_stored(name, tmp_path):
+    checkpoints.save(checkpoints.build(name), tmp_path / "own.safetensors")
+    assert checkpoints.method_of(torchepd.load(tmp_path / "own.safetensors")) == name
+
+
 def test_the_spectrum_is_whispers_up_to_a_level():
     from transformers import WhisperFeatureExtractor
 
@@ -80,6 +118,7 @@ def test_a_loud_click_hardly_moves_the_level():
     assert (before - after).abs().max() * 40 < 6  # dB
 
 
+@pytest.mark.parametrize("detector", ["hybrid-large"], indirect=True)
 @settings(max_examples=6)
 @given(st.integers(1, 350), st.integers(0, 40))
 def test_windows_fade_into_each_other(detector, steps, padding):
@@ -137,7 +176,7 @@ def test_the_command_takes_half_precision_for_this_detector_alone(capsys):
 
     np.testing.assert_allclose(segments("--half-encoder"), segments(), atol=0.011)
     assert main(["detect", "examples/sample.wav", "--half-encoder"]) != 0
-    assert "is for hybrid-large, not hybrid" in capsys.readouterr().err
+    assert "is for hybrid-large and hybrid-xl, not hybrid" in capsys.readouterr().err
 
 
 def test_no_checkpoint_holds_the_encoder(detector, tmp_path):

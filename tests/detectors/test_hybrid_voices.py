@@ -12,13 +12,14 @@ import soundfile
 from scipy import linalg, signal
 
 import torchepd
+from tests.small_encoder import SHIPPED
 from tests.speech import utterance
 
 RATE = 16000
 SENTENCES = ["sentence", "question"]
 
 
-@pytest.fixture(scope="module", params=["hybrid", "hybrid-large", "hybrid-live"])
+@pytest.fixture(scope="module", params=["hybrid", "hybrid-large", SHIPPED, "hybrid-live"])
 def detector(request):
     return torchepd.load(request.param)
 
@@ -103,7 +104,7 @@ def test_a_shouted_word_is_kept(detector, name):
     assert kept(detector, alone(voice), voice) > 0.7
 
 
-@pytest.mark.parametrize("name", ["hybrid", "hybrid-large"])
+@pytest.mark.parametrize("name", ["hybrid", "hybrid-large", SHIPPED])
 @pytest.mark.parametrize("word", ["stop", "hello", "seven"])
 @pytest.mark.parametrize("pitch", [260, 330, 400])
 @pytest.mark.parametrize("slow", [2, 3])
@@ -115,7 +116,7 @@ def test_each_word_that_is_called_out_slowly_is_kept(name, word, pitch, slow, re
     assert kept(name, alone(voice), voice) > 0.9
 
 
-@pytest.mark.parametrize("name", ["hybrid", "hybrid-large"])
+@pytest.mark.parametrize("name", ["hybrid", "hybrid-large", SHIPPED])
 @pytest.mark.parametrize("pitch", [100, 140, 210])
 def test_a_hummed_reply_is_kept(name, pitch):
     def beat(seconds, hertz):
@@ -174,6 +175,21 @@ def test_heavy_clipping_does_not_close_a_pause(detector, drive):
     assert not any(start < middle + 0.08 and end > middle - 0.08 for start, end in segments)
 
 
+@pytest.mark.parametrize("name", ["hybrid", "hybrid-large", SHIPPED])
+@pytest.mark.parametrize("word", ["stop", "hello", "seven", "six"])
+@pytest.mark.parametrize("faster", [1, 1.5])
+def test_a_file_of_one_closely_cut_word_is_kept(name, word, faster):
+    voice = signal.resample_poly(utterance(word), 2, round(2 * faster))
+    assert kept(name, voice, voice, 0) > 0.9
+
+
+@pytest.mark.parametrize("hertz", [50, 60, 100, 120])
+def test_mains_hum_that_switches_on_is_no_speech(detector, hertz):
+    phase = 2 * np.pi * hertz * np.arange(2 * RATE) / RATE
+    hum = sum(np.sin(k * phase) / k for k in range(1, 25)) * signal.windows.tukey(len(phase), 0.1)
+    assert found(detector, alone(hum, 40)) == []
+
+
 @pytest.mark.parametrize("seconds", [0.3, 0.6, 3.0])
 @pytest.mark.parametrize("edges", [(20, 7900), (100, 900), (300, 3400)])
 def test_noise_let_through_a_gate_is_no_speech(detector, seconds, edges):
@@ -215,7 +231,7 @@ def murmur():
     return sum(np.resize(np.roll(t, rng.integers(len(t))), 5 * RATE) for t in talkers)
 
 
-@pytest.mark.parametrize("name", ["hybrid", "hybrid-large"])
+@pytest.mark.parametrize("name", ["hybrid", "hybrid-large", SHIPPED])
 @pytest.mark.parametrize("sound", [coughs, laughter, wailing, murmur])
 def test_a_throat_that_says_nothing_is_no_speech(name, sound):
     audio = sound()

@@ -31,6 +31,7 @@ long = pytest.mark.skipif(not os.environ.get("TORCHEPD_LONG"), reason="set TORCH
 GRAPHS = [
     ("hybrid", "onnx", 16000, FLAGS),
     ("hybrid-large", "onnx", 16000, ()),
+    ("hybrid-xl", "onnx", 16000, ()),
     ("hybrid-live", "pt2", 8000, ()),
     pytest.param("hybrid-large", "pt2", 8000, (), marks=long),
     pytest.param("hybrid", "pt2", 16000, (), marks=long),

@@ -61,7 +61,9 @@ def add_detection_options(
     add_detector(parser)
     add_device(parser)
     parser.add_argument(
-        "--half-encoder", action="store_true", help="run hybrid-large's encoder in half precision"
+        "--half-encoder",
+        action="store_true",
+        help="run the encoder of hybrid-large or hybrid-xl in half precision",
     )
     add_segment_options(parser, names)
 
@@ -79,7 +81,9 @@ def load_detector(args: argparse.Namespace) -> "Detector":
     detector = configured(args.detector, **segment_options(args))
     if getattr(args, "half_encoder", False):
         if not hasattr(detector, "half_encoder"):
-            raise ValueError(f"--half-encoder is for hybrid-large, not {args.detector}")
+            raise ValueError(
+                f"--half-encoder is for hybrid-large and hybrid-xl, not {args.detector}"
+            )
         vars(detector)["half_encoder"] = True
     return detector.to(choose_device(getattr(args, "device", "cpu")))
 

@@ -1,4 +1,4 @@
-"""The most exact detector: `Hybrid`, with a pretrained speech encoder beside its network."""
+"""`hybrid-large` and `hybrid-xl`: `Hybrid`, with a pretrained speech encoder beside its network."""
 
 import math
 from collections.abc import Sequence
@@ -57,10 +57,12 @@ class HybridLarge(Hybrid):
     ) -> None:
         super().__init__(stride=STRIDE, layers=layers)
         self.window, self.overlap = window, overlap
-        self.half_encoder, self.bytes_per_sample = False, 140
+        self.half_encoder = False
         self.together = 3 * window  # steps that the CPU encodes at once
         self.spectrum = Spectrum()
         self.encoder = Encoder(encoder_weights(encoder), strides, window * STRIDE, read, cut_last)
+        # The first layer holds the most: its channels, for each of its steps.
+        self.bytes_per_sample = max(140, round(self.encoder.positions.shape[1] / strides[0] * 0.9))
         self.network = Network(self.patterns.width, 64, layers, NOTES, causal=False)
         self.listener = Network(self.encoder.width, width, listener, NOTES, causal=False)
         self.head = Network(2 * NOTES, 64, head, STRIDE * SCORES, causal=False)

@@ -27,7 +27,7 @@ from torchepd.segments.options import given_options, stored_options
 from torchepd.streaming.step import Step, require_early
 
 FORMATS = ("torchscript", "onnx", "pt2", "silero")
-GRAPH_METHODS = ("hybrid", "hybrid-large", "hybrid-live")
+GRAPH_METHODS = ("hybrid", "hybrid-large", "hybrid-xl", "hybrid-live")
 
 
 def export(

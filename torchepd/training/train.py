@@ -30,6 +30,7 @@ from torchepd.training.progress import ProgressLines
 PLANS = {
     "hybrid": "hybrids.plan:plan",
     "hybrid-large": "hybrids.plan:plan",
+    "hybrid-xl": "hybrids.plan:plan",
     "hybrid-live": "hybrids.plan:plan",
     "dnhmm": "word_hmm:plan",
     "hmmseg": "word_hmm:plan",
