@@ -1,4 +1,4 @@
-"""`hybrid-large` and `hybrid-xl` against pyannote's model, from waveforms in memory to segments."""
+"""`hybrid-large` and `hybrid-xl` against a peer, from waveforms in memory to segments."""
 
 import copy
 from functools import partial
@@ -40,7 +40,11 @@ def main() -> None:
     options.add_argument("--minutes", type=float, default=2, help="of the long recording")
     options.set_defaults(repeats=2)
     args = options.parse_args()
-    pyannote, detectors = peers.pyannote(), {}
+    try:
+        title_of_peer, peer = "pyannote", peers.pyannote()
+    except ImportError:  # it is installed by hand; see docs/evaluation.md
+        title_of_peer, peer = "Silero", peers.silero()
+    detectors = {}
     print("| | Multiplications a second | Weights | Memory a second |\n|---|--:|--:|--:|")
     for name in NAMES:
         exact = torchepd.load(name)
@@ -62,14 +66,14 @@ def main() -> None:
             lambda detector: torchepd.detect(long, RATE, detector=detector),
         ),
     }
-    print("\n| Clips | | Times real time | pyannote | Multiple |\n|---|---|--:|--:|--:|")
+    print(f"\n| Clips | | Times real time | {title_of_peer} | Multiple |\n|---|---|--:|--:|--:|")
     for title, (audio, run) in cases.items():
         ours = {name: partial(run, detector) for name, detector in detectors.items()}
-        peer = {"pyannote": lambda audio=audio: list(map(pyannote, audio))}
-        seconds = timing.race(ours | peer, args, warm_ups=1)
-        length, theirs = sum(map(len, audio)) / RATE, seconds.pop("pyannote")
+        other = {"peer": lambda audio=audio: list(map(peer, audio))}
+        seconds = timing.race(ours | other, args, warm_ups=1)
+        length, theirs = sum(map(len, audio)) / RATE, seconds.pop("peer")
         for name, taken in seconds.items():
-            cells = f"{length / taken:,.0f} | {length / theirs:,.0f} | {theirs / taken:.1f}"
+            cells = f"{length / taken:,.0f} | {length / theirs:,.0f} | {theirs / taken:.2f}"
             print(f"| {title} | {name} | {cells} |", flush=True)
 
 
