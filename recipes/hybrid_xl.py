@@ -11,6 +11,7 @@ from pathlib import Path
 
 import lightning
 import torch
+from numpy.random import Generator
 
 from recipes import corpus, encoding, sources, stock
 from recipes.growth import blend
@@ -19,6 +20,7 @@ from torchepd import checkpoints
 from torchepd.detectors import METHODS
 from torchepd.training.hybrids.task import Costs, HybridTask
 from torchepd.training.scenes.composer import Composer
+from torchepd.training.scenes.supply import Scenes
 
 SEED = 7
 ENCODED_SHARDS, SHARDS = 12, 32
@@ -26,6 +28,7 @@ STEPS = 3000
 RATE = 2.5e-3
 COSTS = Costs(0.15, 0.45, 0.1, 0.1)
 SHARE = 0.6  # as for `blend`, of the parts that `hybrid` started
+DROPOUT = 0.4  # on top of the task's; else the listener learns its few hours by heart
 THRESHOLD = 0.5
 CUTS = {1: (0, 9), 2: (9, 12), 4: (12, 14), 8: (14, 15), 16: (15, 16)}
 
@@ -41,6 +44,14 @@ def compose(runs: Path) -> None:
     stock.kept(runs, "scenes", dev, lambda: stock.composed(sources.composer("dev"), dev))
     for number in range(SHARDS):
         stock.kept(runs, "scenes", number, lambda n=number: stock.composed(composer(), n))
+
+
+def drawn(shards: Sequence[stock.Shard], rng: Generator) -> Scenes:
+    """A batch, without some of the encoder's channels."""
+    batch = encoding.drawn(shards, CUTS, rng)
+    kept = rng.random((len(batch.encoded), 1, batch.encoded.shape[2])) >= DROPOUT
+    batch.encoded.mul_(torch.from_numpy(kept / (1 - DROPOUT)).bfloat16())
+    return batch
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -62,9 +73,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     dev, *shards = map(stocked, [stock.DEV, *range(ENCODED_SHARDS)])
     if not (done := folder / "learned.safetensors").exists():
-        data = stock.Stocked(
-            partial(encoding.drawn, shards, CUTS), encoding.held_out(dev, CUTS), SEED
-        )
+        data = stock.Stocked(partial(drawn, shards), encoding.held_out(dev, CUTS), SEED)
         task = HybridTask(large, rate=RATE, frames_only=0.6, costs=COSTS, bfloat16=bfloat16)
         train(task, data, args.steps or STEPS, folder / "learning")
         checkpoints.save(large, done)
