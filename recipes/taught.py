@@ -26,12 +26,16 @@ from torchepd.training.scenes.supply import Scenes, varied
 
 
 class Stage(NamedTuple):
-    """Without `is_taught`, the targets are the labels alone."""
+    """Without `is_taught`, the targets are the labels alone.
+
+    `short_files` is the share of the batches that are `closely_cut`.
+    """
 
     steps: int
     rate: float
     is_taught: bool
     frames_only: float = 0.4
+    short_files: float = 0.08
 
 
 class Plan(NamedTuple):
@@ -40,7 +44,6 @@ class Plan(NamedTuple):
     Attributes:
         size: as for `grown`.
         emphasis: a factor on how often a kind of scene comes.
-        short_files: the share of the batches that are `closely_cut`.
         share: as for `blend`.
     """
 
@@ -48,7 +51,6 @@ class Plan(NamedTuple):
     stages: Sequence[Stage]
     emphasis: Mapping[str, float]
     costs: Costs
-    short_files: float
     share: float
     threshold: float
 
@@ -60,19 +62,17 @@ PLANS = {
         [Stage(7000, 1.5e-3, True)],
         {"shouting": 1.8, "screaming": 1.3, "rivalry": 1.3, "banter": 1.3, "foreground": 1.2},
         Costs(0.15, 0.45, 0.1, 0.1),
-        short_files=0.08,
         share=0.5,
         threshold=0.5,
     ),
     # A held note is like a cry until it ends, and a live model cannot wait for that.
     "hybrid-live": Plan(
         {"width": 80, "early": True},
-        [Stage(20_000, 2.5e-3, False, 0.85), Stage(7000, 1e-3, True)],
+        [Stage(20_000, 2.5e-3, False, 0.85, 0.0), Stage(7000, 1e-3, True)],
         {"calling": 0.2, "drawling": 0.2, "screaming": 0.4, "singing": 0.2, "poor_line": 0.8}
         | {"syllables": 2.5, "conversation": 2.0, "banter": 2.0, "plain": 1.5, "switched": 1.5}
         | {"buzzing": 1.3, "typing": 1.5},
         Costs(0.4, 0.0, 0.08, 0.08),
-        short_files=0.0,
         share=1.0,
         threshold=0.65,
     ),
@@ -105,7 +105,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     lightning.seed_everything(SEED)
     small = grown(checkpoints.load(folder / "untaught.safetensors"), **plan.size)
     untaught = deepcopy(small)
-    for index, (steps, rate, is_taught, frames_only) in enumerate(plan.stages):
+    for index, (steps, rate, is_taught, frames_only, short_files) in enumerate(plan.stages):
         done = folder / f"stage-{index}.safetensors"
         if not done.exists():
             shards = [stock.read(args.runs, "scenes", n) for n in range(hybrid_xl.SHARDS)]
@@ -118,7 +118,7 @@ def main(argv: Sequence[str] | None = None) -> None:
                 costs=plan.costs,
                 bfloat16=not args.float32,
             )
-            draw = partial(drawn, shards, stock.shares(shards, plan.emphasis), plan.short_files)
+            draw = partial(drawn, shards, stock.shares(shards, plan.emphasis), short_files)
             data = stock.Stocked(draw, dev, SEED + index)
             train(task, data, args.steps or steps, folder / f"stage-{index}")
             checkpoints.save(small, done)
