@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import lightning
@@ -28,7 +29,8 @@ from torchepd.training.scenes.supply import Scenes, varied
 class Stage(NamedTuple):
     """Without `is_taught`, the targets are the labels alone.
 
-    `short_files` is the share of the batches that are `closely_cut`.
+    `short_files` is the share of the batches that are `closely_cut`. `emphasis` is as the plan's,
+    and overrides it.
     """
 
     steps: int
@@ -36,6 +38,7 @@ class Stage(NamedTuple):
     is_taught: bool
     frames_only: float = 0.4
     short_files: float = 0.08
+    emphasis: Mapping[str, float] = MappingProxyType({})
 
 
 class Plan(NamedTuple):
@@ -56,6 +59,8 @@ class Plan(NamedTuple):
 
 
 SEED = 5
+# A live model takes these for speech only for a moment, which costs it too little at first.
+SWITCHED_ON = {"buzzing": 8.0, "typing": 7.0, "switched": 5.0, "syllables": 3.5}
 PLANS = {
     "hybrid": Plan(
         {},
@@ -68,7 +73,11 @@ PLANS = {
     # A held note is like a cry until it ends, and a live model cannot wait for that.
     "hybrid-live": Plan(
         {"width": 80, "early": True},
-        [Stage(20_000, 2.5e-3, False, 0.85, 0.0), Stage(7000, 1e-3, True)],
+        [
+            Stage(20_000, 2.5e-3, False, 0.85, 0.0),
+            Stage(7000, 1e-3, True),
+            Stage(3000, 7e-4, True, 0.3, 0.04, SWITCHED_ON),
+        ],
         {"calling": 0.2, "drawling": 0.2, "screaming": 0.4, "singing": 0.2, "poor_line": 0.8}
         | {"syllables": 2.5, "conversation": 2.0, "banter": 2.0, "plain": 1.5, "switched": 1.5}
         | {"buzzing": 1.3, "typing": 1.5},
@@ -105,22 +114,23 @@ def main(argv: Sequence[str] | None = None) -> None:
     lightning.seed_everything(SEED)
     small = grown(checkpoints.load(folder / "untaught.safetensors"), **plan.size)
     untaught = deepcopy(small)
-    for index, (steps, rate, is_taught, frames_only, short_files) in enumerate(plan.stages):
+    for index, stage in enumerate(plan.stages):
         done = folder / f"stage-{index}.safetensors"
         if not done.exists():
             shards = [stock.read(args.runs, "scenes", n) for n in range(hybrid_xl.SHARDS)]
-            if is_taught:
+            if stage.is_taught:
                 shards = [with_teacher(args.runs, *numbered) for numbered in enumerate(shards)]
             task = HybridTask(
                 small,
-                rate=rate,
-                frames_only=frames_only,
+                rate=stage.rate,
+                frames_only=stage.frames_only,
                 costs=plan.costs,
                 bfloat16=not args.float32,
             )
-            draw = partial(drawn, shards, stock.shares(shards, plan.emphasis), short_files)
+            shares = stock.shares(shards, {**plan.emphasis, **stage.emphasis})
+            draw = partial(drawn, shards, shares, stage.short_files)
             data = stock.Stocked(draw, dev, SEED + index)
-            train(task, data, args.steps or steps, folder / f"stage-{index}")
+            train(task, data, args.steps or stage.steps, folder / f"stage-{index}")
             checkpoints.save(small, done)
         small = checkpoints.load(done)
     blend(small, untaught, plan.share)

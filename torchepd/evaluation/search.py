@@ -152,6 +152,7 @@ def _batches(recordings: Sequence[Decided]) -> Iterator[tuple[np.ndarray, Tensor
     octaves = np.array([len(recording.speech).bit_length() for recording in recordings])
     for octave in np.unique(octaves):
         places = np.flatnonzero(octaves == octave)
-        speech = pad_sequence([recordings[place].speech for place in places], batch_first=True)
-        samples = torch.tensor([recordings[place].samples for place in places])
+        alike = [recordings[place] for place in places.tolist()]
+        speech = pad_sequence([recording.speech for recording in alike], batch_first=True)
+        samples = torch.tensor([recording.samples for recording in alike])
         yield places, speech.permute(2, 0, 1).contiguous(), samples

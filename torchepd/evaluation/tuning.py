@@ -77,7 +77,9 @@ def tune(
     if has_own_segments(model):
         raise ValueError(f"{type(model).__name__} makes its segments by rules of its own")
     own = searched_options(model)
-    grid = {name: sorted({own[name], *GRID[name] * (given[name] is None)}) for name in GRID}
+    grid = {
+        name: sorted({own[name], *(GRID[name] if given[name] is None else ())}) for name in GRID
+    }
 
     decided: list[Decided] = []
     for trial in read_trials(recordings, speech_label, on_error):

@@ -38,7 +38,7 @@ def before_and_after(
         results = evaluate({"before": before, "after": after}, trials)
     except ValueError as error:  # some methods learn from longer recordings than they can detect in
         return f"There is no score of before and after: {error}"
-    comparison = compare(*(result.scores for result in results))
+    comparison = compare(results[0].scores, results[1].scores)
     count = f"{len(trials)} recording{'s' * (len(trials) != 1)}"
     title = (
         f"On {count} set aside:" if aside else f"On {count} that it trained on, which flatters it:"

@@ -141,7 +141,8 @@ def left_out_of(options: Options, folder: Path | None = None) -> Iterator[LeftOu
     path = options.left_out or (folder / LIST if folder and is_noted else None)
     with ExitStack() as stack:
         scratch = path and stack.enter_context(replacing(path, sole_writer=True))
-        yield (own := LeftOut(options, path, scratch and stack.enter_context(scratch.open("wb"))))
+        file = stack.enter_context(scratch.open("wb")) if scratch else None
+        yield (own := LeftOut(options, path, file))
     if folder is None:
         return
     if path != folder / LIST:  # an earlier run's

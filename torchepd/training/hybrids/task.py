@@ -104,11 +104,9 @@ def early_loss(logits: Tensor, labels: Tensor) -> Tensor:
     spoken, stride = labels == SPEECH, labels.shape[1] // logits.shape[1]
     opening = spoken * _near(_near(spoken, 15, 0) == 0, 8, 0)
     weights = (1 + 3 * opening) * (labels != UNKNOWN)
-    by_frame = logits.repeat_interleave(stride, 1)
-    newest = [x[:, stride - 1 :: stride] for x in (spoken.float(), weights)]
-    return binary_cross_entropy_with_logits(logits, *newest) + 0.1 * invention_loss(
-        by_frame, labels
-    )
+    targets, weights = (x[:, stride - 1 :: stride] for x in (spoken.float(), weights))
+    by_step = binary_cross_entropy_with_logits(logits, targets, weights)
+    return by_step + 0.1 * invention_loss(logits.repeat_interleave(stride, 1), labels)
 
 
 def frame_weights(labels: Tensor, live: bool, costs: Costs = NO_COSTS) -> Tensor:
