@@ -24,7 +24,7 @@ TAUGHT_CREDITS = HYBRID_CREDITS + (
     " Singing: VocalSet (CC BY 4.0). Coughs: the open covid19-cough data set (CC0). Talk, "
     "model-labelled: simulated patient interviews of Fareez et al. (CC0 or CC BY); Gridspace-"
     "Stanford Harper Valley (Apache-2.0). Pretrained: OpenAI's Whisper (MIT), whose "
-    "encoder is a part of hybrid-large, which taught the others."
+    "encoder is a part of hybrid-large, and of hybrid-xl, which taught the small hybrids."
 )
 
 

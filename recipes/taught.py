@@ -61,10 +61,12 @@ class Plan(NamedTuple):
 SEED = 5
 # A live model takes these for speech only for a moment, which costs it too little at first.
 SWITCHED_ON = {"buzzing": 8.0, "typing": 7.0, "switched": 5.0, "syllables": 3.5}
+# A small model that keeps every held note takes animals for singers.
+FEWER_NOTES = {"singing": 0.12, "foreground": 1.7, "clips": 1.7, "rivalry": 1.6, "poor_line": 1.3}
 PLANS = {
     "hybrid": Plan(
         {},
-        [Stage(7000, 1.5e-3, True)],
+        [Stage(7000, 1.5e-3, True), Stage(3000, 6e-4, True, 0.0, 0.25, FEWER_NOTES)],
         {"shouting": 1.8, "screaming": 1.3, "rivalry": 1.3, "banter": 1.3, "foreground": 1.2},
         Costs(0.15, 0.45, 0.1, 0.1),
         share=0.5,
