@@ -106,13 +106,16 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--detector", nargs="*", metavar="NAME", help="names or checkpoints")
     add("--peers", nargs="*", choices=PEERS)
     add("--columns", nargs="+", choices=TRIALS, default=list(TRIALS), metavar="TITLE")
+    add("--half-encoder", action="store_true", help="quicker, where the processor has bfloat16")
     args = parser.parse_args(argv)
     if not (args.detector or args.peers):
         args.detector = METHODS if args.detector is None else []
         args.peers = PEERS if args.peers is None else []
     torch.set_num_threads(1)
     try:
-        finders = compare.unpadded(args.detector or []) | compare.installed(args.peers or [])
+        finders = compare.unpadded(args.detector or [], args.half_encoder) | compare.installed(
+            args.peers or []
+        )
         for title, measures in TABLES.items():
             columns = {name: measures[name] for name in measures if name in args.columns}
             if not columns:

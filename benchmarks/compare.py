@@ -14,6 +14,7 @@ from benchmarks.peers import PEERS, RATE, Listener
 from torchepd.cli.evaluate import add_conditions
 from torchepd.cli.options import whole_number
 from torchepd.detectors import DEFAULT
+from torchepd.detectors.hybrid_large import HybridLarge
 from torchepd.evaluation import Found, Result, Trial, evaluate, report
 from torchepd.evaluation.loop import Finder, run_detector
 from torchepd.evaluation.trials import Noise, labelled_entries
@@ -34,9 +35,13 @@ def at_any_rate(listen: Listener) -> Finder:
     return find
 
 
-def unpadded(names: Sequence[str]) -> dict[str, Finder]:
+def unpadded(names: Sequence[str], half_encoder: bool = False) -> dict[str, Finder]:
     """Our detectors, by name or checkpoint, with `pad` at 0."""
-    return {f"torchepd {name}": partial(run_detector, configured(name, pad=0.0)) for name in names}
+    detectors = {name: configured(name, pad=0.0) for name in names}
+    for detector in detectors.values():
+        if isinstance(detector, HybridLarge):
+            detector.half_encoder = half_encoder
+    return {f"torchepd {name}": partial(run_detector, x) for name, x in detectors.items()}
 
 
 def installed(names: Sequence[str]) -> dict[str, Finder]:

@@ -5,7 +5,6 @@ learns from the part of it that is encoded. The stock and its probabilities serv
 """
 
 from collections.abc import Sequence
-from copy import deepcopy
 from functools import cache, partial
 from pathlib import Path
 
@@ -14,7 +13,6 @@ import torch
 from numpy.random import Generator
 
 from recipes import corpus, encoding, sources, stock
-from recipes.growth import blend
 from recipes.hybrid import train
 from torchepd import checkpoints
 from torchepd.detectors import METHODS
@@ -27,9 +25,7 @@ ENCODED_SHARDS, SHARDS = 12, 32
 STEPS = 3000
 RATE = 2.5e-3
 COSTS = Costs(0.15, 0.45, 0.1, 0.1)
-SHARE = 0.6  # as for `blend`, of the parts that `hybrid` started
 DROPOUT = 0.4  # on top of the task's; else the listener learns its few hours by heart
-THRESHOLD = 0.5
 CUTS = {1: (0, 9), 2: (9, 12), 4: (12, 14), 8: (14, 15), 16: (15, 16)}
 
 
@@ -62,8 +58,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     small = checkpoints.load(args.runs / "hybrid" / "untaught.safetensors")
     large = encoding.started_from(small, **METHODS["hybrid-xl"].settings).eval()
     large.half_encoder = bfloat16
-    inherited = torch.nn.ModuleList([large.patterns, large.network])
-    start = deepcopy(inherited)
     encoding.standardise(large, stock.read(args.runs, "scenes", 0))
 
     def stocked(number: int) -> stock.Shard:
@@ -83,8 +77,6 @@ def main(argv: Sequence[str] | None = None) -> None:
         stock.kept(
             args.runs, "taught", number, partial(encoding.verdicts, large, shard, CUTS, bfloat16)
         )
-    blend(inherited, start, SHARE)
-    large.threshold = THRESHOLD
     checkpoints.save(large, args.output / "hybrid-xl.safetensors", credits=corpus.TAUGHT_CREDITS)
 
 

@@ -61,6 +61,7 @@ class Plan(NamedTuple):
 SEED = 5
 # A live model takes these for speech only for a moment, which costs it too little at first.
 SWITCHED_ON = {"buzzing": 8.0, "typing": 7.0, "switched": 5.0, "syllables": 3.5}
+AMID_NOISE = SWITCHED_ON | {"phrases": 2.2, "rivalry": 2.8, "ambience": 2.0, "foreground": 1.5}
 # A small model that keeps every held note takes animals for singers.
 FEWER_NOTES = {"singing": 0.12, "foreground": 1.7, "clips": 1.7, "rivalry": 1.6, "poor_line": 1.3}
 PLANS = {
@@ -69,7 +70,7 @@ PLANS = {
         [Stage(7000, 1.5e-3, True), Stage(3000, 6e-4, True, 0.0, 0.25, FEWER_NOTES)],
         {"shouting": 1.8, "screaming": 1.3, "rivalry": 1.3, "banter": 1.3, "foreground": 1.2},
         Costs(0.15, 0.45, 0.1, 0.1),
-        share=0.5,
+        share=0.8,
         threshold=0.5,
     ),
     # A held note is like a cry until it ends, and a live model cannot wait for that.
@@ -79,6 +80,7 @@ PLANS = {
             Stage(20_000, 2.5e-3, False, 0.85, 0.0),
             Stage(7000, 1e-3, True),
             Stage(3000, 7e-4, True, 0.3, 0.04, SWITCHED_ON),
+            Stage(5000, 7e-4, False, 0.3, 0.03, AMID_NOISE),
         ],
         {"calling": 0.2, "drawling": 0.2, "screaming": 0.4, "singing": 0.2, "poor_line": 0.8}
         | {"syllables": 2.5, "conversation": 2.0, "banter": 2.0, "plain": 1.5, "switched": 1.5}
