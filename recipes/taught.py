@@ -48,6 +48,7 @@ class Plan(NamedTuple):
         size: as for `grown`.
         emphasis: a factor on how often a kind of scene comes.
         share: as for `blend`.
+        caution: is taken off the early logit: as much as keeps onsets within 10 ms of Silero's.
     """
 
     size: Mapping[str, Any]
@@ -56,12 +57,12 @@ class Plan(NamedTuple):
     costs: Costs
     share: float
     threshold: float
+    caution: float = 0.0
 
 
 SEED = 5
 # A live model takes these for speech only for a moment, which costs it too little at first.
 SWITCHED_ON = {"buzzing": 8.0, "typing": 7.0, "switched": 5.0, "syllables": 3.5}
-AMID_NOISE = SWITCHED_ON | {"phrases": 2.2, "rivalry": 2.8, "ambience": 2.0, "foreground": 1.5}
 # A small model that keeps every held note takes animals for singers.
 FEWER_NOTES = {"singing": 0.12, "foreground": 1.7, "clips": 1.7, "rivalry": 1.6, "poor_line": 1.3}
 PLANS = {
@@ -80,14 +81,14 @@ PLANS = {
             Stage(20_000, 2.5e-3, False, 0.85, 0.0),
             Stage(7000, 1e-3, True),
             Stage(3000, 7e-4, True, 0.3, 0.04, SWITCHED_ON),
-            Stage(5000, 7e-4, False, 0.3, 0.03, AMID_NOISE),
         ],
         {"calling": 0.2, "drawling": 0.2, "screaming": 0.4, "singing": 0.2, "poor_line": 0.8}
         | {"syllables": 2.5, "conversation": 2.0, "banter": 2.0, "plain": 1.5, "switched": 1.5}
         | {"buzzing": 1.3, "typing": 1.5},
         Costs(0.4, 0.0, 0.08, 0.08),
         share=1.0,
-        threshold=0.65,
+        threshold=0.64,
+        caution=0.6,
     ),
 }
 
@@ -139,6 +140,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         small = checkpoints.load(done)
     blend(small, untaught, plan.share)
     small.threshold = plan.threshold
+    small.network.head.bias[-1] -= plan.caution
     checkpoints.save(small, args.output / f"{args.name}.safetensors", credits=corpus.TAUGHT_CREDITS)
 
 
