@@ -50,9 +50,9 @@ def small_checkpoints(tmp_path_factory):
         _swap_encoder(patch)
         torch.manual_seed(0)
         detector = started_from(checkpoints.load("hybrid"), **METHODS[NAME].settings)
-    for weights in detector.network.head.parameters():
-        weights.data *= 2  # its scores are averaged with the listener's
-    checkpoints.save(detector, folder / f"{NAME}.safetensors", credits="random weights")
+        for weights in detector.network.head.parameters():
+            weights.data *= 2  # its scores are averaged with the listener's
+        checkpoints.save(detector, folder / f"{NAME}.safetensors", credits="random weights")
     return folder
 
 

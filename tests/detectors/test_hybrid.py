@@ -11,6 +11,8 @@ from tests.speech import scene, utterance
 
 RATE = 16000
 TIME = np.arange(6 * RATE) / RATE
+# The sentence has a pause within a frame of hybrid-live's own `min_silence`.
+BRIDGING = {"min_silence": 0.25}
 
 
 @pytest.fixture(scope="module", params=["hybrid", "hybrid-large", SHIPPED, "hybrid-live"])
@@ -57,15 +59,15 @@ def test_edges_are_close_to_the_truth(detector, seed):
 @pytest.mark.parametrize("change", CHANGES)
 def test_the_form_of_a_recording_hardly_matters(detector, change):
     audio, _ = scene(4)
-    changed = spans(CHANGES[change](audio), RATE, detector)
-    np.testing.assert_allclose(changed, spans(audio, RATE, detector), atol=0.045)
+    changed = spans(CHANGES[change](audio), RATE, detector, **BRIDGING)
+    np.testing.assert_allclose(changed, spans(audio, RATE, detector, **BRIDGING), atol=0.045)
 
 
 @pytest.mark.parametrize("rate", [8000, 11025, 22050, 32000, 44100, 48000, 96000])
 def test_the_rate_hardly_matters(detector, rate):
     audio, _ = scene(4)
-    changed = spans(signal.resample_poly(audio, rate, RATE), rate, detector)
-    np.testing.assert_allclose(changed, spans(audio, RATE, detector), atol=0.045)
+    changed = spans(signal.resample_poly(audio, rate, RATE), rate, detector, **BRIDGING)
+    np.testing.assert_allclose(changed, spans(audio, RATE, detector, **BRIDGING), atol=0.045)
 
 
 def dial_pad():

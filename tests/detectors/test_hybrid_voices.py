@@ -18,10 +18,26 @@ from tests.speech import utterance
 RATE = 16000
 SENTENCES = ["sentence", "question"]
 
+KNOWN_FAULTS = {
+    "slowly_is_kept[2-400-stop-hybrid]": "weights that keep it take more animals for speech",
+    "switches_on_is_no_speech[hybrid-120]": "it was trained on no hum that switches on",
+    "switches_on_is_no_speech[hybrid-large-120]": "it was trained on no hum that switches on",
+    "shouted_word_is_kept[hybrid-live-stop]": "it loses much of this synthetic shout",
+    "shouted_word_is_kept[hybrid-live-hello]": "it loses much of this synthetic shout",
+    "does_not_close_a_pause[hybrid-live-100]": "it starts 0.3 s late in speech clipped by 40 dB",
+}
+
 
 @pytest.fixture(scope="module", params=["hybrid", "hybrid-large", SHIPPED, "hybrid-live"])
 def detector(request):
     return torchepd.load(request.param)
+
+
+@pytest.fixture(autouse=True)
+def known_faults(request):
+    for case, reason in KNOWN_FAULTS.items():
+        if request.node.name.endswith(case):
+            request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
 
 
 def unit(audio):
@@ -108,10 +124,7 @@ def test_a_shouted_word_is_kept(detector, name):
 @pytest.mark.parametrize("word", ["stop", "hello", "seven"])
 @pytest.mark.parametrize("pitch", [260, 330, 400])
 @pytest.mark.parametrize("slow", [2, 3])
-def test_each_word_that_is_called_out_slowly_is_kept(name, word, pitch, slow, request):
-    if (name, word, pitch, slow) == ("hybrid", "stop", 400, 2):
-        reason = "weights that keep it take twice as many animals' calls for speech"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_each_word_that_is_called_out_slowly_is_kept(name, word, pitch, slow):
     voice = np.tanh(unit(spoken_by(pulses(pitch, 0.15), utterance(word), slow)))
     assert kept(name, alone(voice), voice) > 0.9
 

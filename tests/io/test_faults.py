@@ -224,8 +224,8 @@ def test_a_track_can_be_chosen(kind):
         assert times(film).size == 0
     with warnings.catch_warnings(action="error"):
         assert times(film, track=1).size > times(film, track=0).size
-    for track in (2, -1):
-        with pytest.raises(ValueError, match=f"has no audio track {track}: it has 2"):
+    for track, cause in ((2, "has no audio track 2: it has 2"), (-1, "index from 0, not -1")):
+        with pytest.raises(ValueError, match=cause):
             times(film, track=track)
 
 

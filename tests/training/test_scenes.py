@@ -122,7 +122,8 @@ def test_labels_follow_the_speech_through_every_augmentation(speech, kind):
         any_spoken |= spoken.any()
         if spoken.any() and not spoken.all():
             contrasts.append(power[spoken].mean() / power[~spoken].mean())
-    if kind in ("foreground", "ambience", "switched", "clips", "laughing", "murmur"):
+    sounds = "foreground", "ambience", "switched", "clips", "laughing", "murmur"
+    if kind in (*sounds, "buzzing", "typing"):
         assert contrasts == [] and not any_spoken
     else:
         assert np.median(contrasts) > 2 and np.mean(np.array(contrasts) > 1) > 0.7

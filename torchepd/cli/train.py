@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--hold-out",
         type=float,
         metavar="SHARE",
-        help="of the recordings, to score before and after on (default: 0.15; not from scratch)",
+        help="of the recordings, to score before and after on (a hybrid's default: 0.15)",
     )
     add("--noise", metavar="MANIFEST", help="audio without speech, to mix in")
     add("--rooms", metavar="MANIFEST", help="impulse responses (hybrids only)")

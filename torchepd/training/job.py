@@ -76,7 +76,9 @@ class Job:
         """The recordings that a detector is fine-tuned on, and those set aside to score it."""
         if not isinstance(self.start, Detector):
             return [], []
-        share = HOLD_OUT if self.hold_out is None else self.hold_out
+        # The HMMs count each phone or word, and may have none to spare.
+        usual = HOLD_OUT if self.method.startswith("hybrid") else 0.0
+        share = usual if self.hold_out is None else self.hold_out
         return divide(self._read(self.start.sample_rate), share)
 
     def sounds(self, manifest: File | None, sample_rate: int) -> list[np.ndarray]:

@@ -93,7 +93,7 @@ def train(
         learn_wavelet: for `dnhmm`, train its denoiser's filters too, by gradient. It needs labels.
         speech_label: the text, or the texts, of the labels that are speech, if not all are.
         hold_out: the share of the labelled recordings that is set aside for those scores, when a
-            detector is fine-tuned; by default 0.15.
+            detector is fine-tuned; by default 0.15 for the hybrids, and none for the others.
 
     Returns:
         The trained model, as `output` holds it.

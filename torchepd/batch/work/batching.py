@@ -66,7 +66,9 @@ class Batcher:
         try:
             with torch.inference_mode(), selected(self.device):
                 for (batch, fetch), _ in itertools.pairwise(itertools.chain(launches, [end])):
-                    self._read(batch, *fetch())
+                    with nullcontext() if self.device.type == "cuda" else self._turn:
+                        results = fetch()
+                    self._read(batch, *results)
         except RuntimeError as error:
             raise failure(self.device, error) from error
 

@@ -167,10 +167,9 @@ class Transfers:
         return torch.cat(parts).view(len(windows), width)
 
     def fetch(self, *results: Tensor) -> Callable[[], list[Tensor]]:
-        """Copy to the host. On CUDA it is the function that waits, and not for later work."""
+        """Start copying to the host; on CUDA the function waits for these, not for later work."""
         if self._copies is None:
-            fetched = [result.cpu() for result in results]  # now, while no other thread launches
-            return lambda: fetched
+            return lambda: [result.cpu() for result in results]
         copies = [result.to("cpu", non_blocking=True) for result in results]
         copied = _mark(torch.cuda.current_stream(self.device))
 
