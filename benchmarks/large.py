@@ -61,7 +61,7 @@ def main() -> None:
     padded = batch.to(args.device), torch.tensor(list(map(len, clips)), device=args.device)
     cases = {
         "One batch, of 5 to 15 s": (clips, lambda detector: detector.segments(*padded)),
-        f"One of {args.minutes:g} minutes": (
+        f"One of {args.minutes * 60:g} s": (
             [long],
             lambda detector: torchepd.detect(long, RATE, detector=detector),
         ),
