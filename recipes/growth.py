@@ -13,7 +13,7 @@ AnyHybrid = TypeVar("AnyHybrid", Hybrid, HybridLive)
 
 @torch.no_grad()
 def grown(small: AnyHybrid, **size: Any) -> AnyHybrid:
-    """`small` with a greater `width`, more `layers` among its own, or an `early` output.
+    """`small` with a greater `width`, more `layers` among its own, `patterns` or `early` added.
 
     What is new has random weights of its own, but none yet into the old channels.
     """
@@ -21,8 +21,9 @@ def grown(small: AnyHybrid, **size: Any) -> AnyHybrid:
     others = {key: x for key, x in small.state_dict().items() if not key.startswith("network.")}
     large.load_state_dict(others, strict=False)
     old, new = small.network, large.network
-    width = old.stem.out_features
-    new.stem.weight[:width], new.stem.bias[:width] = old.stem.weight, old.stem.bias
+    width, inputs = old.stem.weight.shape
+    new.stem.weight[:width, inputs:] = 0
+    new.stem.weight[:width, :inputs], new.stem.bias[:width] = old.stem.weight, old.stem.bias
     new.head.weight[:, width:] = 0
     outputs = old.head.out_features
     new.head.weight[:outputs, :width], new.head.bias[:outputs] = old.head.weight, old.head.bias

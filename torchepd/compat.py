@@ -40,6 +40,7 @@ DERIVED: dict[str, tuple[str, Callable[[Any], object]]] = {
     "DWT": ("filters", lambda old: _find_filters(old)),
     "Durations": ("bound", lambda old: _complete(old)),
     "Encoder": ("is_read", lambda old: [True] * len(old.strides)),
+    "HybridLive": ("patterns", lambda old: None),
     "LogMel": ("whole", lambda old: _complete(old, old.hop)),
     "Resample": ("bands", lambda old: _complete(old, old.orig_rate, old.new_rate)),
     "Scores": ("_rows", lambda old: []),
@@ -52,7 +53,9 @@ DERIVED: dict[str, tuple[str, Callable[[Any], object]]] = {
     "_Row": ("guard", lambda old: old.adopt(old.rules)),
 }
 # By a journal's version, the settings that its first release lacked, with their neutral values.
-LATER_SETTINGS: dict[int, dict[str, Any]] = {2: {"early": False, "read": None, "cut_last": True}}
+LATER_SETTINGS: dict[int, dict[str, Any]] = {
+    2: {"early": False, "patterns": 0, "read": None, "cut_last": True}
+}
 LATER_SETTINGS[1] = LATER_SETTINGS[2] | {"learn_wavelet": False}
 
 

@@ -176,8 +176,9 @@ def test_the_torchscript_step_loads_onto_another_device(name, exported, device):
     ("rate", "settings"),
     [
         (16000, {}),
-        (44100, {}),
+        (44100, {"patterns": 4}),
         (11025, {"lag": 0, "delay": 0, "spectra": 2}),
+        (16000, {"spectra": 2, "patterns": 3}),
         (8000, {"stride": 3, "delay": 1, "lag": 5, "layers": [[1, 1], [4, 7]]}),
     ],
 )

@@ -175,7 +175,9 @@ def test_a_bad_sample_gets_an_error(run, rate, bad):
         run(chunk, sr=rate)
 
 
-@pytest.mark.parametrize("settings", [{"stride": 1}, {"stride": 4, "layers": [[2, 3], [4, 1]]}])
+@pytest.mark.parametrize(
+    "settings", [{"stride": 1, "patterns": 5}, {"stride": 4, "layers": [[2, 3], [4, 1]]}]
+)
 def test_other_networks_agree_with_their_detectors(settings, tmp_path):
     export(untrained(width=8, early=True, **settings), tmp_path / "vad.onnx", format="silero")
     assert (tmp_path / "vad.onnx").exists()

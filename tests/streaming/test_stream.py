@@ -68,6 +68,9 @@ def stepped(detector, audio, sizes, copy_at=None):
     [
         (3, {"stride": 4, "spectra": 2, "delay": 2, "lag": 2, "width": 70, "layers": [[2, 3]]}),
         (2, {"early": True}),
+        (3, {"patterns": 32, "width": 80}),
+        (2, {"patterns": 16, "stride": 4, "spectra": 2, "layers": [[2, 3]]}),
+        (2, {"patterns": 5}),
         (2, {"stride": 1, "delay": 0, "lag": 0, "width": 8}),
         (2, {"stride": 3, "delay": 1, "lag": 5, "width": 16, "layers": [[1, 1], [4, 7]]}),
         (200, {"width": 16}),

@@ -8,6 +8,7 @@ from torchepd.detectors.base import Detector
 from torchepd.detectors.neural.durations import SCORES, Durations
 from torchepd.detectors.neural.front_end import HOP, SAMPLE_RATE, Contrast, LogMel, step_count
 from torchepd.detectors.neural.network import Network
+from torchepd.detectors.neural.patterns import CausalPatterns
 from torchepd.hmm import windowed
 
 LAYERS = ((3, 1), (3, 1), (3, 2), (2, 6), (2, 12), (2, 20), (3, 1))
@@ -19,8 +20,9 @@ class HybridLive(Detector):
     Args:
         stride: 10 ms frames that the network scores at each step.
         spectra: spectra that it takes at each step; a divisor of `stride`.
-        width: channels of each layer.
-        layers: taps and dilation of each layer.
+        patterns: channels of the two layers along frequency; with 0 there are none.
+        width: channels of each layer along time.
+        layers: taps and dilation of each of those.
         delay: steps that the network has read past the frames that it scores.
         lag: frames of scores that the HMM waits for before it decides.
         early: whether the network has a last output more: the logit that a step's newest audio is
@@ -35,6 +37,7 @@ class HybridLive(Detector):
         *,
         stride: int = 2,
         spectra: int = 1,
+        patterns: int = 0,
         width: int = 48,
         layers: Sequence[Sequence[int]] = LAYERS,
         delay: int = 3,
@@ -42,8 +45,11 @@ class HybridLive(Detector):
         early: bool = False,
     ) -> None:
         contrast = Contrast(spectra, doublings=10, decay=0.984)
-        network = Network(contrast.width, width, layers, stride * SCORES + early, causal=True)
-        frames = (2**contrast.doublings + network.reach + 2) * stride + windowed.MEMORY
+        finder = CausalPatterns(spectra, patterns) if patterns else None
+        inputs = contrast.width + (finder.width if finder else 0)
+        network = Network(inputs, width, layers, stride * SCORES + early, causal=True)
+        reach = 2**contrast.doublings + (finder.reach if finder else 0) + network.reach
+        frames = (reach + 2) * stride + windowed.MEMORY
         grid = windowed.CHUNK * stride
         super().__init__(
             sample_rate=SAMPLE_RATE,
@@ -58,15 +64,20 @@ class HybridLive(Detector):
         self.stride, self.delay, self.lag, self.early = stride, delay, lag, early
         self.log_mel = LogMel(HOP * stride // spectra)
         self.contrast = contrast
+        self.patterns = finder
         self.network = network
         self.durations = Durations()
         self.look_ahead = (stride - 1 + delay * stride + lag) * HOP + self.log_mel.beyond
 
     def features(self, waveforms: Tensor, lengths: Tensor) -> Tensor:
-        """The network's input, `(batch, steps + delay, any)`; zero past a row's end."""
+        """The network's input, `(batch, steps + delay, any)`; silence follows a row's end."""
         steps = step_count(waveforms, self.stride * self.hop) + self.delay
         bands, audible = self.log_mel(waveforms, lengths, steps * self.contrast.stride)
-        return self.contrast(bands, audible)
+        return self.with_patterns(self.contrast(bands, audible))
+
+    def with_patterns(self, features: Tensor) -> Tensor:
+        """`Contrast`'s features, and after them any patterns."""
+        return features if self.patterns is None else self.patterns(features)[0]
 
     def emit(self, features: Tensor, lengths: Tensor) -> Tensor:
         """Scores `(batch, steps * stride, 3)`."""

@@ -22,6 +22,7 @@ from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.detectors.neural.durations import SCORES
 from torchepd.detectors.neural.front_end import BANDS
 from torchepd.detectors.neural.network import Taps
+from torchepd.detectors.neural.patterns import CausalPatterns
 from torchepd.dsp.resample import Resample
 from torchepd.export.graphs import BROKEN
 from torchepd.export.nodes import OPSET, Nodes
@@ -73,6 +74,9 @@ class _Graph:
         self.layout = {"call": 1, "output": 1, "sums": BANDS + 1, "narrow": self.late}
         self.layout["gap"] = SILERO_STATE - sum(self.layout.values())
         self.layout |= {"zero": 1, "recent": self.mel.size, "pasts": sum(self.reaches) * self.width}
+        self.patterns = detector.patterns
+        if self.patterns is not None:
+            self.layout["bands"] = self.patterns.reach * BANDS
         self.half = math.ceil(sum(self.layout.values()) / (2 * SILERO_STATE)) * SILERO_STATE
         self.layout["rest"] = 2 * self.half - sum(self.layout.values())
         self.opening = 2  # calls, after which no window reaches before the stream's start
@@ -101,7 +105,7 @@ class _Graph:
 
         recent = op.Concat(state["recent"], samples, axis=1)
         windows = op.GatherElements(recent, plan["windows"], axis=1)
-        hidden, state["sums"] = self._stem(self._powers(windows), state["sums"], plan)
+        hidden = self._stem(self._powers(windows), state, plan)
         hidden, state["pasts"] = self._layers(hidden, state["pasts"], plan["pasts"])
         output = self._output(hidden, state["output"], plan["counted"])
         is_broken = op.IsNaN(op.Mul(op.ReduceSumSquare(samples, [1]), 0.0))
@@ -160,22 +164,39 @@ class _Graph:
         x = op.Gemm(op.Flatten(op.Mul(x, x)), bank, [1e-30] * BANDS + [-1e-20])
         return op.Reshape(x, [-1, self.steps, BANDS + 1])
 
-    def _stem(self, powers: str, sums: str, plan: dict[str, str]) -> tuple[str, str]:
-        """`LogMel.logs`, `Contrast.resume` and the stem: `(batch * steps, width)`, and `sums`."""
+    def _stem(self, powers: str, state: dict[str, str], plan: dict[str, str]) -> str:
+        """From `LogMel.logs` to the stem's `(batch * steps, width)`. It updates `state`."""
         op, stem = self.op, self.network.stem
         powers, excess = op.Split(powers, [BANDS, 1], axis=2, outputs=2)
         audible, bands = op.Cast(op.Greater(excess, plan["least"]), to=FLOAT), op.Log(powers)
-        sums = op.Unsqueeze(op.Add(sums, self.mel.faint), [1])
+        sums = op.Unsqueeze(op.Add(state["sums"], self.mel.faint), [1])
         news = op.Mul(op.Concat(bands, audible, axis=2), audible)
         totals = op.MatMul(plan["fading"], op.Concat(sums, news, axis=1))
         levels, counts = op.Split(totals, [BANDS, 1], axis=2, outputs=2)
         mean = op.Div(levels, op.Clip(counts, 1e-3))
         rise = op.Clip(op.Sub(bands, mean), -15.0, 15.0)
         features = op.Mul(op.Concat(rise, mean, audible, axis=2), audible)
-        of_rise, of_shape, of_flag = stem.weight.t().tensor_split([BANDS, -1])
+        state["sums"] = op.Gather(totals, -1, axis=1)
+        ends = [BANDS, self.contrast.width - 1, self.contrast.width]
+        of_rise, of_shape, of_flag, of_patterns = stem.weight.t().tensor_split(ends)
         weight = [of_rise * self.contrast.scale, self.contrast.outline @ of_shape, of_flag]
         hidden = op.Gemm(op.Flatten(features, axis=2), torch.cat(weight), stem.bias)
-        return hidden, op.Gather(totals, -1, axis=1)
+        if self.patterns is None:
+            return hidden
+        bands = op.Concat(state["bands"], op.Flatten(op.Mul(rise, audible)), axis=1)
+        state["bands"] = op.GatherElements(bands, plan["bands"], axis=1)
+        return op.Gemm(self._found(self.patterns, bands), of_patterns, hidden)
+
+    def _found(self, patterns: CausalPatterns, bands: str) -> str:
+        """`(batch * steps, any)`: the patterns in `(batch, (reach + steps) * BANDS)`."""
+        op, (first, second) = self.op, cast(list[Any], patterns.finder.layers)
+        group, channels = patterns.finder.group, len(first.bias)
+        kernel = first.weight.view(channels, 1, first.taps, -1) * self.contrast.scale
+        image = op.Reshape(bands, [-1, 1, patterns.reach + self.steps, BANDS])
+        image = op.Relu(op.Conv(image, kernel, first.bias, strides=[1, group], pads=[0, group] * 2))
+        kernel = second.weight.view(channels, 1, -1, channels).permute(0, 3, 1, 2)
+        image = op.Conv(image, kernel, second.bias, strides=[1, second.stride], pads=[0, 1] * 2)
+        return op.Flatten(op.Transpose(op.Relu(image), perm=[0, 2, 3, 1]), axis=2)
 
     def _layers(self, hidden: str, pasts: str, kept: str) -> tuple[str, str]:
         """`Taps.resume` for each layer. Of their past and new inputs, those at `kept` stay."""
@@ -210,7 +231,8 @@ class _Graph:
         places = (starts - (received - CHUNK - mel.size)) * has_come
         ages = np.minimum(steps + 1, stop - first)[:, None] - np.arange(self.steps + 1)
         layers = np.repeat(np.arange(len(self.reaches)), self.reaches)
-        return {
+        kept = np.arange(self.layout.get("bands", 0)) + (stop - first) * BANDS
+        return ({"bands": kept} if len(kept) else {}) | {
             "windows": (places[:, None] + np.arange(mel.size)).ravel(),
             "least": np.where(has_come & (starts >= 0), 0.0, np.inf)[:, None],
             "fading": self.contrast.decay**ages * (ages >= 0),

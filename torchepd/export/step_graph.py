@@ -6,6 +6,7 @@ of its state. That state is one row of numbers, all zero for a stream that has h
 
 import math
 from collections.abc import Mapping
+from itertools import groupby
 from pathlib import Path
 
 import torch
@@ -63,14 +64,18 @@ class StepGraph(nn.Module):
         self.delay_frames = self.behind * core.stride + core.trail
 
         blank = from_list(core.initial_state(1))
-        self.width, self.reaches = blank.pasts[0].shape[1], [len(past) for past in blank.pasts]
+        # Pasts of one width are turned in one piece, which takes fewer operators.
+        self.reaches = [
+            (width, [len(past) for past in pasts])
+            for width, pasts in groupby(blank.pasts, lambda past: past.shape[1])
+        ]
         self.layout = {
             "age": 1,
             "recent": calls * self.chunk_size - self.offset,
             "sums": blank.sums.numel(),
             "belief": blank.belief.numel(),
             "waiting": core.lag * blank.waiting.shape[1],
-            "pasts": sum(self.reaches) * self.width,
+            "pasts": sum(past.numel() for past in blank.pasts),
         }
         self.level, self.margin = level, margin_of(core.hop, resample.new_rate)
         if level > -math.inf:  # a frame waits for the audio that may vouch for it
@@ -127,9 +132,14 @@ class StepGraph(nn.Module):
         mel, batch = self.core.log_mel, samples.shape[0]
         starts = torch.arange(0, self.size, mel.hop) - mel.overhang
         inside = (starts >= begin) & (starts + mel.size <= end)
-        layers = list(_interleaved(pasts, self.width).split([n * batch for n in self.reaches]))
+        pieces = pasts.split([width * sum(reaches) for width, reaches in self.reaches], 1)
+        layers: list[Tensor] = []
+        for piece, (width, reaches) in zip(pieces, self.reaches, strict=True):
+            layers += _interleaved(piece, width).split([n * batch for n in reaches])
         scores, _, sums = self.core.scores(samples, 1, inside, sums, layers)
-        return scores, sums, _by_row(torch.cat(layers), batch) * (begin <= 0)
+        coming = iter(layers)
+        kept = [_by_row(torch.cat([next(coming) for _ in own]), batch) for _, own in self.reaches]
+        return scores, sums, torch.cat(kept, 1) * (begin <= 0)
 
     def _above_floor(
         self, samples: Tensor, probs: Tensor, begin: Tensor, end: Tensor, past: Tensor, held: Tensor

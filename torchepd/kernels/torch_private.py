@@ -47,6 +47,11 @@ def has_mode() -> bool:
     return not is_harmless or _dispatch_modes() > 0
 
 
+def has_global_hooks() -> bool:
+    """Whether a hook runs around every module."""
+    return bool(_hooks or _pre_hooks)
+
+
 def is_profiled() -> bool:
     """Whether the profiler is on."""
     return getattr(profiler, "_is_profiler_enabled", True)

@@ -28,7 +28,7 @@ class Memory(NamedTuple):
         sums: `(batch, 65)`, behind the bands' running mean.
         belief: `(batch, states)`, the HMM's at the last frame settled.
         waiting: `(frames * batch, 3)`, the scores of the frames after that one.
-        pasts: the latest inputs of each of the network's layers.
+        pasts: the latest inputs of each of the network's layers, and then those of any patterns.
     """
 
     samples: Tensor
@@ -56,6 +56,7 @@ class HybridCore(nn.Module):
         super().__init__()
         self.log_mel, self.contrast = detector.log_mel, detector.contrast
         self.network, self.durations = _by_columns(detector.network), detector.durations
+        self.patterns = detector.patterns
         self.hop, self.stride = detector.hop, detector.stride
         self.delay, self.lag, self.beyond = detector.delay, detector.lag, self.log_mel.beyond
         self.opening = -(-self.log_mel.overhang // (self.stride * self.hop))  # steps at the edge
@@ -72,6 +73,8 @@ class HybridCore(nn.Module):
         pasts: list[Tensor] = []
         for layer in self.network.layers:
             pasts.append(like.new_zeros(layer.reach * batch, width))  # type: ignore
+        if self.patterns is not None:
+            pasts.append(like.new_zeros(self.patterns.reach * batch, self.patterns.banded))
         memory = Memory(
             like.new_zeros(batch, self.log_mel.overhang),
             like.new_zeros(batch, self.log_mel.whole.shape[1]),
@@ -139,6 +142,10 @@ class HybridCore(nn.Module):
         bands, audible = self.log_mel.logs(powers, inside)
         sums = sums + self.log_mel.faint  # digital silence must not decay into slow denormals
         features, sums = self.contrast.resume(bands, audible, sums)
+        if self.patterns is not None:
+            past = pasts[-1].unflatten(0, [self.patterns.reach, batch]).transpose(0, 1)
+            features, past = self.patterns(features, past)
+            pasts[-1] = past.transpose(0, 1).flatten(0, 1)
         outputs = self.network(features.transpose(0, 1).flatten(0, 1), None, pasts)
         by_frame = outputs[:, : self.frame_scores].view(steps, batch, self.stride, -1)
         return by_frame.transpose(1, 2).flatten(0, 2), outputs[:, -1].view(steps, batch).t(), sums

@@ -16,6 +16,7 @@ from torchepd.detectors.neural.front_end import Contrast, LogMel
 from torchepd.detectors.neural.network import Network
 from torchepd.detectors.neural.whisper import Frozen
 from torchepd.dsp.lengths import inside
+from torchepd.streaming.step import Step
 
 pytestmark = pytest.mark.filterwarnings("error:.*plain torch")
 
@@ -125,6 +126,19 @@ def test_shipped_detectors_on_speech(name):
     detector, audio = torchepd.load(name), torch.from_numpy(scene()[0])[None]
     expected = in_float64(detector)(audio).probs.float()
     torch.testing.assert_close(detector(audio).probs, expected, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("settings", [{}, {"patterns": 16, "spectra": 2}, {"patterns": 32}])
+def test_a_streams_chunk_is_one_call(settings, calls):
+    detector, audio = HybridLive(**settings), torch.randn(3, 9000)
+    step = Step(detector, 16000)
+    state = step.initial_state(3)
+    first = step(audio[:, :4000], state)[0]
+    calls.clear()
+    found = torch.cat([first, step(audio[:, 4000:], state)[0]], 1)
+    assert [key[0].__module__ for key in calls] == ["torchepd.kernels.cpu.hybrid_core"]
+    expected = in_float64(detector)(audio).probs[:, : found.shape[1]].float()
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-4)
 
 
 def test_a_changed_weight_counts_at_once():

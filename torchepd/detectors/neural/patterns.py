@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d
+from torch.nn.functional import conv2d, pad
 
 from torchepd.detectors.neural.front_end import BANDS
 from torchepd.dsp.lengths import exporting
@@ -57,3 +57,24 @@ class Patterns(nn.Module):
             image = layer(image)
         found = image.permute(0, 2, 3, 1).flatten(2)
         return torch.cat([found, features[:, :, self.banded :].to(found.dtype)], 2)
+
+
+class CausalPatterns(nn.Module):
+    """Appends to `Contrast`'s features the patterns in each step and the `reach` before it."""
+
+    def __init__(self, stride: int, channels: int) -> None:
+        super().__init__()
+        self.finder = Patterns(stride, stride * BANDS, [(channels, 3, 1), (channels, 1, 2)])
+        self.banded, self.width, self.reach = stride * BANDS, self.finder.width, self.finder.reach
+
+    def forward(self, features: Tensor, past: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """`(batch, steps, inputs + width)`, and the next `past`.
+
+        Args:
+            past: `(batch, reach, banded)`, the bands of the steps before; zero at first.
+        """
+        new = features[:, :, : self.banded]
+        bands = pad(new, [0, 0, self.reach, 0]) if past is None else torch.cat([past, new], 1)
+        found = self.finder(bands, torch.ones_like(bands[:, :, :1]))
+        found = found.narrow(1, self.reach // 2, features.shape[1])
+        return torch.cat([features.to(found.dtype), found], 2), bands[:, -self.reach :]

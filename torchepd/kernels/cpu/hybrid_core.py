@@ -5,7 +5,8 @@ are interleaved: row `step * batch + stream`.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import lru_cache, reduce
+from itertools import product
 from operator import add
 from typing import Any, NamedTuple, cast
 from weakref import WeakKeyDictionary
@@ -17,11 +18,16 @@ from torchepd.kernels import can_dispatch, require
 from torchepd.kernels.cpu.contrast import write_against
 from torchepd.kernels.cpu.log_mel import BANDS, BINS, SIZE, write_logs
 from torchepd.kernels.cpu.parts.spectra import Bank, Spectra
+from torchepd.kernels.llvm import loading
 from torchepd.kernels.llvm.code import FLOAT, INTEGER, Array, Code, Index, Value, Variable
-from torchepd.kernels.llvm.loading import run
+from torchepd.kernels.llvm.loading import address
+from torchepd.kernels.torch_private import has_global_hooks
 
-_ROWS = 4  # by up to three vectors of channels, these many sums fill twelve registers
+_ROWS = 4  # by a few vectors of channels, these many sums fill most of the registers
 _GRAIN = 16  # a layer's outputs are padded to a multiple of this, the longest vector
+_TAPS, _GROUP = 3, 4  # of the patterns: taps along time and along frequency, and bands a place
+_PLACES = BANDS // _GROUP
+_Rows = Callable[[Value], Array]
 
 
 class _Sizes(NamedTuple):
@@ -29,6 +35,7 @@ class _Sizes(NamedTuple):
     spectra: int  # a step
     shapes: int
     decay: float
+    patterns: int  # channels, or 0
     width: int
     layers: tuple[tuple[int, int], ...]  # taps and dilation
     stride: int  # frames a step
@@ -38,13 +45,18 @@ class _Sizes(NamedTuple):
     lag: int
 
 
-_Prepared = tuple[_Sizes, tuple[Tensor, ...]]  # and the kernel's constant inputs
+class _Prepared(NamedTuple):
+    sizes: _Sizes
+    constants: list[Tensor]  # the kernel's inputs that never change
+    addresses: list[int]  # theirs
+
+
 _prepared: WeakKeyDictionary[nn.Module, _Prepared | None] = WeakKeyDictionary()
 
 
 def can_dispatch_core(core: Any, memory: Any, *_: Any) -> bool:
     """`can_dispatch`, less its walk of all modules: a core's are its own, and stay."""
-    if not can_dispatch(memory.samples, core.contrast):  # any one module tells of global hooks
+    if has_global_hooks() or not can_dispatch(memory.samples):
         return False
     if core not in _prepared:
         _prepared[core] = _prepare(core) if can_dispatch(*core.children()) else None
@@ -54,36 +66,46 @@ def can_dispatch_core(core: Any, memory: Any, *_: Any) -> bool:
 def advance(
     core: Any, memory: Any, at: int, steps: int, received: int, last: bool
 ) -> tuple[Tensor, Tensor, Any]:
-    sizes, constants = cast(_Prepared, _prepared[core])
+    sizes, _, constants = cast(_Prepared, _prepared[core])
     samples, sums, belief, waiting, pasts = memory
     (batch, time), used = samples.shape, steps * sizes.spectra * sizes.hop
     require(not last and at >= max(core.opening, core.delay) and time >= used - sizes.hop + SIZE)
+    samples = samples.contiguous()
     kept = [x.contiguous() for x in (sums, belief, waiting, *pasts)]  # brought up to date in place
-    shapes = [(batch, BANDS + 1), (batch, sizes.states), (sizes.lag * batch, sizes.scores)]
-    shapes += [((taps - 1) * dilation * batch, sizes.width) for taps, dilation in sizes.layers]
-    require([x.shape for x in kept] == shapes)
+    require([x.shape for x in kept] == _kept_shapes(sizes, batch))
     probs = samples.new_empty(batch, steps * sizes.stride)
     early = torch.empty_like(probs)
-    run((_write, sizes), (batch, steps, time), (samples, *constants), (probs, early, *kept))
+    outputs = probs.data_ptr(), early.data_ptr(), *map(address, kept)
+    kernel = loading.load((_write, sizes))
+    loading.call(kernel.call, batch, steps, time, address(samples), *constants, *outputs)
     return probs, early, type(memory)(samples.narrow(1, used, time - used), *kept[:3], kept[3:])
+
+
+@lru_cache(64)
+def _kept_shapes(sizes: _Sizes, batch: int) -> list[tuple[int, int]]:
+    shapes = [(batch, BANDS + 1), (batch, sizes.states), (sizes.lag * batch, sizes.scores)]
+    shapes += [((taps - 1) * dilation * batch, sizes.width) for taps, dilation in sizes.layers]
+    return shapes + [((_TAPS - 1) * batch, sizes.spectra * BANDS)] * (sizes.patterns > 0)
 
 
 def _prepare(core: Any) -> _Prepared | None:
     """None for modules of other kinds or sizes than a `HybridLive` is built with."""
     mel, contrast, network, durations = core.log_mel, core.contrast, core.network, core.durations
-    kinds = [type(x).__name__ for x in (network.stem, *network.layers, network.head)]
-    if kinds != ["Linear", *["Taps"] * len(network.layers), "Linear"]:
+    finders = [] if core.patterns is None else list(core.patterns.finder.layers)
+    modules = [*finders, network.stem, *network.layers, network.head]
+    kinds = [*["_Layer"] * len(finders), "Linear", *["Taps"] * len(network.layers), "Linear"]
+    if [type(x).__name__ for x in modules] != kinds:
+        return None
+    patterns = len(finders[0].weight) if finders else 0
+    if [(x.taps, x.stride) for x in finders] not in ([], [(_TAPS, 1), (1, 2)]) or patterns % _GRAIN:
         return None
     width, (scores, states) = network.stem.out_features, durations.routes.shape
     layers = tuple((x.taps, x.dilation) for x in network.layers)
-    shapes = contrast.outline.shape[1]
-    front = mel.hop, contrast.stride, shapes, contrast.decay
+    front = mel.hop, contrast.stride, contrast.outline.shape[1], contrast.decay, patterns
     head = core.stride, scores, max(network.head.out_features, core.stride * scores)
     sizes = _Sizes(*front, width, layers, *head, states, core.lag)
     matrices = []
-    for layer, (outputs, inputs) in zip(
-        (network.stem, *network.layers, network.head), _matrix_shapes(sizes), strict=True
-    ):
+    for layer, (outputs, inputs) in zip(modules, _matrix_shapes(sizes), strict=True):
         if layer.bias is None or layer.weight.shape != (outputs, inputs):
             return None
         matrix = torch.cat([layer.bias.unsqueeze(0), layer.weight.t()])
@@ -92,14 +114,22 @@ def _prepare(core: Any) -> _Prepared | None:
         return None
     hmm = core.weights, durations.routes * durations.bound, core.transitions, durations.readout
     flat = torch.cat(matrices), torch.cat([part.flatten() for part in hmm])
-    return sizes, (mel.window, mel.whole, contrast.outline, *flat)
+    constants = [x.detach().contiguous() for x in (mel.window, mel.whole, contrast.outline, *flat)]
+    if any(x.dtype is not torch.float32 or not x.is_cpu for x in constants):
+        return None
+    return _Prepared(sizes, constants, [*map(address, constants)])
+
+
+def _feature_count(sizes: _Sizes) -> int:
+    return sizes.spectra * (BANDS + 1) + sizes.shapes + sizes.patterns * _PLACES // 2
 
 
 def _matrix_shapes(sizes: _Sizes) -> list[tuple[int, int]]:
     """Each layer's outputs and inputs."""
-    stem = sizes.width, sizes.spectra * (BANDS + 1) + sizes.shapes
+    found = _TAPS * _TAPS * sizes.spectra * _GROUP, _TAPS * sizes.patterns
+    front = [(sizes.patterns, inputs) for inputs in found if sizes.patterns]
     middle = [(sizes.width, taps * sizes.width) for taps, _ in sizes.layers]
-    return [stem, *middle, (sizes.outputs, sizes.width)]
+    return [*front, (sizes.width, _feature_count(sizes)), *middle, (sizes.outputs, sizes.width)]
 
 
 def _padded(outputs: int) -> int:
@@ -119,11 +149,13 @@ class _Kernel:
         self.matrices, self.hmm, self.probs, self.early = (code.array(FLOAT) for _ in range(4))
         self.sums, self.belief, self.waiting = (code.array(FLOAT) for _ in range(3))
         self.pasts = [code.array(FLOAT) for _ in sizes.layers]
+        self.earlier_bands = code.array(FLOAT) if sizes.patterns else None
+        self.used = 0  # of the `matrices`, by the layers written so far
         self.rows = rows = self.batch * self.steps
         self.spectra = Spectra(code, SIZE, lanes)
         self.bank = Bank(whole, BINS, *(code.value(n, INTEGER) for n in (BANDS, 2 * (BANDS + 1))))
-        (_, self.inputs), *_, (outputs, _) = _matrix_shapes(sizes)
-        self.line, self.head_line = _padded(sizes.width), _padded(outputs)
+        self.inputs = _feature_count(sizes)
+        self.line, self.head_line = _padded(sizes.width), _padded(sizes.outputs)
         self.bands = code.on_heap(FLOAT, rows * (sizes.spectra * BANDS))
         self.audible = code.on_heap(FLOAT, rows * sizes.spectra)
         self.features = code.on_heap(FLOAT, rows * self.inputs)
@@ -137,6 +169,8 @@ class _Kernel:
             self._log_mel()
             for stream in self.code.rolled_loop(0, self.batch):
                 self._contrast(stream)
+            if self.earlier_bands is not None:
+                self._patterns(self.earlier_bands)
             self._network()
             for stream in self.code.rolled_loop(0, self.batch):
                 self._emit(stream)
@@ -169,56 +203,92 @@ class _Kernel:
             stride = code.value(sizes.spectra, INTEGER)
             write_against(bands, audible, mean, stride, self.outline.by(sizes.shapes), own)
 
+    def _patterns(self, past: Array) -> None:
+        """`CausalPatterns.forward`, a row at a time. The images are padded by a place."""
+        code, spectra, channels = self.code, self.sizes.spectra, self.sizes.patterns
+        pixel, kept, zero = spectra * _GROUP, self.batch * (_TAPS - 1), code.value(0.0, FLOAT)
+        line = (_PLACES + 2) * pixel
+        patches = code.on_stack(FLOAT, _TAPS * line)
+        image = code.on_stack(FLOAT, (_PLACES + 2) * channels)
+        for buffer, size in [(patches, _TAPS * line), (image, (_PLACES + 2) * channels)]:
+            for at in code.rolled_loop(0, size):
+                buffer[at] = zero
+        joined = _joined(past, spectra * BANDS, kept, self.features, self.inputs)
+        for row in code.rolled_loop(0, self.rows):
+            for tap, spectrum in product(range(_TAPS), range(spectra)):
+                bands = joined(row + self.batch * tap).at(spectrum * BANDS).by(_GROUP)
+                for place in code.rolled_loop(0, _PLACES):
+                    patch = patches.at(tap * line + (place + 1) * pixel).by(_GROUP)
+                    patch[spectrum] = bands[place]
+            first, count = image.at(channels), _PLACES * channels
+            second = self.features.at((row + 1) * self.inputs - count // 2)
+            self._layer(
+                lambda place, tap: patches.at(tap * line + place * pixel),
+                (_PLACES, _TAPS, _TAPS * pixel),
+                first,
+                channels,
+            )
+            self._activate(first, first, count)
+            self._layer(
+                lambda place, _: image.at(place * (2 * channels)),
+                (_PLACES // 2, 1, _TAPS * channels),
+                second,
+                channels,
+            )
+            self._activate(second, second, count // 2)
+        self._remember(past, spectra * BANDS, kept, joined)
+
     def _network(self) -> None:
         """`Network.forward` with `pasts`."""
-        code, width = self.code, self.sizes.width
-
-        def active(row: Index) -> Array:
-            return self.active.at(row * self.line)
+        width, rows, line = self.sizes.width, self.rows, self.line
 
         def features(row: Value, _tap: Value) -> Array:
             return self.features.at(row * self.inputs)
 
-        self._layer(features, 1, self.inputs, self.hidden, self.line)
+        self._layer(features, (rows, 1, self.inputs), self.hidden, line)
         for (taps, dilation), past in zip(self.sizes.layers, self.pasts, strict=True):
             gap, kept = self.batch * dilation, self.batch * (dilation * (taps - 1))
+            joined = _joined(past, width, kept, self.active, line)
 
-            def joined(row: Value, past: Array = past, kept: Value = kept) -> Array:
-                """A row of the `past` followed by the new inputs."""
-                start = (row < kept).pick(past.at(row * width).start, active(row - kept).start)
-                return Array(start, FLOAT)
-
-            def tapped(row: Value, tap: Value, gap: Value = gap) -> Array:
+            def tapped(row: Value, tap: Value, gap: Value = gap, joined: _Rows = joined) -> Array:
                 return joined(row + tap * gap)
 
-            self._activate()
-            self._layer(tapped, taps, width, self.hidden, self.line, residual=True)
-            for row in code.rolled_loop(0, kept):
-                past.at(row * width).by(width)[0] = joined(row + self.rows).by(width)[0]
-        self._activate()
-        self._layer(lambda row, _: active(row), 1, width, self.scores, self.head_line)
+            self._activate(self.hidden, self.active, rows * line)
+            self._layer(tapped, (rows, taps, width), self.hidden, line, residual=True)
+            self._remember(past, width, kept, joined)
+        self._activate(self.hidden, self.active, rows * line)
+        self._layer(
+            lambda row, _: self.active.at(row * line), (rows, 1, width), self.scores, self.head_line
+        )
 
-    def _activate(self) -> None:
-        hidden, active = self.hidden.by(_GRAIN), self.active.by(_GRAIN)
-        for at in self.code.rolled_loop(0, self.rows * (self.line // _GRAIN)):
-            active[at] = (hidden[at] < 0.0).pick(self.code.value(0.0, FLOAT), hidden[at])
+    def _remember(self, past: Array, width: int, kept: Value, joined: _Rows) -> None:
+        for row in self.code.rolled_loop(0, kept):
+            past.at(row * width).by(width)[0] = joined(row + self.rows).by(width)[0]
+
+    def _activate(self, source: Array, target: Array, count: Index) -> None:
+        source, target = source.by(_GRAIN), target.by(_GRAIN)
+        for at in self.code.rolled_loop(0, count // _GRAIN):
+            target[at] = (source[at] < 0.0).pick(self.code.value(0.0, FLOAT), source[at])
 
     def _layer(
         self,
         source: Callable[[Value, Value], Array],
-        taps: int,
-        inputs: int,
+        shape: tuple[Index, int, int],
         target: Array,
         outputs: int,
         residual: bool = False,
     ) -> None:
-        """The product with the next of the `matrices`; `source` gives a row's inputs at a tap."""
+        """The product with the next of the `matrices`.
+
+        `source` gives a row's inputs at a tap, and `shape` counts the rows, taps and inputs.
+        """
+        count, taps, inputs = shape
         code, lanes, line = self.code, self.lanes, outputs // self.lanes
-        matrix, target = self.matrices.by(lanes), target.by(lanes)
-        self.matrices = self.matrices.at((1 + taps * inputs) * outputs)
-        vectors = range(next(count for count in (3, 2, 1) if line % count == 0))
-        for first in code.rolled_loop(0, self.rows, _ROWS):
-            rows = [(first + later).at_most(self.rows - 1) for later in range(_ROWS)]
+        matrix, target = self.matrices.at(self.used).by(lanes), target.by(lanes)
+        self.used += (1 + taps * inputs) * outputs
+        vectors = range(max(n for n in range(1, 7 if lanes == 16 else 4) if line % n == 0))
+        for first in code.rolled_loop(0, count, _ROWS):
+            rows = [(first + later).at_most(count - 1) for later in range(_ROWS)]
             for column in code.rolled_loop(0, line, len(vectors)):
                 places = [[row * line + column + n for n in vectors] for row in rows]
                 sums = [[Variable(matrix[column + n]) for n in vectors] for _ in rows]
@@ -276,6 +346,16 @@ class _Kernel:
             self.probs[stream * self.frames + frame] = (speech / every).at_least(0.0).at_most(1.0)
             outputs = (frame // self.sizes.stride * self.batch + stream) * self.head_line
             self.early[stream * self.frames + frame] = self.scores[outputs + self.sizes.outputs - 1]
+
+
+def _joined(past: Array, width: int, kept: Value, new: Array, line: int) -> _Rows:
+    """The `kept` rows of `past`, and then those of `new`, which lie a `line` apart."""
+
+    def row_at(row: Value) -> Array:
+        start = (row < kept).pick(past.at(row * width).start, new.at((row - kept) * line).start)
+        return Array(start, FLOAT)
+
+    return row_at
 
 
 def _times(vector: list[Value], matrix: Array, columns: int) -> list[Value]:

@@ -185,7 +185,7 @@ def scored(detector: Hybrid | HybridLive, batch: Scenes, bfloat16: bool) -> list
     casting = torch.autocast(features.device.type, torch.bfloat16) if bfloat16 else nullcontext()
     if isinstance(detector, HybridLive):
         with casting:
-            outputs = detector.network(features).to(features.dtype)
+            outputs = detector.network(detector.with_patterns(features)).to(features.dtype)
         early = outputs[:, : frames // detector.stride, detector.stride * SCORES :]
         return [detector.late_scores(outputs), *([early] if detector.early else [])]
     if not isinstance(detector, HybridLarge):
