@@ -10,15 +10,17 @@ from functools import cache, partial
 
 import numpy as np
 import torch
+from scipy import signal
 
 import torchepd
 from benchmarks import accuracy
 from benchmarks.accuracy import Answers
-from benchmarks.trials import FRAME, RATE, TRIALS, mixtures, recordings
+from benchmarks.trials import FRAME, RATE, STEADY, TRIALS, mixtures, recordings, voices
 from recipes import sources
 from torchepd.detectors.base import Detection, Detector
 from torchepd.evaluation import Trial, report
 from torchepd.training.data import SPEECH
+from torchepd.training.scenes import codecs
 from torchepd.training.scenes.tracks import runs
 
 _composer = cache(partial(sources.composer, "dev"))
@@ -32,19 +34,48 @@ def scenes(*kinds: str, count: int = 120) -> list[Trial]:
     return [Trial("", x.astype("f4"), RATE, s) for (x, _), s in zip(made, spans, strict=True)]
 
 
-def dev_words() -> list[Trial]:
+def dev_words(every: int = 3) -> list[Trial]:
     """Single words by speakers whom no training heard."""
-    return [t for t in recordings("speech") if t.duration < 1.3 and len(t.segments) == 1][::3]
+    return [t for t in recordings("speech") if t.duration < 1.3 and len(t.segments) == 1][::every]
+
+
+def spliced_words() -> list[Trial]:
+    """Each word with a background of its own, which starts and stops a little outside it."""
+    rng, clips, made = np.random.default_rng(0), recordings("noise", STEADY), []
+    for word in dev_words(every=2):
+        first, last = np.round(np.multiply(word.segments[0], RATE)).astype(int)
+        start = max(first - int(rng.uniform(0.03, 0.25) * RATE), 0)
+        audio = word.audio[start : last + int(rng.uniform(0.03, 0.25) * RATE)]
+        clip = clips[rng.integers(len(clips))].audio
+        own = clip[rng.integers(len(clip) - len(audio)) :][: len(audio)]
+        level = word.audio[first:last].std() * 10 ** (-rng.uniform(15, 35) / 20)
+        span = (first - start) / RATE, (last - start) / RATE
+        made.append(Trial(word.id, audio + own * level / own.std(), RATE, [span]))
+    return made
 
 
 def lone_words() -> list[Trial]:
     """Each word as a file, with 30 ms before and after it."""
     cut = []
-    for word in dev_words():
+    for word in dev_words(every=1):
         [(start, end)] = word.segments
         audio = word.audio[max(round((start - 0.03) * RATE), 0) : round((end + 0.03) * RATE)]
         cut.append(Trial(word.id, audio, RATE, [(0.0, len(audio) / RATE)]))
     return cut
+
+
+def bad_lines() -> list[Trial]:
+    """Whole sentences, narrow and clipped, in hiss from the first sample on, through a codec."""
+    rng, made = np.random.default_rng(0), []
+    worst = [codec for codec in codecs.available() if codec.bits <= 13_000]
+    for index, trial in enumerate([t for t in voices("speech") if t.duration > 2][::3]):
+        band = signal.butter(4, rng.uniform([300, 2200], [600, 3400]), "band", fs=RATE)
+        voice = signal.lfilter(*band, trial.audio)
+        voice = np.tanh(voice / np.abs(voice).max() * rng.uniform(1, 6))
+        audio = voice / voice.std() + rng.normal(0, 10 ** (-rng.uniform(4, 14) / 20), len(voice))
+        audio = (audio / np.abs(audio).max()).astype("f4")
+        made.append(trial._replace(audio=codecs.through(audio, worst[index % len(worst)])))
+    return made
 
 
 def sounds() -> list[Trial]:
@@ -61,15 +92,17 @@ def edge_bias(answers: Answers) -> str:
 COLUMNS: dict[str, tuple[Callable[[], Iterable[Trial]], Callable[[Answers], str]]] = {
     "Words 40": (lambda: mixtures(dev_words(), 40), accuracy.edges_right),
     "Bias": (lambda: mixtures(dev_words(), 40), edge_bias),
+    "Spliced": (lambda: mixtures(spliced_words(), 40), accuracy.edges_right),
     "Words 10": (lambda: mixtures(dev_words(), 10), accuracy.edges_right),
     "Words 0": (lambda: mixtures(dev_words(), 0), accuracy.edges_right),
+    "White 10": (lambda: mixtures(dev_words(), 10, white=True), accuracy.edges_right),
     "Sentences 0": (TRIALS["Sentences, 0 dB"], accuracy.time_right),
     "Lone words": (lone_words, accuracy.missed),
     "Shouts": (partial(scenes, "shouting", "screaming"), accuracy.missed),
     "Talk": (partial(scenes, "conversation", "banter"), accuracy.missed),
     "Replies": (partial(scenes, "replies"), accuracy.missed),
     "Whispers": (partial(scenes, "syllables"), accuracy.missed),
-    "Line": (partial(scenes, "poor_line", "radio"), accuracy.missed),
+    "Line": (bad_lines, accuracy.missed),
     **{name: (TRIALS[name], accuracy.missed) for name in ("Quiet reply", "Sung")},
     **{name: (TRIALS[name], accuracy.false_alarms) for name in ("Noise", "Coughs")},
     "Sounds": (sounds, accuracy.false_alarms),
