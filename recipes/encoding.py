@@ -16,7 +16,8 @@ from recipes.hybrid import BATCH
 from recipes.short_files import unhear_edges
 from recipes.stock import Shard
 from torchepd.detectors.hybrid import Hybrid
-from torchepd.detectors.hybrid_large import HybridLarge
+from torchepd.detectors.hybrid_large import NOTES, HybridLarge
+from torchepd.detectors.neural.durations import SCORES
 from torchepd.detectors.neural.whisper import levelled
 from torchepd.training.hybrids.task import scored
 from torchepd.training.recordings import Recording
@@ -42,6 +43,22 @@ def started_from(small: Hybrid, **settings: Any) -> HybridLarge:
         getattr(large.head.head, name).zero_()
     large.load_state_dict(weights, strict=False)
     return large
+
+
+@torch.no_grad()
+def lean_on_listener(large: HybridLarge, share: float) -> None:
+    """Move each frame's logit of speech a `share` of the way to the listener's own.
+
+    The head trusts the first network too much. It met that on sounds which it knew by heart, and
+    the listener with half of its channels gone.
+    """
+    logits = torch.arange(0, large.stride * SCORES, SCORES)
+    parts = (large.head, 1 - share), (large.network, 1 - share), (large.listener, 1 + share)
+    for network, factor in parts:
+        network.head.weight[logits] *= factor
+        network.head.bias[logits] *= factor
+    large.head.stem.weight[:, logits] /= 1 - share  # so that the head is given what it was
+    large.head.stem.weight[:, logits + NOTES] /= 1 + share
 
 
 def rows_of(cuts: Cuts, pieces: int) -> range:

@@ -21,11 +21,14 @@ from torchepd.training.scenes.composer import Composer
 from torchepd.training.scenes.supply import Scenes
 
 SEED = 7
-ENCODED_SHARDS, SHARDS = 12, 32
-STEPS = 3000
+ENCODED_SHARDS, SHARDS = 20, 32
+STEPS = 5000
 RATE = 2.5e-3
-COSTS = Costs(0.15, 0.45, 0.1, 0.1)
-DROPOUT = 0.4  # on top of the task's; else the listener learns its few hours by heart
+COSTS = Costs(0.15, 0.45, 0.15, 0.2)
+# Without these two, the listener learns its few hours by heart.
+DROPOUT = 0.4  # on top of the task's
+CROSSTALK = 0.4  # the spread of the gain at which another scene is added to each, backwards
+LEANING = 0.55  # as for `lean_on_listener`
 CUTS = {1: (0, 9), 2: (9, 12), 4: (12, 14), 8: (14, 15), 16: (15, 16)}
 
 
@@ -43,8 +46,10 @@ def compose(runs: Path) -> None:
 
 
 def drawn(shards: Sequence[stock.Shard], rng: Generator) -> Scenes:
-    """A batch, without some of the encoder's channels."""
+    """A batch, with `CROSSTALK` in what was encoded, and without some of its channels."""
     batch = encoding.drawn(shards, CUTS, rng)
+    gains = torch.from_numpy(rng.normal(0, CROSSTALK, (len(batch.encoded), 1, 1))).bfloat16()
+    batch.encoded.addcmul_(batch.encoded.roll(1, 0).flip(1), gains)
     kept = rng.random((len(batch.encoded), 1, batch.encoded.shape[2])) >= DROPOUT
     batch.encoded.mul_(torch.from_numpy(kept / (1 - DROPOUT)).bfloat16())
     return batch
@@ -77,6 +82,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         stock.kept(
             args.runs, "taught", number, partial(encoding.verdicts, large, shard, CUTS, bfloat16)
         )
+    encoding.lean_on_listener(large, LEANING)
     checkpoints.save(large, args.output / "hybrid-xl.safetensors", credits=corpus.TAUGHT_CREDITS)
 
 
