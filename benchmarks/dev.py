@@ -34,7 +34,7 @@ def scenes(*kinds: str, count: int = 120) -> list[Trial]:
     return [Trial("", x.astype("f4"), RATE, s) for (x, _), s in zip(made, spans, strict=True)]
 
 
-def dev_words(every: int = 3) -> list[Trial]:
+def dev_words(every: int = 1) -> list[Trial]:
     """Single words by speakers whom no training heard."""
     return [t for t in recordings("speech") if t.duration < 1.3 and len(t.segments) == 1][::every]
 
@@ -57,7 +57,7 @@ def spliced_words() -> list[Trial]:
 def lone_words() -> list[Trial]:
     """Each word as a file, with 30 ms before and after it."""
     cut = []
-    for word in dev_words(every=1):
+    for word in dev_words():
         [(start, end)] = word.segments
         audio = word.audio[max(round((start - 0.03) * RATE), 0) : round((end + 0.03) * RATE)]
         cut.append(Trial(word.id, audio, RATE, [(0.0, len(audio) / RATE)]))
@@ -65,16 +65,19 @@ def lone_words() -> list[Trial]:
 
 
 def bad_lines() -> list[Trial]:
-    """Whole sentences, narrow and clipped, in hiss from the first sample on, through a codec."""
+    """Whole sentences that are overdriven, narrow and noisy, through codecs at low bit rates."""
     rng, made = np.random.default_rng(0), []
     worst = [codec for codec in codecs.available() if codec.bits <= 13_000]
     for index, trial in enumerate([t for t in voices("speech") if t.duration > 2][::3]):
-        band = signal.butter(4, rng.uniform([300, 2200], [600, 3400]), "band", fs=RATE)
-        voice = signal.lfilter(*band, trial.audio)
-        voice = np.tanh(voice / np.abs(voice).max() * rng.uniform(1, 6))
-        audio = voice / voice.std() + rng.normal(0, 10 ** (-rng.uniform(4, 14) / 20), len(voice))
-        audio = (audio / np.abs(audio).max()).astype("f4")
-        made.append(trial._replace(audio=codecs.through(audio, worst[index % len(worst)])))
+        band = signal.butter(8, [300, rng.uniform(2200, 3400)], "band", fs=RATE, output="sos")
+        voice = signal.sosfilt(band, np.pad(trial.audio, RATE // 2))
+        voice = np.tanh(voice / np.abs(voice).max() * rng.uniform(10, 40))
+        voice, static = signal.sosfilt(band, [voice, rng.standard_normal(len(voice))])
+        audio = voice / voice.std() + static / static.std() * 10 ** (-rng.uniform(12, 25) / 20)
+        audio = codecs.through(
+            (audio / np.abs(audio).max()).astype("f4"), worst[index % len(worst)]
+        )
+        made.append(Trial(trial.id, audio, RATE, np.add(trial.segments, 0.5).tolist()))
     return made
 
 
@@ -98,6 +101,7 @@ COLUMNS: dict[str, tuple[Callable[[], Iterable[Trial]], Callable[[Answers], str]
     "White 10": (lambda: mixtures(dev_words(), 10, white=True), accuracy.edges_right),
     "Sentences 0": (TRIALS["Sentences, 0 dB"], accuracy.time_right),
     "Lone words": (lone_words, accuracy.missed),
+    "Word files": (dev_words, accuracy.missed),
     "Shouts": (partial(scenes, "shouting", "screaming"), accuracy.missed),
     "Talk": (partial(scenes, "conversation", "banter"), accuracy.missed),
     "Replies": (partial(scenes, "replies"), accuracy.missed),

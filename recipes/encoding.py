@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.random import Generator
 
@@ -104,13 +105,12 @@ def as_files(batch: Scenes, pieces: int) -> Scenes:
     return batch
 
 
-def drawn(shards: Sequence[Shard], cuts: Cuts, rng: Generator) -> Scenes:
-    """A batch to learn from."""
+def drawn(shards: Sequence[Shard], shares: np.ndarray, cuts: Cuts, rng: Generator) -> Scenes:
+    """A batch to learn from; `shares` are `stock.shares`."""
     pieces = int(rng.choice(list(cuts), p=[(b - a) / 16 for a, b in cuts.values()]))
-    places = zip(
-        rng.choice(len(shards), BATCH), rng.choice(rows_of(cuts, pieces), BATCH), strict=True
-    )
-    batch = stacked([stock.taken(shards[shard], int(row)) for shard, row in places])
+    rows = rows_of(cuts, pieces)
+    places = stock.places(rng, shares[:, rows.start : rows.stop], BATCH)
+    batch = stacked([stock.taken(shards[shard], rows[row]) for shard, row in places])
     recolour(rng, batch)
     return as_files(batch, pieces)
 

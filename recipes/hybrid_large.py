@@ -59,7 +59,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         done = folder / f"{stage}.safetensors"
         if not done.exists():
             gc.collect()  # a composer holds gigabytes, which the page cache now needs
-            data = stock.Stocked(partial(encoding.drawn, shards, CUTS), dev, SEED + len(shards))
+            draw = partial(encoding.drawn, shards, stock.shares(shards, {}), CUTS)
+            data = stock.Stocked(draw, dev, SEED + len(shards))
             task = HybridTask(large, rate=RATE, frames_only=0.6, bfloat16=bfloat16)
             train(task, data, args.steps or steps, folder / stage)
             checkpoints.save(large, done)

@@ -4,11 +4,13 @@
 learns from the part of it that is encoded. The stock and its probabilities serve `recipes.taught`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import lightning
+import numpy as np
 import torch
 from numpy.random import Generator
 
@@ -20,15 +22,34 @@ from torchepd.training.hybrids.task import Costs, HybridTask
 from torchepd.training.scenes.composer import Composer
 from torchepd.training.scenes.supply import Scenes
 
+
+class Stage(NamedTuple):
+    """`emphasis` is a factor on how often a kind of scene comes.
+
+    `crosstalk` is the spread of the gain at which another scene is added to each, backwards.
+    """
+
+    steps: int
+    rate: float
+    frames_only: float
+    costs: Costs
+    emphasis: Mapping[str, float]
+    crosstalk: float
+
+
 SEED = 7
 ENCODED_SHARDS, SHARDS = 20, 32
-STEPS = 5000
-RATE = 2.5e-3
-COSTS = Costs(0.15, 0.45, 0.15, 0.2)
-# Without these two, the listener learns its few hours by heart.
+# Without dropout and crosstalk, the listener learns its few hours by heart.
 DROPOUT = 0.4  # on top of the task's
-CROSSTALK = 0.4  # the spread of the gain at which another scene is added to each, backwards
+LEARNING = Stage(5000, 2.5e-3, 0.6, Costs(0.15, 0.45, 0.15, 0.2), {}, crosstalk=0.4)
+# Crosstalk also teaches it to ignore faint speech, which this stage undoes.
+FAINT_OR_LOUD = dict.fromkeys(
+    ["call", "poor_line", "conversation", "banter", "shouting", "screaming", "calling", "edited"],
+    2.0,
+)
+KEEPING = Stage(1200, 8e-4, 0.0, Costs(0.3, 0.45, 0.1, 0.3, 0.3), FAINT_OR_LOUD, crosstalk=0.0)
 LEANING = 0.55  # as for `lean_on_listener`
+THRESHOLD = 0.45
 CUTS = {1: (0, 9), 2: (9, 12), 4: (12, 14), 8: (14, 15), 16: (15, 16)}
 
 
@@ -45,10 +66,12 @@ def compose(runs: Path) -> None:
         stock.kept(runs, "scenes", number, lambda n=number: stock.composed(composer(), n))
 
 
-def drawn(shards: Sequence[stock.Shard], rng: Generator) -> Scenes:
-    """A batch, with `CROSSTALK` in what was encoded, and without some of its channels."""
-    batch = encoding.drawn(shards, CUTS, rng)
-    gains = torch.from_numpy(rng.normal(0, CROSSTALK, (len(batch.encoded), 1, 1))).bfloat16()
+def drawn(
+    shards: Sequence[stock.Shard], shares: np.ndarray, crosstalk: float, rng: Generator
+) -> Scenes:
+    """A batch, with `crosstalk` in what was encoded, and without some of its channels."""
+    batch = encoding.drawn(shards, shares, CUTS, rng)
+    gains = torch.from_numpy(rng.normal(0, crosstalk, (len(batch.encoded), 1, 1))).bfloat16()
     batch.encoded.addcmul_(batch.encoded.roll(1, 0).flip(1), gains)
     kept = rng.random((len(batch.encoded), 1, batch.encoded.shape[2])) >= DROPOUT
     batch.encoded.mul_(torch.from_numpy(kept / (1 - DROPOUT)).bfloat16())
@@ -71,18 +94,31 @@ def main(argv: Sequence[str] | None = None) -> None:
         return scenes | stock.kept(args.runs, "encoded", number, encode)
 
     dev, *shards = map(stocked, [stock.DEV, *range(ENCODED_SHARDS)])
-    if not (done := folder / "learned.safetensors").exists():
-        data = stock.Stocked(partial(drawn, shards), encoding.held_out(dev, CUTS), SEED)
-        task = HybridTask(large, rate=RATE, frames_only=0.6, costs=COSTS, bfloat16=bfloat16)
-        train(task, data, args.steps or STEPS, folder / "learning")
-        checkpoints.save(large, done)
-    large.load_state_dict(checkpoints.read(done).state_dict())
-    large.eval().requires_grad_(False)
+
+    def learn(name: str, stage: Stage, seed: int) -> None:
+        if not (done := folder / f"{name}.safetensors").exists():
+            draw = partial(drawn, shards, stock.shares(shards, stage.emphasis), stage.crosstalk)
+            task = HybridTask(
+                large,
+                rate=stage.rate,
+                frames_only=stage.frames_only,
+                costs=stage.costs,
+                bfloat16=bfloat16,
+            )
+            data = stock.Stocked(draw, encoding.held_out(dev, CUTS), seed)
+            train(task, data, args.steps or stage.steps, folder / name)
+            checkpoints.save(large, done)
+        large.load_state_dict(checkpoints.read(done).state_dict())
+        large.eval().requires_grad_(False)
+
+    learn("learned", LEARNING, SEED)
     for number, shard in enumerate(shards):
         stock.kept(
             args.runs, "taught", number, partial(encoding.verdicts, large, shard, CUTS, bfloat16)
         )
+    learn("kept", KEEPING, SEED + 1)
     encoding.lean_on_listener(large, LEANING)
+    large.threshold = THRESHOLD
     checkpoints.save(large, args.output / "hybrid-xl.safetensors", credits=corpus.TAUGHT_CREDITS)
 
 

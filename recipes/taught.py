@@ -4,20 +4,18 @@ The detector learns from that recipe's stock of scenes, which holds real talk, c
 Where `hybrid-xl` has scored a scene, the targets are half the labels and half its probabilities.
 """
 
-from collections.abc import Mapping, Sequence
-from copy import deepcopy
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import lightning
-import numpy as np
 from numpy.random import Generator
 
 from recipes import corpus, hybrid_xl, stock
 from recipes.growth import blend, grown
 from recipes.hybrid import BATCH, train
+from recipes.overlays import overlay
 from recipes.short_files import closely_cut
 from recipes.stock import Shard
 from torchepd import checkpoints
@@ -29,76 +27,138 @@ from torchepd.training.scenes.supply import Scenes, varied
 class Stage(NamedTuple):
     """Without `is_taught`, the targets are the labels alone.
 
-    `short_files` is the share of the batches that are `closely_cut`. `emphasis` is as the plan's,
-    and overrides it.
+    Attributes:
+        short_files: the share of the batches that are `closely_cut`.
+        in_short_files: their own `emphasis`, if they have one.
+        margin: as for `closely_cut`.
+        is_overlaid: whether the others pass through `overlay`.
+        emphasis: a factor on how often a kind of scene comes.
+        size: what the detector is `grown` to first.
     """
 
     steps: int
     rate: float
-    is_taught: bool
+    emphasis: Mapping[str, float]
+    costs: Costs
+    is_taught: bool = True
     frames_only: float = 0.4
     short_files: float = 0.08
-    emphasis: Mapping[str, float] = MappingProxyType({})
+    in_short_files: Mapping[str, float] | None = None
+    margin: int = 20
+    is_overlaid: bool = True
+    size: Mapping[str, Any] = MappingProxyType({})
 
 
 class Plan(NamedTuple):
     """How a detector is taught.
 
     Attributes:
-        size: as for `grown`.
-        emphasis: a factor on how often a kind of scene comes.
         share: as for `blend`.
         caution: is taken off the early logit: as much as keeps onsets within 10 ms of Silero's.
     """
 
-    size: Mapping[str, Any]
     stages: Sequence[Stage]
-    emphasis: Mapping[str, float]
-    costs: Costs
     share: float
     threshold: float
     caution: float = 0.0
 
 
 SEED = 5
-# A live model takes these for speech only for a moment, which costs it too little at first.
-SWITCHED_ON = {"buzzing": 8.0, "typing": 7.0, "switched": 5.0, "syllables": 3.5}
 # A small model that keeps every held note takes animals for singers.
-FEWER_NOTES = {"singing": 0.12, "foreground": 1.7, "clips": 1.7, "rivalry": 1.6, "poor_line": 1.3}
+OFFLINE = {"shouting": 1.8, "screaming": 1.3, "rivalry": 1.3, "banter": 1.3, "foreground": 1.3} | {
+    "singing": 0.4,
+    "phrases": 1.2,
+    "clips": 1.3,
+    "buzzing": 1.8,
+    "replies": 1.3,
+}
+# One syllable is much like one grunt, but a file that holds nothing else is mostly a word.
+IN_SHORT_FILES = dict.fromkeys(["foreground", "laughing", "clips"], 0.1) | {"edited": 3.0}
+# A held note is like a cry until it ends, and a live model cannot wait for that.
+LIVE = (
+    {"calling": 0.2, "drawling": 0.2, "screaming": 0.4, "singing": 0.2, "poor_line": 0.8}
+    | {"syllables": 2.5, "conversation": 2.0, "banter": 2.0, "plain": 1.5, "switched": 1.5}
+    | {"buzzing": 1.3, "typing": 1.5}
+)
+# A live model takes these for speech only for a moment, which costs it too little.
+SWITCHED_ON = LIVE | {"buzzing": 3.5, "typing": 4.0, "switched": 2.5, "clips": 1.5, "singing": 0.1}
+TEACHING = Stage(
+    16_000,
+    2e-3,
+    OFFLINE,
+    Costs(0.15, 0.45, 0.12, 0.2, 0.5),
+    frames_only=0.6,
+    short_files=0.12,
+    in_short_files=IN_SHORT_FILES,
+)
+# More words among noises bring back the edges, and a cost on the tail keeps ends from being late.
+POLISHING = TEACHING._replace(
+    steps=2500,
+    rate=6e-4,
+    emphasis=OFFLINE
+    | {"phrases": 3.0, "rivalry": 2.5, "call": 1.5, "singing": 0.2, "shouting": 3.0}
+    | {"screaming": 2.0, "calling": 1.5, "drawling": 1.5}
+    | {"foreground": 1.8, "clips": 1.8, "ambience": 1.5},
+    costs=Costs(0.25, 0.45, 0.12, 0.15, 0.7),
+    frames_only=0.0,
+)
+WIDENING = Stage(
+    20_000,
+    2.5e-3,
+    LIVE,
+    Costs(0.4, 0.0, 0.08, 0.08),
+    is_taught=False,
+    frames_only=0.85,
+    short_files=0.0,
+    is_overlaid=False,
+    size={"width": 80, "early": True},
+)
+FINDING_PATTERNS = WIDENING._replace(
+    steps=28_000,
+    emphasis=SWITCHED_ON,
+    frames_only=0.8,
+    short_files=0.03,
+    is_overlaid=True,
+    size={"patterns": 32},
+)
+# The patterns let it take a shout, or a high voice on a bad line, for a cry. So more of those come.
+SETTLING = WIDENING._replace(
+    steps=3000,
+    rate=8e-4,
+    emphasis=SWITCHED_ON
+    | {"phrases": 1.5, "rivalry": 3.0, "call": 2.0, "conversation": 2.5, "banter": 2.5}
+    | {"radio": 5.0, "poor_line": 3.0, "shouting": 2.5, "screaming": 1.2, "calling": 0.6}
+    | {"typing": 7.0, "switched": 3.5, "buzzing": 4.0, "clips": 1.2, "singing": 0.05},
+    costs=Costs(0.4, 0.0, 0.14, 0.12, hasty=0.15),
+    frames_only=0.0,
+    short_files=0.03,
+    size={},
+)
 PLANS = {
-    "hybrid": Plan(
-        {},
-        [Stage(7000, 1.5e-3, True), Stage(3000, 6e-4, True, 0.0, 0.25, FEWER_NOTES)],
-        {"shouting": 1.8, "screaming": 1.3, "rivalry": 1.3, "banter": 1.3, "foreground": 1.2},
-        Costs(0.15, 0.45, 0.1, 0.1),
-        share=0.8,
-        threshold=0.5,
-    ),
-    # A held note is like a cry until it ends, and a live model cannot wait for that.
+    "hybrid": Plan([TEACHING, POLISHING], share=0.7, threshold=0.47),
     "hybrid-live": Plan(
-        {"width": 80, "early": True},
-        [
-            Stage(20_000, 2.5e-3, False, 0.85, 0.0),
-            Stage(7000, 1e-3, True),
-            Stage(3000, 7e-4, True, 0.3, 0.04, SWITCHED_ON),
-        ],
-        {"calling": 0.2, "drawling": 0.2, "screaming": 0.4, "singing": 0.2, "poor_line": 0.8}
-        | {"syllables": 2.5, "conversation": 2.0, "banter": 2.0, "plain": 1.5, "switched": 1.5}
-        | {"buzzing": 1.3, "typing": 1.5},
-        Costs(0.4, 0.0, 0.08, 0.08),
-        share=1.0,
-        threshold=0.64,
-        caution=0.6,
+        [WIDENING, FINDING_PATTERNS, SETTLING], share=1.0, threshold=0.67, caution=0.55
     ),
 }
 
 
-def drawn(
-    shards: Sequence[Shard], shares: np.ndarray, short_files: float, rng: Generator
-) -> Scenes:
-    """A batch; `shares` are `stock.shares`."""
-    rows = [stock.taken(shards[shard], row) for shard, row in stock.places(rng, shares, BATCH)]
-    return closely_cut(rng, rows) if rng.random() < short_files else varied(rng, rows)
+def batches(shards: Sequence[Shard], stage: Stage) -> Callable[[Generator], Scenes]:
+    """What draws each of the stage's batches."""
+    usual = stock.shares(shards, stage.emphasis)
+    short = stock.shares(shards, stage.in_short_files or stage.emphasis)
+
+    def draw(rng: Generator) -> Scenes:
+        is_short = rng.random() < stage.short_files
+        places = stock.places(rng, short if is_short else usual, BATCH)
+        rows = [stock.taken(shards[shard], row) for shard, row in places]
+        if is_short:
+            return closely_cut(rng, rows, stage.margin)
+        batch = varied(rng, rows)
+        if stage.is_overlaid:
+            overlay(rng, batch)
+        return batch
+
+    return draw
 
 
 def with_teacher(runs: Path, number: int, shard: Shard) -> Shard:
@@ -116,12 +176,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     held_out = stock.read(args.runs, "scenes", stock.DEV)
     dev = [stock.taken(held_out, slice(row, row + 16)) for row in range(0, stock.SHARD, 16)]
 
-    lightning.seed_everything(SEED)
-    small = grown(checkpoints.load(folder / "untaught.safetensors"), **plan.size)
-    untaught = deepcopy(small)
+    small, untaught = (checkpoints.load(folder / "untaught.safetensors") for _ in range(2))
     for index, stage in enumerate(plan.stages):
         done = folder / f"stage-{index}.safetensors"
         if not done.exists():
+            lightning.seed_everything(SEED)
+            small = grown(small, **stage.size)
             shards = [stock.read(args.runs, "scenes", n) for n in range(hybrid_xl.SHARDS)]
             if stage.is_taught:
                 shards = [with_teacher(args.runs, *numbered) for numbered in enumerate(shards)]
@@ -129,16 +189,14 @@ def main(argv: Sequence[str] | None = None) -> None:
                 small,
                 rate=stage.rate,
                 frames_only=stage.frames_only,
-                costs=plan.costs,
+                costs=stage.costs,
                 bfloat16=not args.float32,
             )
-            shares = stock.shares(shards, {**plan.emphasis, **stage.emphasis})
-            draw = partial(drawn, shards, shares, stage.short_files)
-            data = stock.Stocked(draw, dev, SEED + index)
+            data = stock.Stocked(batches(shards, stage), dev, SEED + index)
             train(task, data, args.steps or stage.steps, folder / f"stage-{index}")
             checkpoints.save(small, done)
         small = checkpoints.load(done)
-    blend(small, untaught, plan.share)
+    blend(small, grown(untaught, **small.settings), plan.share)
     small.threshold = plan.threshold
     small.network.head.bias[-1] -= plan.caution
     checkpoints.save(small, args.output / f"{args.name}.safetensors", credits=corpus.TAUGHT_CREDITS)

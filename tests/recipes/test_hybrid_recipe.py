@@ -6,7 +6,17 @@ import torch
 from safetensors import safe_open
 
 import torchepd
-from recipes import encoding, hybrid, hybrid_large, hybrid_xl, short_files, sources, stock, taught
+from recipes import (
+    encoding,
+    hybrid,
+    hybrid_large,
+    hybrid_xl,
+    overlays,
+    short_files,
+    sources,
+    stock,
+    taught,
+)
 from recipes.growth import grown
 from recipes.relabel import with_loud_frames
 from tests.small_encoder import SHIPPED
@@ -23,7 +33,9 @@ def test_a_grown_network_computes_what_the_small_one_did(name):
     small = checkpoints.build(name)
     for weights in small.parameters():
         weights.data += 0.05 * torch.randn_like(weights)
-    large = grown(grown(small, **hybrid.PLANS[name].size), **taught.PLANS[name].size)
+    large = small
+    for size in [hybrid.PLANS[name].size, *(stage.size for stage in taught.PLANS[name].stages)]:
+        large = grown(large, **size)
     audio = torch.from_numpy(utterance("sentence"))[None]
     assert large.network.reach > small.network.reach
     torch.testing.assert_close(large(audio).probs, small(audio).probs, atol=1e-4, rtol=0)
@@ -53,7 +65,8 @@ def test_the_recipe_makes_the_shipped_detectors_shape(name, tmp_path, flags):
     made, small = (
         torchepd.load(tmp_path / name / f"{x}.safetensors") for x in ("untaught", "small")
     )
-    settings = json.loads(json.dumps(made.settings | taught.PLANS[name].size))
+    later = {key: x for stage in taught.PLANS[name].stages for key, x in stage.size.items()}
+    settings = json.loads(json.dumps(made.settings | later))
     assert settings == torchepd.load(name).settings != small.settings
     assert 0 < (made.durations.arcs - small.durations.arcs).abs().max() < 0.1
 
@@ -101,15 +114,41 @@ def test_hybrid_xl_is_trained_and_teaches_the_others(tmp_path, flags, untaught, 
     assert probs["taught"][labels == 1].mean() > probs["taught"][labels == 0].mean() + 0.1
 
 
+def test_leaning_gives_the_listener_its_share_of_the_logit_alone(small_encoder):
+    large = torchepd.load("hybrid-xl")
+    features, steps = torch.randn(1, 9, large.contrast.width), torch.tensor([9])
+    inputs = features, torch.randn(1, 9, large.encoder.width), steps
+    expected, _, listener = large.verdicts(*inputs)
+    expected[..., 0] = 0.7 * expected[..., 0] + 0.3 * listener[..., 0]
+    encoding.lean_on_listener(large, 0.3)
+    torch.testing.assert_close(large.verdicts(*inputs)[0], expected, atol=1e-4, rtol=1e-4)
+
+
 def test_a_closely_cut_file_mostly_holds_its_word_whole():
     labels = torch.zeros(640, dtype=torch.int8)
     labels[300:310] = 1
     scene = scenes.Scenes(torch.ones(640, 64), torch.ones(640, 1), labels)
     rng = np.random.default_rng(0)
-    batches = [short_files.closely_cut(rng, [scene] * 4) for _ in range(30)]
-    fitting = [x for x in batches if x.labels.shape[1] <= 10 + short_files.MARGIN]
+    batches = [short_files.closely_cut(rng, [scene] * 4, 20) for _ in range(30)]
+    fitting = [x for x in batches if x.labels.shape[1] <= 10 + 20]
     assert torch.cat([x.labels.sum(1) == 10 for x in fitting]).float().mean() > 0.75
     assert all(not x.heard[:, [0, 1, -2, -1]].any() and x.heard[:, 2:-2].all() for x in batches)
+
+
+def test_an_overlay_adds_what_is_softer_than_the_speech_and_keeps_the_labels():
+    labels = torch.zeros(64, 200, dtype=torch.int8)
+    labels[::2, 50:100] = 1
+    bands, heard = torch.full((64, 200, 64), -9.0), torch.ones(64, 200, 1)
+    bands[labels == 1], bands[1::2, 120:160] = 2.0, 30.0
+    bands[:, 180:], heard[:, 180:] = 0.0, 0.0
+    batch = scenes.Scenes(bands.clone(), heard.clone(), labels.clone())
+    overlays.overlay(np.random.default_rng(0), batch)
+    added = (batch.bands.exp() * batch.heard - bands.exp() * heard)[::2]
+    changed = added.sum((1, 2)) > 0.01
+    assert 4 < changed.sum() < 20 and added.min() > -1e-5 and torch.equal(batch.labels, labels)
+    assert added.sum(2).quantile(0.9, 1).max() < 64 * np.exp(2.0)
+    assert batch.heard[::2, 180:][changed].any() and not batch.heard[::2, 180:][~changed].any()
+    assert not (batch.bands * (1 - batch.heard)).any()
 
 
 def test_a_song_is_labelled_by_its_level_and_a_breath_is_left_in_doubt():

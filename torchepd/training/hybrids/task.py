@@ -42,12 +42,16 @@ class Costs(NamedTuple):
         speech: to the weight of each frame of speech.
         onset: to that of its first 100 ms, without which a word is misheard.
         invented, lost: the weights of `invention_loss` and `omission_loss`.
+        tail: to the weight of the 100 ms after speech, so that ends come no later.
+        hasty: to the weight of a false onset, in `early_loss`.
     """
 
     speech: float = 0.0
     onset: float = 0.0
     invented: float = 0.0
     lost: float = 0.0
+    tail: float = 0.0
+    hasty: float = 0.0
 
 
 NO_COSTS = Costs()
@@ -95,7 +99,7 @@ def omission_loss(logits: Tensor, labels: Tensor) -> Tensor:
     return softplus(-best[:, 1:]).sum() * WORD / labels.numel()
 
 
-def early_loss(logits: Tensor, labels: Tensor) -> Tensor:
+def early_loss(logits: Tensor, labels: Tensor, costs: Costs = NO_COSTS) -> Tensor:
     """Of `hybrid-live`'s early output, `(batch, steps)`, against each step's newest frame.
 
     Its use is to be quick, so the start of speech after a pause counts most. Far from speech, one
@@ -106,7 +110,8 @@ def early_loss(logits: Tensor, labels: Tensor) -> Tensor:
     weights = (1 + 3 * opening) * (labels != UNKNOWN)
     targets, weights = (x[:, stride - 1 :: stride] for x in (spoken.float(), weights))
     by_step = binary_cross_entropy_with_logits(logits, targets, weights)
-    return by_step + 0.1 * invention_loss(logits.repeat_interleave(stride, 1), labels)
+    invented = invention_loss(logits.repeat_interleave(stride, 1), labels)
+    return by_step + (0.1 + costs.hasty) * invented
 
 
 def frame_weights(labels: Tensor, live: bool, costs: Costs = NO_COSTS) -> Tensor:
@@ -125,6 +130,7 @@ def frame_weights(labels: Tensor, live: bool, costs: Costs = NO_COSTS) -> Tensor
     if live:
         weights += 3 * (_near(spoken, 15, 0) - speech) + 2 * _near(~spoken, 10, 0) * speech
     weights += speech * (costs.speech + costs.onset * _near(~spoken, 10, 0))
+    weights += costs.tail * (_near(spoken, 10, 0) - speech)
     return weights * (labels != UNKNOWN)
 
 
@@ -156,7 +162,7 @@ def loss(
         total = total + costs.lost * omission_loss(scores[..., 0], batch.labels)
     for own in others if detector.training else ():
         if live:
-            total = total + EARLY * early_loss(own[..., 0], batch.labels)
+            total = total + EARLY * early_loss(own[..., 0], batch.labels, costs)
         else:  # or the network that learns faster would leave the other nothing to learn
             total = total + ALONE * binary_cross_entropy_with_logits(own[..., 0], targets, weights)
     if not sequences:
