@@ -54,7 +54,7 @@ class Plan(NamedTuple):
 
     Attributes:
         share: as for `blend`.
-        caution: is taken off the early logit: as much as keeps onsets within 10 ms of Silero's.
+        caution: is taken off the early logit: as much as keeps onsets well within 10 ms of Silero's.
     """
 
     stages: Sequence[Stage]
@@ -91,16 +91,19 @@ TEACHING = Stage(
     short_files=0.12,
     in_short_files=IN_SHORT_FILES,
 )
-# More words among noises bring back the edges, and a cost on the tail keeps ends from being late.
+# Overlays and a teacher both make the ends of clean words late, so the last stage has neither.
 POLISHING = TEACHING._replace(
-    steps=2500,
+    steps=2000,
     rate=6e-4,
     emphasis=OFFLINE
-    | {"phrases": 3.0, "rivalry": 2.5, "call": 1.5, "singing": 0.2, "shouting": 3.0}
-    | {"screaming": 2.0, "calling": 1.5, "drawling": 1.5}
+    | {"phrases": 3.0, "rivalry": 2.5, "call": 2.0, "radio": 2.5, "poor_line": 1.5}
+    | {"shouting": 4.0, "screaming": 3.0, "calling": 1.5, "drawling": 1.5, "singing": 0.2}
     | {"foreground": 1.8, "clips": 1.8, "ambience": 1.5},
-    costs=Costs(0.25, 0.45, 0.12, 0.15, 0.7),
+    costs=Costs(0.25, 0.45, 0.13, 0.15, 0.7),
+    is_taught=False,
     frames_only=0.0,
+    margin=64,
+    is_overlaid=False,
 )
 WIDENING = Stage(
     20_000,
@@ -135,9 +138,9 @@ SETTLING = WIDENING._replace(
     size={},
 )
 PLANS = {
-    "hybrid": Plan([TEACHING, POLISHING], share=0.7, threshold=0.47),
+    "hybrid": Plan([TEACHING, POLISHING], share=0.85, threshold=0.46),
     "hybrid-live": Plan(
-        [WIDENING, FINDING_PATTERNS, SETTLING], share=1.0, threshold=0.67, caution=0.55
+        [WIDENING, FINDING_PATTERNS, SETTLING], share=1.0, threshold=0.67, caution=0.3
     ),
 }
 

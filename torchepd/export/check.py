@@ -92,7 +92,8 @@ def check_silero(path: Path, detector: HybridLive) -> None:
         size, sr = silero.CHUNK * model.sample_rate // detector.sample_rate, model.sample_rate
         for waveforms, _ in _probes(sr):
             features = detector.features(*model.resampled(waveforms, None))
-            probs = detector.network(features)[:, :, silero.OUTPUTS].sigmoid()
+            logits = detector.network(features)[:, :, silero.OUTPUTS]
+            probs = (logits - torch.tensor(silero.CAUTION)).sigmoid()
             output, first = torch.zeros(len(waveforms), 1), 0
             state = torch.zeros(2, len(waveforms), silero.SILERO_STATE)
             for count, chunk in enumerate(waveforms.unfold(1, size, size).unbind(1), 1):

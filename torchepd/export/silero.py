@@ -31,6 +31,7 @@ RATES = (16000, 8000)
 CHUNK, CONTEXT = 512, 64  # samples at 16 kHz: the new ones, and those that a host may repeat
 SILERO_STATE = 128
 HOLD = 0.5  # where Silero's hosts start a turn, so that what holds the output up starts none
+CAUTION = (0.45, 0.0)  # off the logits of `OUTPUTS`: unlike an onset, a host's start has no cancel
 OUTPUTS = [-1, -1 - SCORES]  # the network's early logit, and that of the last frame that it scores
 FOLD = 16  # the size of the first of the two transforms that make a spectrum
 WRONG_STATE = "state must be zeros or all of the last stateN, which is larger than Silero's"
@@ -218,7 +219,8 @@ class _Graph:
         holds it through a word's weak sounds and just past its end, as hosts expect of Silero's.
         """
         op, head = self.op, self.network.head
-        probs = op.Sigmoid(op.Gemm(op.Relu(hidden), head.weight[OUTPUTS].t(), head.bias[OUTPUTS]))
+        bias = head.bias[OUTPUTS] - torch.tensor(CAUTION)
+        probs = op.Sigmoid(op.Gemm(op.Relu(hidden), head.weight[OUTPUTS].t(), bias))
         counts = op.Cast(op.Greater(before, counted), to=FLOAT)
         return op.ReduceMax(op.Mul(op.Reshape(probs, [-1, 2 * self.steps]), counts), [1])
 
