@@ -11,14 +11,14 @@ from pathlib import Path
 import lightning
 import torch
 
-from recipes import hybrid, hybrid_xl, stock, taught
+from recipes import hybrid, hybrid_xl, lessons, stock, taught
 from torchepd.detectors.hybrid_live import HybridLive
 from torchepd.evaluation import report
 from torchepd.training.data import SPEECH
 from torchepd.training.fit import fit
 from torchepd.training.hybrids.task import FROM_SCRATCH_RATE, HybridTask, scored
 
-STAGE = taught.Stage(1500, FROM_SCRATCH_RATE, taught.LIVE, short_files=0.0, is_overlaid=False)
+STAGE = lessons.WIDENING._replace(steps=1500, rate=FROM_SCRATCH_RATE)
 COLUMNS = {"Whispers": ("syllables", "whispering"), "Phrases": ("phrases",)}
 
 
@@ -47,7 +47,9 @@ def main() -> None:
     for patterns, delay in product((0, 32), (3, 20)):
         lightning.seed_everything(0, verbose=False)
         detector = HybridLive(patterns=patterns, delay=delay, **hybrid.PLANS["hybrid-live"].size)
-        task = HybridTask(detector, rate=STAGE.rate, frames_only=1.0, bfloat16=not args.float32)
+        task = HybridTask(
+            detector, rate=STAGE.rate, frames_only=1.0, costs=STAGE.costs, bfloat16=not args.float32
+        )
         fit(task, stock.Stocked(draw, [], 0), steps=STAGE.steps, enable_progress_bar=False)
         ahead = f"{detector.look_ahead / detector.sample_rate * 1000:.0f} ms"
         cells = missed(detector, stock.read(args.runs, "scenes", stock.DEV))

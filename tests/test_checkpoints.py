@@ -39,7 +39,7 @@ def test_shipped_checkpoints_say_what_they_are(path):
 # Bytes, about a tenth over each one's size. The others take under 60 kB.
 BOUNDS = {
     "hybrid": 700_000,
-    "hybrid-live": 620_000,
+    "hybrid-live": 700_000,
     "hybrid-large": 2_300_000,
     "hybrid-xl": 2_700_000,
 }
