@@ -19,12 +19,7 @@ RATE = 16000
 SENTENCES = ["sentence", "question"]
 
 KNOWN_FAULTS = {
-    "slowly_is_kept[2-400-stop-hybrid]": "weights that keep it take more animals for speech",
-    "switches_on_is_no_speech[hybrid-120]": "it was trained on no hum that switches on",
     "switches_on_is_no_speech[hybrid-large-120]": "it was trained on no hum that switches on",
-    "shouted_word_is_kept[hybrid-live-stop]": "it loses much of this synthetic shout",
-    "shouted_word_is_kept[hybrid-live-hello]": "it loses much of this synthetic shout",
-    "does_not_close_a_pause[hybrid-live-100]": "it starts 0.3 s late in speech clipped by 40 dB",
 }
 
 

@@ -95,10 +95,7 @@ def test_in_sherpa_onnx(path):
 
 @both_rates
 @pytest.mark.parametrize("haste", [1, 7])  # of its clock during a turn: it resets every 5 s
-def test_in_pipecat_whose_resets_split_no_turn(path, rate, haste, monkeypatch, request):
-    if (rate, haste) == (16000, 7):
-        reason = "after a reset in mid-word, the early output can stay low for too long"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_in_pipecat_whose_resets_split_no_turn(path, rate, haste, monkeypatch):
     monkeypatch.setattr(asyncio, "wait_for", asyncio.wait_for)  # which its import replaces
     host = pytest.importorskip("pipecat.audio.vad.silero", reason="Pipecat; .ci/run installs it")
     analyzer = host.SileroVADAnalyzer(sample_rate=rate, params=host.VADParams(min_volume=0.0))
