@@ -1,6 +1,6 @@
 """Score detectors on the corpus's `dev` split alone, which is where weights are chosen.
 
-The columns are like those of `benchmarks.accuracy`. Composed scenes stand in for the shouts, talk
+The columns are like those of `benchmarks.accuracy`. Simulations stand in for the shouts, talk
 and bad lines that only the evaluation sets have.
 """
 

@@ -3,8 +3,10 @@
 Whisper's encoder is frozen, and costs far more than the networks that learn.
 """
 
+import gc
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,14 +15,15 @@ from numpy.random import Generator
 
 import torchepd
 from recipes import sources, stock
-from recipes.hybrid import BATCH
+from recipes.hybrid import BATCH, train
 from recipes.short_files import unhear_edges
 from recipes.stock import Shard
+from torchepd import checkpoints
 from torchepd.detectors.hybrid import Hybrid
 from torchepd.detectors.hybrid_large import NOTES, HybridLarge
 from torchepd.detectors.neural.durations import SCORES
 from torchepd.detectors.neural.whisper import levelled
-from torchepd.training.hybrids.task import scored
+from torchepd.training.hybrids.task import HybridTask, scored
 from torchepd.training.recordings import Recording
 from torchepd.training.scenes.supply import Scenes, recolour, stacked
 from torchepd.training.scenes.tracks import runs
@@ -118,6 +121,17 @@ def drawn(shards: Sequence[Shard], shares: np.ndarray, cuts: Cuts, rng: Generato
 def held_out(shard: Shard, cuts: Cuts) -> list[Scenes]:
     """All of a shard, in batches."""
     return [as_files(stock.taken(shard, rows), pieces) for rows, pieces in batches(cuts)]
+
+
+def learn(task: HybridTask, data: stock.Stocked, steps: int, folder: Path) -> None:
+    """Train one stage, or take the weights that it left beside `folder`; then freeze the model."""
+    large, done = task.detector, folder.with_suffix(".safetensors")
+    if not done.exists():
+        gc.collect()  # a composer holds gigabytes, which the page cache now needs
+        train(task, data, steps, folder)
+        checkpoints.save(large, done)
+    large.load_state_dict(checkpoints.read(done).state_dict())
+    large.eval().requires_grad_(False)
 
 
 @torch.no_grad()

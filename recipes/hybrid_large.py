@@ -4,7 +4,6 @@ A first model learns from a part of the stock of scenes, and labels the corpus's
 of the stock holds that talk too, and the model then learns from all.
 """
 
-import gc
 from collections.abc import Sequence
 from copy import deepcopy
 from functools import cache, partial
@@ -14,7 +13,6 @@ import torch
 
 from recipes import corpus, encoding, sources, stock
 from recipes.growth import blend
-from recipes.hybrid import train
 from recipes.stock import Shard
 from torchepd import checkpoints
 from torchepd.training.hybrids.task import HybridTask
@@ -56,16 +54,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         return shards
 
     def learn(stage: str, shards: list[Shard], steps: int) -> None:
-        done = folder / f"{stage}.safetensors"
-        if not done.exists():
-            gc.collect()  # a composer holds gigabytes, which the page cache now needs
-            draw = partial(encoding.drawn, shards, stock.shares(shards, {}), CUTS)
-            data = stock.Stocked(draw, dev, SEED + len(shards))
-            task = HybridTask(large, rate=RATE, frames_only=0.6, bfloat16=bfloat16)
-            train(task, data, args.steps or steps, folder / stage)
-            checkpoints.save(large, done)
-        large.load_state_dict(checkpoints.read(done).state_dict())
-        large.eval().requires_grad_(False)
+        draw = partial(encoding.drawn, shards, stock.shares(shards, {}), CUTS)
+        task = HybridTask(large, rate=RATE, frames_only=0.6, bfloat16=bfloat16)
+        data = stock.Stocked(draw, dev, SEED + len(shards))
+        encoding.learn(task, data, args.steps or steps, folder / stage)
 
     shards, [held_out] = stocked(range(FIRST_SHARDS), "train"), stocked([stock.DEV], "dev")
     dev = encoding.held_out(held_out, CUTS)

@@ -15,7 +15,6 @@ import torch
 from numpy.random import Generator
 
 from recipes import corpus, encoding, sources, stock
-from recipes.hybrid import train
 from torchepd import checkpoints
 from torchepd.detectors import METHODS
 from torchepd.training.hybrids.task import Costs, HybridTask
@@ -42,7 +41,7 @@ ENCODED_SHARDS, SHARDS = 20, 32
 # Without dropout and crosstalk, the listener learns its few hours by heart.
 DROPOUT = 0.4  # on top of the task's
 LEARNING = Stage(5000, 2.5e-3, 0.6, Costs(0.15, 0.45, 0.15, 0.2), {}, crosstalk=0.4)
-# Crosstalk also teaches it to ignore faint speech, which this stage undoes.
+# Crosstalk may teach it to ignore faint speech, so the last stage has none, and more of these.
 FAINT_OR_LOUD = dict.fromkeys(
     ["call", "poor_line", "conversation", "banter", "shouting", "screaming", "calling", "edited"],
     2.0,
@@ -93,23 +92,20 @@ def main(argv: Sequence[str] | None = None) -> None:
         encode = partial(encoding.encoded, large, scenes, CUTS)
         return scenes | stock.kept(args.runs, "encoded", number, encode)
 
-    dev, *shards = map(stocked, [stock.DEV, *range(ENCODED_SHARDS)])
+    held_out, *shards = map(stocked, [stock.DEV, *range(ENCODED_SHARDS)])
+    dev = encoding.held_out(held_out, CUTS)
 
     def learn(name: str, stage: Stage, seed: int) -> None:
-        if not (done := folder / f"{name}.safetensors").exists():
-            draw = partial(drawn, shards, stock.shares(shards, stage.emphasis), stage.crosstalk)
-            task = HybridTask(
-                large,
-                rate=stage.rate,
-                frames_only=stage.frames_only,
-                costs=stage.costs,
-                bfloat16=bfloat16,
-            )
-            data = stock.Stocked(draw, encoding.held_out(dev, CUTS), seed)
-            train(task, data, args.steps or stage.steps, folder / name)
-            checkpoints.save(large, done)
-        large.load_state_dict(checkpoints.read(done).state_dict())
-        large.eval().requires_grad_(False)
+        draw = partial(drawn, shards, stock.shares(shards, stage.emphasis), stage.crosstalk)
+        task = HybridTask(
+            large,
+            rate=stage.rate,
+            frames_only=stage.frames_only,
+            costs=stage.costs,
+            bfloat16=bfloat16,
+        )
+        data = stock.Stocked(draw, dev, seed)
+        encoding.learn(task, data, args.steps or stage.steps, folder / name)
 
     learn("learned", LEARNING, SEED)
     for number, shard in enumerate(shards):

@@ -66,7 +66,7 @@ def can_dispatch_core(core: Any, memory: Any, *_: Any) -> bool:
 def advance(
     core: Any, memory: Any, at: int, steps: int, received: int, last: bool
 ) -> tuple[Tensor, Tensor, Any]:
-    sizes, _, constants = cast(_Prepared, _prepared[core])
+    sizes, _, addresses = cast(_Prepared, _prepared[core])
     samples, sums, belief, waiting, pasts = memory
     (batch, time), used = samples.shape, steps * sizes.spectra * sizes.hop
     require(not last and at >= max(core.opening, core.delay) and time >= used - sizes.hop + SIZE)
@@ -77,7 +77,7 @@ def advance(
     early = torch.empty_like(probs)
     outputs = probs.data_ptr(), early.data_ptr(), *map(address, kept)
     kernel = loading.load((_write, sizes))
-    loading.call(kernel.call, batch, steps, time, address(samples), *constants, *outputs)
+    loading.call(kernel.call, batch, steps, time, address(samples), *addresses, *outputs)
     return probs, early, type(memory)(samples.narrow(1, used, time - used), *kept[:3], kept[3:])
 
 
